@@ -1,0 +1,108 @@
+package cachecore
+
+import (
+	"context"
+	"fmt"
+	"runtime/debug"
+	"sync"
+)
+
+// A Group runs one piece of work per key for any number of callers, who share
+// its state S. The zero value is ready to use. A Group must not be copied.
+type Group[K comparable, S any] struct {
+	// OnPanic, if set, is told of a run that panicked or called runtime.Goexit.
+	// It runs on the flight's goroutine, before Wait returns.
+	OnPanic func(*PanicError)
+
+	mu      sync.Mutex // guards flights
+	flights map[K]*Flight[S]
+}
+
+// A Flight is one run of a Group's work.
+type Flight[S any] struct {
+	state S
+	err   error // set before done is closed
+	done  chan struct{}
+}
+
+// A PanicError is the error of a run that panicked or called runtime.Goexit.
+type PanicError struct {
+	Value any    // what was passed to panic; nil for Goexit
+	Stack []byte // of the goroutine that ran it
+}
+
+// Error describes the panic, without its stack.
+func (e *PanicError) Error() string {
+	if e.Value == nil {
+		return "cachecore: flight called runtime.Goexit"
+	}
+	return fmt.Sprintf("cachecore: flight panicked: %v", e.Value)
+}
+
+// Join returns the flight running under key if board is nil or accepts its
+// state. Otherwise it starts one: start makes the state, and run works on it in
+// a goroutine that belongs to no caller. The new flight takes over the key, and
+// the old one runs on for those who joined it.
+//
+// board and start run under the group's lock and must not call the group. The
+// group retains key if it starts a flight.
+func (g *Group[K, S]) Join(key K, board func(S) bool, start func() S, run func(S) error) (f *Flight[S], started bool) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if f = g.flights[key]; f != nil && (board == nil || board(f.state)) {
+		return f, false
+	}
+	f = &Flight[S]{state: start(), done: make(chan struct{})}
+	if g.flights == nil {
+		g.flights = make(map[K]*Flight[S])
+	}
+	g.flights[key] = f
+	go g.fly(key, f, run)
+	return f, true
+}
+
+func (g *Group[K, S]) fly(key K, f *Flight[S], run func(S) error) {
+	defer close(f.done)
+	returned := false
+	defer func() {
+		g.land(key, f)
+		if returned {
+			return
+		}
+		err := &PanicError{Value: recover(), Stack: debug.Stack()}
+		f.err = err
+		if g.OnPanic != nil {
+			g.OnPanic(err)
+		}
+	}()
+	f.err = run(f.state)
+	returned = true
+}
+
+// land frees key, unless a successor has taken it over.
+func (g *Group[K, S]) land(key K, f *Flight[S]) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if g.flights[key] == f {
+		delete(g.flights, key)
+	}
+}
+
+// State returns what start made. Until Wait has returned the run's result, the
+// run may be using it.
+func (f *Flight[S]) State() S { return f.state }
+
+// Wait returns the run's error, a *PanicError if the run did not return, or
+// ctx's error if ctx ends first. Leaving does not affect the flight.
+func (f *Flight[S]) Wait(ctx context.Context) error {
+	select {
+	case <-f.done:
+	case <-ctx.Done():
+		select {
+		case <-f.done:
+		default:
+			return ctx.Err()
+		}
+	}
+	return f.err
+}
