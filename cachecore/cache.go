@@ -17,7 +17,7 @@ import (
 // EntryOverhead is the heap that the cache spends on an entry with a string
 // key, a pointer value and a TTL, not counting what the two point to. It is an
 // average, as tables grow in steps. Callers add it to the size they pass to Set.
-const EntryOverhead = 136
+const EntryOverhead = 128
 
 // Cause says why a value left the cache.
 type Cause uint8
@@ -76,7 +76,6 @@ func New[K comparable, V any](opts Options[K, V]) *Cache[K, V] {
 	if opts.Now != nil {
 		c.started = opts.Now()
 	}
-	c.sketch.fit(0)
 	c.policy.init(opts.MaxBytes, &c.sketch, c.evict)
 	return c
 }
@@ -134,9 +133,12 @@ func (c *Cache[K, V]) Clear() {
 	c.mu.Lock()
 	defer c.unlock()
 	c.loads.invalidateAll()
-	for e := range c.table.all {
-		c.remove(e, Deleted)
+	for i := range c.policy.queues {
+		for q := &c.policy.queues[i]; q.len > 0; {
+			c.remove(q.oldest, Deleted)
+		}
 	}
+	c.policy.setPopulation(0)
 }
 
 // Expire reclaims the entries that are due. Other writers proceed meanwhile.

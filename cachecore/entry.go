@@ -96,3 +96,11 @@ func (q *queue[K, V]) remove(e *entry[K, V]) {
 	q.len--
 	q.bytes -= e.size
 }
+
+// oldestBut returns the oldest entry other than skip, or nil if there is none.
+func (q *queue[K, V]) oldestBut(skip *entry[K, V]) *entry[K, V] {
+	if skip != nil && q.oldest == skip {
+		return skip.newer
+	}
+	return q.oldest
+}

@@ -6,18 +6,13 @@ const (
 	countBits = 4
 	maxCount  = 1<<countBits - 1
 
-	blockWords = 8    // a key's counters share one cache line
-	sketchRows = 4    // counters per key, one in each pair of a block's words
-	minBlocks  = 16   // 1 KiB
-	sweepWords = 4096 // words that one insertion halves, at most
+	blockWords      = 8    // a key's counters share one cache line
+	sketchRows      = 4    // counters per key, one in each pair of a block's words
+	entriesPerBlock = 4    // on average; the number of blocks is a power of two
+	minBlocks       = 16   // 1 KiB
+	sweepWords      = 4096 // words that one insertion halves, at most
 
 	goldenRatio = 0x9e3779b97f4a7c15 // 2^64 / phi, which spreads bits upward
-)
-
-// tunable
-const (
-	entriesPerBlock = 4
-	agePeriod       = 10
 )
 
 // A sketch estimates how often each key was asked for: a count-min sketch of
@@ -85,7 +80,7 @@ func (s *sketch) fit(entries int) {
 		old = *p
 	}
 	want := max(entries/entriesPerBlock, minBlocks)
-	if want < len(old)*3/2 && want > len(old)/8 {
+	if want < len(old)*3/2 && want > len(old)/4 {
 		return
 	}
 	n := minBlocks
@@ -100,18 +95,24 @@ func (s *sketch) fit(entries int) {
 			}
 		}
 	}
-	s.unswept = 0
+	if s.unswept > 0 {
+		s.unswept = n // halving some blocks twice is better than missing their copies
+	}
 	s.blocks.Store(&blocks)
 }
 
-// age halves all counts once for each period that has passed by tick.
-func (s *sketch) age(tick, period uint64) {
-	if periods := (tick - s.agedAt) / period; periods > 0 && s.unswept == 0 {
-		s.agedAt = tick
-		s.shift = uint32(min(periods, countBits))
-		s.epoch.Add(s.shift)
-		s.unswept = len(*s.blocks.Load())
+// age halves all counts once for each period that has passed by tick, and
+// reports whether any has.
+func (s *sketch) age(tick, period uint64) bool {
+	periods := (tick - s.agedAt) / period
+	if periods == 0 || s.unswept > 0 {
+		return false
 	}
+	s.agedAt = tick
+	s.shift = uint32(min(periods, countBits))
+	s.epoch.Add(s.shift)
+	s.unswept = len(*s.blocks.Load())
+	return true
 }
 
 // sweep carries out a bounded part of the halving that age began.

@@ -1,0 +1,56 @@
+package cachecore
+
+import (
+	"bytes"
+	"errors"
+	"runtime"
+	"testing"
+)
+
+// A gate is the state of a flight that ends with the error sent to it.
+type gate chan error
+
+func newGate() gate      { return make(gate, 1) }
+func await(g gate) error { return <-g }
+
+func TestSupersededFlightLeavesItsSuccessor(t *testing.T) {
+	var g Group[int, gate]
+	old, _ := g.Join(1, nil, newGate, await)
+	successor, started := g.Join(1, func(gate) bool { return false }, newGate, await)
+	equal(t, "started after a refusal to board", started, true)
+
+	old.State() <- errLoad
+	equal(t, "old flight failed", errors.Is(old.Wait(t.Context()), errLoad), true)
+	joined, started := g.Join(1, nil, newGate, await)
+	equal(t, "joined the successor", joined == successor && !started, true)
+
+	successor.State() <- nil
+	equal(t, "successor's error", successor.Wait(t.Context()), nil)
+	equal(t, "flights", len(g.flights), 0)
+}
+
+func TestRunThatDoesNotReturn(t *testing.T) {
+	for name, exit := range map[string]func(){"panic": func() { panic("boom") }, "Goexit": runtime.Goexit} {
+		t.Run(name, func(t *testing.T) {
+			var told *PanicError
+			g := Group[int, gate]{OnPanic: func(p *PanicError) { told = p }}
+			f, _ := g.Join(1, nil, newGate, func(gate) error { exit(); return nil })
+			p, ok := errors.AsType[*PanicError](f.Wait(t.Context()))
+			if !ok || p != told || !bytes.Contains(p.Stack, []byte("TestRunThatDoesNotReturn")) {
+				t.Fatalf("Wait returned %v and OnPanic got %v", p, told)
+			}
+			equal(t, "flights", len(g.flights), 0)
+		})
+	}
+}
+
+func TestPanicInStartReleasesTheGroup(t *testing.T) {
+	var g Group[int, gate]
+	func() {
+		defer func() { equal(t, "panicked", recover() != nil, true) }()
+		g.Join(1, nil, func() gate { panic("boom") }, await)
+	}()
+	f, started := g.Join(1, nil, newGate, await)
+	f.State() <- nil
+	equal(t, "started", started, true)
+}
