@@ -128,17 +128,23 @@ func (c *Cache[K, V]) Delete(key K) bool {
 	return e != nil && c.remove(e, Deleted) == Deleted
 }
 
-// Clear removes every entry and every remembered error.
+// Clear removes every entry and every remembered error. It holds up other
+// writers only for a moment, however large the cache.
 func (c *Cache[K, V]) Clear() {
 	c.mu.Lock()
-	defer c.unlock()
 	c.loads.invalidateAll()
-	for i := range c.policy.queues {
-		for q := &c.policy.queues[i]; q.len > 0; {
-			c.remove(q.oldest, Deleted)
+	c.table.clear()
+	c.timers = nil
+	cleared := c.policy.clear()
+	c.unlock()
+	for _, q := range cleared {
+		for e := q.oldest; e != nil; e = e.newer {
+			if e.cause = c.causeFor(e, Deleted); e.cause == Expired {
+				c.stats.expirations.Add(1)
+			}
 		}
+		c.report(q)
 	}
-	c.policy.setPopulation(0)
 }
 
 // Expire reclaims the entries that are due. Other writers proceed meanwhile.

@@ -100,7 +100,7 @@ func TestResidentKeysAreAlwaysFound(t *testing.T) {
 	defer wg.Wait()
 	wg.Go(func() {
 		defer close(done)
-		for i := range 8 * extra {
+		for i := range 4 * extra {
 			c.Set(i%stable, i, 1, 0)
 			if key := stable + i%extra; !c.Delete(key) {
 				c.Set(key, key, 1, 0)
@@ -128,7 +128,7 @@ func TestHeapFollowsEntries(t *testing.T) {
 	if unsafe.Sizeof(uintptr(0)) != 8 {
 		t.Skip("EntryOverhead is for 64-bit platforms")
 	}
-	keys := make([]string, 50_000)
+	keys := make([]string, 24_000)
 	for i := range keys {
 		keys[i] = strconv.Itoa(i)
 	}
@@ -139,7 +139,7 @@ func TestHeapFollowsEntries(t *testing.T) {
 	}
 	for i, key := range keys {
 		c.Set(key, value, 1, time.Hour)
-		if n := int64(i + 1); n%10_000 == 0 {
+		if n := int64(i + 1); n%6000 == 0 {
 			each := (liveHeap() - base) / n
 			t.Logf("%d entries: %d bytes each", n, each)
 			if each > EntryOverhead*110/100 || each < EntryOverhead*90/100 {

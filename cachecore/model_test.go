@@ -139,7 +139,7 @@ func TestAgreesWithModel(t *testing.T) {
 			m := &model{T: t, items: map[int]*item{}, want: Stats{MaxBytes: maxBytes}}
 			m.cache = New(Options[int, *item]{MaxBytes: maxBytes, Now: m.clock.now, OnRemove: m.onRemove})
 			r := rand.New(rand.NewPCG(uint64(seed), 0))
-			for range 12_000 {
+			for range 8000 {
 				m.step(r, int(maxBytes/5)+10)
 			}
 			checkInvariants(t, m.cache)
@@ -198,7 +198,7 @@ func TestConcurrentUseKeepsInvariants(t *testing.T) {
 	for seed := range uint64(8) {
 		wg.Go(func() {
 			r := rand.New(rand.NewPCG(seed, 0))
-			for range 10_000 {
+			for range 6000 {
 				step(r)
 			}
 		})

@@ -124,6 +124,13 @@ func (p *policy[K, V]) remove(e *entry[K, V]) {
 	p.setPopulation(p.population - 1)
 }
 
+// clear lets go of all entries and returns them.
+func (p *policy[K, V]) clear() (cleared [segments]queue[K, V]) {
+	cleared, p.queues = p.queues, cleared
+	p.setPopulation(0)
+	return cleared
+}
+
 // age keeps frequencies recent. Time is measured in misses, because a cache
 // that only hits has nothing to learn.
 func (p *policy[K, V]) age(misses func() uint64) {

@@ -92,6 +92,13 @@ func (t *table[K, V]) remove(e *entry[K, V]) {
 	}
 }
 
+func (t *table[K, V]) clear() {
+	for i := range t.shards {
+		t.shards[i].Store(nil)
+		t.counts[i] = 0
+	}
+}
+
 func (t *table[K, V]) resize(i uint64) {
 	resized := make(shard[K, V], t.counts[i]/loadTarget+1)
 	if old := t.shards[i].Load(); old != nil {

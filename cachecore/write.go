@@ -11,7 +11,7 @@ func (c *Cache[K, V]) newEntry(key K, value V, size int64, ttl time.Duration) *e
 	return &entry[K, V]{key: key, value: value, hash: c.hash(key), size: max(size, 0), deadline: c.deadline(ttl)}
 }
 
-// store makes e resident if it may be. Like the rest of this file, it needs c.mu.
+// store makes e resident if it may be. Like the steps below, it needs c.mu.
 func (c *Cache[K, V]) store(e *entry[K, V]) bool {
 	fits := e.size <= c.policy.capacity
 	if len(c.timers) > 0 {
@@ -97,6 +97,14 @@ func (c *Cache[K, V]) unlock() {
 	removed := c.removed
 	c.removed = queue[K, V]{}
 	c.mu.Unlock()
+	c.report(removed)
+}
+
+// report empties a queue of removed entries into OnRemove. It needs c.mu released.
+func (c *Cache[K, V]) report(removed queue[K, V]) {
+	if c.opts.OnRemove == nil {
+		return
+	}
 	for e := removed.oldest; e != nil; e = removed.oldest {
 		removed.remove(e)
 		c.opts.OnRemove(e.key, e.value, e.cause)
