@@ -1,0 +1,31 @@
+# Tools and outside test suites are installed here, outside the tree.
+TOOLS ?= $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/larder
+
+GOLANGCI_VERSION := v2.15.0
+GOLANGCI := $(TOOLS)/golangci-lint-$(GOLANGCI_VERSION)/golangci-lint
+SUITE := $(TOOLS)/http-cache-tests/node_modules/http-cache-tests
+
+.PHONY: build test race lint conformance
+
+build:
+	CGO_ENABLED=0 go build -trimpath -o bin/larder .
+
+test:
+	go test ./...
+
+race:
+	go test -race ./...
+
+lint: $(GOLANGCI)
+	$(GOLANGCI) run ./...
+	$(GOLANGCI) run --build-tags testclock ./proxy
+	cd e2e/bench && $(GOLANGCI) run ./...
+
+conformance: build $(SUITE)
+	node e2e/conformance/run.mjs bin/larder $(SUITE)
+
+$(GOLANGCI):
+	GOBIN=$(@D) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_VERSION)
+
+$(SUITE):
+	npm install --prefix $(TOOLS)/http-cache-tests --ignore-scripts --no-audit --no-fund http-cache-tests@0.4.5

@@ -1,0 +1,59 @@
+// Package config turns the environment into one validated value.
+//
+// The tags on Config are the only list of settings: the parser, the help text,
+// the error messages and /config all read them.
+package config
+
+import "github.com/rs/zerolog"
+
+// Config is every setting. Each variable's name is LARDER_ and its env tag.
+type Config struct {
+	Upstream Upstreams `env:"UPSTREAM" example:"http://127.0.0.1:3000" computed:"required" help:"The application: http://, https://, unix: or host:port. Several, separated by commas, are balanced."`
+	Listen   Address   `env:"LISTEN" envDefault:":8080" example:":8080" help:"Where clients connect."`
+	Admin    Admin
+
+	CacheSize            Size     `env:"CACHE_SIZE" example:"512MiB" computed:"half the cgroup limit, else 256MiB" help:"The memory budget."`
+	MaxObjectSize        Size     `env:"MAX_OBJECT_SIZE" example:"16MiB" computed:"an eighth of the cache" help:"Larger bodies stream through unstored."`
+	DefaultTTL           Duration `env:"DEFAULT_TTL" envDefault:"0" example:"90s" help:"Lifetime of a response that states none, for requests without credentials."`
+	NegativeTTL          Duration `env:"NEGATIVE_TTL" envDefault:"5s" example:"5s" help:"How long a 5xx or a failure is remembered; 0 turns this off."`
+	StaleIfError         Duration `env:"STALE_IF_ERROR" envDefault:"5m" example:"5m" help:"How long a stale copy stands in for errors, unless the response says."`
+	StaleWhileRevalidate Duration `env:"STALE_WHILE_REVALIDATE" envDefault:"0" example:"30s" help:"How long a stale copy is served while it is refreshed, unless the response says."`
+	SetCookie            string   `env:"SET_COOKIE" envDefault:"bypass" example:"strip" oneOf:"bypass strip store" help:"A response with Set-Cookie: bypass the cache, strip the cookie from the stored copy, or store it too."`
+	ClientRefresh        bool     `env:"CLIENT_REFRESH" envDefault:"false" example:"true" help:"Honour a request's no-cache, max-age and min-fresh."`
+
+	TrustedProxies Networks `env:"TRUSTED_PROXIES" envDefault:"private" example:"10.0.0.0/8,192.0.2.7" help:"Peers whose Forwarded and X-Forwarded-* headers pass: CIDRs, private (loopback and private ranges), or none."`
+	PurgeAllow     Networks `env:"PURGE_ALLOW" envDefault:"none" example:"10.0.0.0/8" help:"Peers that may send PURGE and BAN to the traffic port."`
+	PurgeToken     Secret   `env:"PURGE_TOKEN" example:"a-long-random-string" help:"A token that allows PURGE and BAN on the traffic port."`
+
+	UpstreamOwnHost        bool     `env:"UPSTREAM_OWN_HOST" envDefault:"false" example:"true" help:"Send the upstream's own Host instead of the client's."`
+	UpstreamCA             CAFile   `env:"UPSTREAM_CA_FILE" example:"/etc/larder/ca.pem" help:"PEM certificates that an https upstream is checked against, instead of the system's."`
+	UpstreamServerName     string   `env:"UPSTREAM_SERVER_NAME" example:"app.internal" computed:"the upstream's host" help:"The name sent as SNI and expected in the upstream's certificate."`
+	UpstreamTimeout        Duration `env:"UPSTREAM_TIMEOUT" envDefault:"60s" example:"30s" positive:"" help:"Longest wait for a response's header, and for each part of a body that is being stored."`
+	UpstreamConnectTimeout Duration `env:"UPSTREAM_CONNECT_TIMEOUT" envDefault:"5s" example:"2s" positive:"" help:"Longest wait for a connection."`
+	UpstreamHealthPath     string   `env:"UPSTREAM_HEALTH_PATH" example:"/healthz" help:"What to GET to see whether a failing address is back. Without it, any answer to / but 502, 503 and 504 will do."`
+	UpstreamMaxRequests    uint32   `env:"UPSTREAM_MAX_REQUESTS" envDefault:"0" example:"200" help:"Cap on concurrent upstream requests; 0 for none."`
+	UpstreamQueue          uint32   `env:"UPSTREAM_QUEUE" envDefault:"1000" example:"1000" help:"How many requests may wait for that cap; more get 503."`
+
+	HeaderTimeout   Duration `env:"HEADER_TIMEOUT" envDefault:"10s" example:"10s" positive:"" help:"Longest wait for a request's whole header, or a TLS handshake."`
+	ClientTimeout   Duration `env:"CLIENT_TIMEOUT" envDefault:"60s" example:"60s" positive:"" help:"Longest wait for a client to send more of a body, or to read more of one."`
+	IdleTimeout     Duration `env:"IDLE_TIMEOUT" envDefault:"2m" example:"11m" positive:"" help:"How long a client's connection stays open between requests."`
+	MaxConnections  uint32   `env:"MAX_CONNECTIONS" envDefault:"50000" example:"10000" positive:"" help:"Cap on client connections; more get 503."`
+	MaxWaiters      uint32   `env:"MAX_WAITERS" envDefault:"20000" example:"5000" positive:"" help:"Cap on requests waiting for one fetch; more get 503."`
+	DrainDelay      Duration `env:"DRAIN_DELAY" envDefault:"0" example:"10s" help:"How long SIGTERM fails readiness and keeps serving before the ports close."`
+	ShutdownTimeout Duration `env:"SHUTDOWN_TIMEOUT" envDefault:"20s" example:"20s" help:"How long requests and tunnels then get to finish."`
+
+	LogLevel  zerolog.Level `env:"LOG_LEVEL" envDefault:"info" example:"debug" oneOf:"debug info warn error" help:"The least severe level that is logged."`
+	LogFormat string        `env:"LOG_FORMAT" example:"json" oneOf:"console json" computed:"console on a terminal, else json" help:"How log lines are written to standard error."`
+	AccessLog bool          `env:"ACCESS_LOG" envDefault:"false" example:"true" help:"Log a line for each request."`
+
+	// MemoryLimit is the cgroup's, or zero.
+	MemoryLimit Size `env:"-"`
+}
+
+// Admin is the settings of the admin port, which its clients read too.
+type Admin struct {
+	Listen    Address `env:"ADMIN_LISTEN" envDefault:"127.0.0.1:9090" example:"127.0.0.1:9090" help:"Where the admin port listens."`
+	Token     Secret  `env:"ADMIN_TOKEN" example:"a-long-random-string" help:"Bearer token for the admin port. Without one, only loopback may use it."`
+	TokenFile string  `env:"ADMIN_TOKEN_FILE" example:"/run/secrets/larder-token" help:"A file that holds that token."`
+	Pprof     bool    `env:"PPROF" envDefault:"false" example:"true" help:"Serve Go's profiles under /debug/pprof/ on the admin port."`
+}

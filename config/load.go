@@ -1,0 +1,199 @@
+package config
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"math"
+	"os"
+	"reflect"
+	"regexp"
+	"slices"
+	"strings"
+
+	"github.com/KimMachineGun/automemlimit/memlimit"
+	"github.com/caarlos0/env/v11"
+	"golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/transform"
+)
+
+const (
+	defaultCacheSize Size = 256 << 20
+	minCacheSize     Size = 64 << 10
+	// processOverhead is the memory that Larder needs beside its heap.
+	processOverhead Size = 24 << 20
+)
+
+// Load reads the settings from a list of NAME=value. Its error has one line for
+// each mistake.
+func Load(environ []string) (*Config, error) {
+	limit, err := memlimit.FromCgroup()
+	if err != nil || limit > math.MaxInt64/4 {
+		limit = 0
+	}
+	return load(environ, Size(limit)) //nolint:gosec // bounded above
+}
+
+func load(environ []string, memoryLimit Size) (*Config, error) {
+	c := &Config{MemoryLimit: memoryLimit}
+	m := parse(environ, c)
+	c.Admin.finish(m)
+	c.settleSizes(m)
+	if len(c.Upstream) == 0 {
+		m.add("UPSTREAM", "required")
+	}
+	if path := c.UpstreamHealthPath; path != "" && (path[0] != '/' || strings.ContainsAny(path, " \r\n")) {
+		m.add("UPSTREAM_HEALTH_PATH", "must be a path that starts with /")
+	}
+	return c, m.err()
+}
+
+// LoadAdmin reads only what a client of the admin port needs.
+func LoadAdmin(environ []string) (*Admin, error) {
+	a := &Admin{}
+	m := parse(environ, a)
+	a.finish(m)
+	return a, m.err()
+}
+
+func parse[T Config | Admin](environ []string, target *T) *mistakes {
+	m := &mistakes{settings: settingsOf(target), given: map[string]string{}, found: map[string]string{}}
+	valid := map[string]string{}
+	all := env.ToMap(environ)
+	for _, s := range m.settings {
+		value := strings.TrimSpace(all[s.name])
+		if value == "" {
+			continue
+		}
+		m.given[s.name] = value
+		if problem := s.check(&value); problem != "" {
+			m.found[s.name] = problem
+		} else {
+			valid[s.name] = value
+		}
+	}
+	if err := env.ParseWithOptions(target, env.Options{Prefix: prefix, Environment: valid}); err != nil {
+		panic(err) // each value has just been parsed by itself
+	}
+	return m
+}
+
+// check parses one value by itself, because env's errors name Go fields rather
+// than variables. It puts a choice in lower case.
+func (s setting) check(value *string) (problem string) {
+	if choices := strings.Fields(s.tag.Get("oneOf")); len(choices) > 0 {
+		if *value = strings.ToLower(*value); !slices.Contains(choices, *value) {
+			return "must be one of " + strings.Join(choices, ", ")
+		}
+	}
+	probe := reflect.New(reflect.StructOf([]reflect.StructField{{Name: "V", Type: s.value.Type(), Tag: `env:"V"`}}))
+	err := env.ParseWithOptions(probe.Interface(), env.Options{Environment: map[string]string{"V": *value}})
+	_, positive := s.tag.Lookup("positive")
+	parseErr, failed := errors.AsType[env.ParseError](firstOf(err))
+	switch {
+	case failed && s.value.Kind() == reflect.Bool:
+		return "must be true or false"
+	case failed && s.value.CanUint():
+		return "must be a whole number"
+	case failed:
+		return parseErr.Err.Error()
+	case positive && probe.Elem().IsZero():
+		return "must be more than zero"
+	}
+	return ""
+}
+
+func firstOf(err error) error {
+	if all, ok := errors.AsType[env.AggregateError](err); ok {
+		return all.Errors[0]
+	}
+	return err
+}
+
+// mistakes collects at most one problem for each setting.
+type mistakes struct {
+	settings     []setting
+	given, found map[string]string
+}
+
+func (m *mistakes) add(name, problem string) {
+	if _, ok := m.found[prefix+name]; !ok {
+		m.found[prefix+name] = problem
+	}
+}
+
+var urlPassword = regexp.MustCompile(`^([^/]*//)?.*@`)
+
+func (m *mistakes) err() error {
+	var lines []error
+	for _, s := range m.settings {
+		problem, ok := m.found[s.name]
+		if !ok {
+			continue
+		}
+		subject := s.name + " is not set"
+		if value, given := m.given[s.name]; given {
+			if s.value.Type() == reflect.TypeFor[Secret]() {
+				value = hidden
+			} else if s.value.Type() == reflect.TypeFor[Upstreams]() {
+				value = urlPassword.ReplaceAllString(value, "${1}"+hidden+"@")
+			}
+			subject = fmt.Sprintf("%s=%q", s.name, value)
+		}
+		lines = append(lines, fmt.Errorf("%s: %s; for example %s=%s", subject, problem, s.name, s.tag.Get("example")))
+	}
+	return errors.Join(lines...)
+}
+
+func (c *Config) settleSizes(m *mistakes) {
+	switch limit := c.MemoryLimit; {
+	case c.CacheSize == 0 && limit > 0:
+		c.CacheSize = limit / 2
+	case c.CacheSize == 0:
+		c.CacheSize = defaultCacheSize
+	case c.CacheSize < minCacheSize:
+		m.add("CACHE_SIZE", fmt.Sprintf("%d bytes is less than the minimum of %s; is a unit missing?", c.CacheSize, minCacheSize))
+		return
+	case limit > 0 && c.CacheSize+c.CacheSize/4+processOverhead > limit:
+		fits := max(limit-processOverhead, 0) * 4 / 5 >> 20
+		m.add("CACHE_SIZE", fmt.Sprintf("does not fit the container's memory limit of %s, which has room for %dMiB", limit, fits))
+	}
+	if c.MaxObjectSize == 0 {
+		c.MaxObjectSize = c.CacheSize / 8
+	} else if c.MaxObjectSize > c.CacheSize {
+		m.add("MAX_OBJECT_SIZE", "is larger than the cache of "+c.CacheSize.String())
+	}
+}
+
+func (a *Admin) finish(m *mistakes) {
+	if a.TokenFile == "" {
+		return
+	}
+	if a.Token != "" {
+		m.add("ADMIN_TOKEN_FILE", "cannot be set together with "+prefix+"ADMIN_TOKEN")
+		return
+	}
+	text, err := readText(a.TokenFile, 4<<10)
+	a.Token = Secret(strings.TrimSpace(text))
+	switch {
+	case err != nil:
+		m.add("ADMIN_TOKEN_FILE", err.Error())
+	case a.Token == "" || strings.ContainsAny(string(a.Token), "\r\n\x00"):
+		m.add("ADMIN_TOKEN_FILE", "the file must hold the token on one line")
+	}
+}
+
+// readText reads a file that a person wrote: UTF-8, or UTF-16 with a byte-order
+// mark, which is dropped.
+func readText(path string, limit Size) (string, error) {
+	f, err := os.Open(path) //nolint:gosec // the operator names it
+	if err != nil {
+		return "", err
+	}
+	defer f.Close() //nolint:errcheck // only read
+	text, err := io.ReadAll(io.LimitReader(transform.NewReader(f, unicode.BOMOverride(transform.Nop)), int64(limit)+1))
+	if len(text) > int(limit) {
+		return "", fmt.Errorf("%s is larger than %s", path, limit)
+	}
+	return string(text), err
+}

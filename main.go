@@ -1,0 +1,146 @@
+// Larder is a caching HTTP reverse proxy. Run larder --help for its settings.
+package main
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"os"
+	"os/signal"
+	"runtime"
+	"runtime/debug"
+	"syscall"
+	"time"
+
+	"github.com/mattn/go-isatty"
+	"github.com/rs/zerolog"
+
+	"github.com/larder-cache/larder/admin"
+	"github.com/larder-cache/larder/admin/demo"
+	"github.com/larder-cache/larder/config"
+	"github.com/larder-cache/larder/proxy"
+)
+
+// Exit codes.
+const (
+	exitFailure = 1
+	exitUsage   = 2 // a bad setting or argument
+)
+
+const usage = `Larder is a caching HTTP reverse proxy.
+
+Usage:
+  larder            serve; LARDER_UPSTREAM names the application
+  larder demo       serve a built-in application, and print things to try
+  larder version    print the version
+
+Settings are environment variables:
+`
+
+// version is set by the linker in a release build.
+var version string
+
+func main() { os.Exit(run(os.Args[1:])) }
+
+func run(args []string) int {
+	if len(args) == 0 {
+		return serve(os.Environ(), nil)
+	}
+	switch command := args[0]; {
+	case command == "help" || command == "--help" || command == "-help" || command == "-h" ||
+		len(args) == 2 && (args[1] == "--help" || args[1] == "-h"):
+		fmt.Print(usage, config.Help())
+	case len(args) > 1:
+		return fail(exitUsage, fmt.Errorf("unexpected argument %q: settings are environment variables; see larder --help", args[1]))
+	case command == "version" || command == "--version":
+		fmt.Printf("larder %s (%s, %s/%s)\n", buildVersion(), runtime.Version(), runtime.GOOS, runtime.GOARCH)
+	case command == "demo":
+		d, err := demo.Start()
+		if err != nil {
+			return fail(exitFailure, err)
+		}
+		defer d.Close()
+		return serve(d.Environ(os.Environ()), d)
+	default:
+		return fail(exitUsage, fmt.Errorf("unknown command %q; see larder --help", command))
+	}
+	return 0
+}
+
+func fail(code int, err error) int {
+	fmt.Fprintln(os.Stderr, err)
+	return code
+}
+
+// serve runs until a signal, with the demo around it if there is one.
+func serve(environ []string, d *demo.Demo) int {
+	cfg, err := config.Load(environ)
+	if err != nil {
+		for _, warning := range config.Unknown(environ) {
+			fmt.Fprintln(os.Stderr, warning)
+		}
+		return fail(exitUsage, err)
+	}
+	log := newLogger(cfg)
+	for _, warning := range config.Unknown(environ) {
+		log.Warn().Msg(warning)
+	}
+	stop := make(chan os.Signal, 2)
+	signal.Notify(stop, syscall.SIGTERM, os.Interrupt)
+
+	p, err := proxy.Start(cfg, log)
+	if err != nil {
+		return fail(exitFailure, err)
+	}
+	a, err := admin.Start(cfg, p, log)
+	if err != nil {
+		return fail(exitFailure, err)
+	}
+	defer a.Shutdown()
+	log.Info().Str("version", buildVersion()).Stringer("listen", p.Addr()).Stringer("admin", a.Addr()).
+		Stringer("upstream", cfg.Upstream).Stringer("cache_size", cfg.CacheSize).Msg("serving")
+	if d != nil {
+		d.Run(os.Stdout, p.Addr(), a.Addr(), cfg)
+	}
+
+	log.Info().Stringer("signal", <-stop).Msg("stopping")
+	shutDown(p, cfg, stop)
+	return 0
+}
+
+// shutDown drains and then finishes what is in flight. Another signal cuts
+// both short.
+func shutDown(p *proxy.Proxy, cfg *config.Config, again <-chan os.Signal) {
+	ctx, cancel := context.WithTimeout(context.Background(), cfg.DrainDelay.Duration+cfg.ShutdownTimeout.Duration)
+	defer cancel()
+	go func() {
+		<-again
+		cancel()
+	}()
+	p.Drain()
+	select {
+	case <-time.After(cfg.DrainDelay.Duration):
+	case <-ctx.Done():
+	}
+	p.Shutdown(ctx)
+}
+
+func newLogger(cfg *config.Config) zerolog.Logger {
+	var out io.Writer = os.Stderr
+	terminal := isatty.IsTerminal(os.Stderr.Fd())
+	if cfg.LogFormat == "console" || cfg.LogFormat == "" && terminal {
+		out = zerolog.ConsoleWriter{Out: os.Stderr, NoColor: !terminal, TimeFormat: time.TimeOnly}
+	}
+	zerolog.TimeFieldFormat = "2006-01-02T15:04:05.000Z07:00"
+	return zerolog.New(out).Level(cfg.LogLevel).With().Timestamp().Logger()
+}
+
+func buildVersion() string {
+	if version != "" {
+		return version
+	}
+	if info, ok := debug.ReadBuildInfo(); ok && info.Main.Version != "" && info.Main.Version != "(devel)" {
+		return info.Main.Version
+	}
+	return "dev"
+}

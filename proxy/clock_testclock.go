@@ -1,0 +1,18 @@
+//go:build testclock
+
+package proxy
+
+import (
+	"os"
+	"time"
+)
+
+// clock, in the build that end-to-end tests use, runs ahead by as many seconds
+// as the file named by TEST_CLOCK has bytes. A test ages the cache by growing it.
+func clock() time.Time {
+	info, err := os.Stat(os.Getenv("TEST_CLOCK"))
+	if err != nil {
+		return time.Now()
+	}
+	return time.Now().Add(time.Duration(info.Size()) * time.Second)
+}

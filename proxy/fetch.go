@@ -1,0 +1,97 @@
+package proxy
+
+import (
+	"context"
+	"errors"
+	"net/http"
+	"slices"
+	"time"
+
+	"github.com/larder-cache/larder/proxy/internal/message"
+	"github.com/larder-cache/larder/proxy/internal/rfc9111"
+	"github.com/larder-cache/larder/proxy/internal/store"
+	"github.com/larder-cache/larder/proxy/internal/upstream"
+	"github.com/larder-cache/larder/proxy/internal/vocab"
+)
+
+// fetched is the upstream's response, or Larder's own in place of one.
+type fetched struct {
+	*message.Response
+	rfc9111.Fetch
+	status    int             // as the upstream sent it; zero if it did not
+	failure   vocab.Reason    // why it did not
+	refreshed *store.Response // whose body this is, after a 304
+
+	// For a response that a pass hands to a fill:
+	mark  store.Mark
+	abort func()
+}
+
+// fetch is the one place where a request goes upstream.
+func (p *Proxy) fetch(ctx context.Context, r *route, req *message.Request, inform upstream.Inform) *fetched {
+	got := &fetched{Fetch: rfc9111.Fetch{Audience: r.audience, Sent: p.now()}}
+	res, err := r.upstream.Do(ctx, req, inform)
+	got.Received = p.now()
+	if err == nil {
+		got.Response, got.status = res, res.Status
+	} else {
+		got.Response, got.failure = failureResponse(err)
+	}
+	if ctx.Err() == nil && got.failure != vocab.BadRequest {
+		p.counters.countFetch(got)
+		if err != nil {
+			p.noisy.Warn().Err(err).Str("method", req.Method).Str("path", pathOf(req.Target)).Msg("no answer from the upstream")
+		}
+	}
+	if got.Status >= http.StatusOK && !got.Header.Has("Date") { // RFC 9110 section 6.6.1
+		got.Header = append(got.Header, dateField(got.Received))
+	}
+	return got
+}
+
+// failureResponse says what went wrong without naming the upstream: that is
+// for the log.
+func failureResponse(err error) (*message.Response, vocab.Reason) {
+	switch {
+	case errors.Is(err, upstream.ErrClientBody):
+		return message.Text(http.StatusBadRequest, "the request's body is malformed or broke off"), vocab.BadRequest
+	case errors.Is(err, upstream.ErrOverloaded):
+		return message.Text(http.StatusServiceUnavailable, "too many requests are waiting for the upstream"), vocab.Overloaded
+	case errors.Is(err, upstream.ErrTimeout):
+		return message.Text(http.StatusGatewayTimeout, "the upstream did not answer in time"), vocab.UpstreamTimeout
+	}
+	return message.Text(http.StatusBadGateway, "the upstream gave no valid answer"), vocab.UpstreamUnreachable
+}
+
+func dateField(now time.Time) message.Field {
+	return message.Field{Name: "Date", Value: now.UTC().Format(http.TimeFormat)}
+}
+
+// judge adds the store's limits to the caching rules.
+func (p *Proxy) judge(got *fetched, policy *rfc9111.Policy) (rfc9111.Verdict, store.Tags) {
+	var earlier store.Tags
+	if got.refreshed != nil {
+		earlier = got.refreshed.Tags
+	}
+	tags, allTags := store.ParseTags(got.Header, earlier)
+	v := rfc9111.Judge(got.Status, got.Header, got.Fetch, policy)
+	switch {
+	case v.Refusal != vocab.None:
+	case !allTags:
+		v.Refusal = vocab.TooManyTags
+	case got.Length > int64(p.cfg.MaxObjectSize):
+		v.Refusal = vocab.TooLarge
+	case got.failure == vocab.Overloaded: // Larder's own state, which says nothing of the URL
+		v.Lifetime = 0
+	}
+	if !allTags {
+		tags = ""
+	}
+	return v, tags
+}
+
+// forClients removes, in place, the fields that are for the cache alone and the
+// one that Larder replaces.
+func forClients(h message.Header) message.Header {
+	return slices.DeleteFunc(h, func(f message.Field) bool { return store.IsTagField(f) || f.Is("X-Cache") })
+}

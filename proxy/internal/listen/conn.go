@@ -1,0 +1,188 @@
+package listen
+
+import (
+	"bufio"
+	"crypto/tls"
+	"io"
+	"net"
+	"net/http"
+	"net/netip"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/valyala/fasthttp"
+
+	"github.com/larder-cache/larder/proxy/internal/message"
+	"github.com/larder-cache/larder/proxy/internal/socket"
+)
+
+// conn is a client's connection, and the Client of its HTTP/1 requests.
+type conn struct {
+	server *Server
+	raw    *socket.Conn
+	stream net.Conn // raw, or TLS over it
+	peer   netip.Addr
+	scheme string
+
+	small, in *bufio.Reader // in is small, or a large reader over it
+	parsed    fasthttp.RequestHeader
+	fields    message.Header
+	req       message.Request
+	body      *requestBody
+	watcher   watcher
+
+	keepAlive bool
+	unread    bool // the client may still be sending
+
+	headMu  sync.Mutex // an upload's goroutine may send 100 Continue
+	replied bool
+
+	// Limits on the server's clock; zero for none. idleSince is set only while
+	// nothing of a request has arrived.
+	readBy, writeBy, idleSince atomic.Int64
+}
+
+// expired in readBy means that the reaper has broken off reading for good.
+const expired = -1
+
+// longAgo is a deadline that interrupts a blocked call.
+var longAgo = time.Unix(1, 0)
+
+func newConn(s *Server, netConn net.Conn, secure *tls.Config) *conn {
+	c := &conn{server: s, raw: socket.Wrap(netConn), scheme: "http"}
+	c.stream = c.raw
+	if secure != nil {
+		c.stream, c.scheme = tls.Server(c.raw, secure), "https"
+	}
+	if tcp, ok := netConn.RemoteAddr().(*net.TCPAddr); ok {
+		c.peer = tcp.AddrPort().Addr().Unmap().WithZone("")
+	}
+	c.parsed.DisableNormalizing()
+	return c
+}
+
+// serve runs the connection, which is the nth open one.
+func (c *conn) serve(nth int64) {
+	defer c.close()
+	opts := &c.server.opts
+	if nth > int64(opts.MaxConnections) {
+		if c.scheme == "http" {
+			c.refuse(&refusal{http.StatusServiceUnavailable, "too many connections"})
+		}
+		return
+	}
+	if secure, ok := c.stream.(*tls.Conn); ok {
+		c.limitRead(opts.HeaderTimeout)
+		if secure.Handshake() != nil || !c.limitRead(0) { //nolint:noctx // the reaper bounds it
+			return
+		}
+		if secure.ConnectionState().NegotiatedProtocol == "h2" {
+			c.server.serveHTTP2(secure, c.peer)
+			return
+		}
+	}
+	c.small = bufio.NewReader(c.stream)
+	c.in = c.small
+	for wait := opts.HeaderTimeout; c.await(wait) && c.serveRequest(); {
+		wait = opts.IdleTimeout
+	}
+}
+
+// await waits for the first byte of a request.
+func (c *conn) await(wait time.Duration) bool {
+	if c.in != c.small && c.in.Buffered() == 0 { // give back what a large head took
+		c.in, c.parsed, c.fields, c.req = c.small, fasthttp.RequestHeader{}, nil, message.Request{}
+		c.parsed.DisableNormalizing()
+	}
+	c.limitRead(wait)
+	c.idleSince.Store(c.server.clock.Load() + 1)
+	_, err := c.in.Peek(1)
+	c.idleSince.Store(0)
+	return err == nil && c.limitRead(c.server.opts.HeaderTimeout)
+}
+
+// serveRequest reports whether the connection can carry another.
+func (c *conn) serveRequest() bool {
+	c.replied = false
+	if refused := c.readRequest(); refused != nil {
+		c.refuse(refused)
+		return false
+	}
+	if !c.limitRead(0) {
+		return false
+	}
+	if !c.server.dispatch(c, &c.req) {
+		c.abort()
+	}
+	if c.body != nil {
+		_ = c.body.Close()
+		c.unread = !c.body.ended.Load()
+	}
+	c.watcher.stop(c)
+	c.body, c.req = nil, message.Request{}
+	return c.keepAlive && !c.unread
+}
+
+func (c *conn) refuse(r *refusal) {
+	c.keepAlive, c.unread, c.body = false, true, nil
+	c.req = message.Request{Version: "1.1"}
+	c.server.handler.Refuse(c, r.status, r.cause)
+}
+
+func (c *conn) answered() bool { return c.replied }
+
+// abort ends the connection so that what was sent does not look complete, not
+// even to a client for which only the close marks the end.
+func (c *conn) abort() {
+	c.keepAlive = false
+	c.raw.Reset()
+}
+
+// A closing connection reads on for at most lingerTotal, while the client sends
+// without a pause of lingerPause. Closing on unread bytes would reset it, and
+// the client could lose the response.
+const (
+	lingerPause = time.Second
+	lingerTotal = 30 * time.Second
+)
+
+func (c *conn) close() {
+	defer c.server.forget(c)
+	c.watcher.release()
+	if c.unread || c.in != nil && c.in.Buffered() > 0 {
+		c.readBy.Store(0)
+		_ = socket.CloseWrite(c.stream)
+		for end := time.Now().Add(lingerTotal); time.Now().Before(end); {
+			_ = c.raw.SetReadDeadline(time.Now().Add(lingerPause))
+			if _, err := io.CopyN(io.Discard, c.raw, 8<<10); err != nil {
+				break
+			}
+		}
+	}
+	_ = c.stream.Close()
+}
+
+// after returns the server's clock at least wait from now, or zero for no wait.
+func (c *conn) after(wait time.Duration) int64 {
+	if wait == 0 {
+		return 0
+	}
+	return c.server.clock.Load() + int64(wait+reapInterval)
+}
+
+// limitRead bounds the reads that follow. It returns false if the previous
+// limit had run out.
+func (c *conn) limitRead(wait time.Duration) bool { return c.readBy.Swap(c.after(wait)) != expired }
+
+// expire is the reaper's visit.
+func (c *conn) expire(now, drainGrace int64) {
+	if by := c.writeBy.Load(); by > 0 && now > by {
+		c.raw.Reset()
+	}
+	by, idle := c.readBy.Load(), c.idleSince.Load()
+	drained := drainGrace > 0 && idle > 0 && now-idle > drainGrace
+	if by > 0 && (now > by || drained) && c.readBy.CompareAndSwap(by, expired) {
+		_ = c.raw.SetReadDeadline(longAgo)
+	}
+}

@@ -1,0 +1,147 @@
+package listen
+
+import (
+	"errors"
+	"io"
+	"net/http"
+	"time"
+
+	"github.com/larder-cache/larder/proxy/internal/message"
+	"github.com/larder-cache/larder/proxy/internal/socket"
+)
+
+const (
+	// writeSlice is how much a client must take within one ClientTimeout.
+	writeSlice = 256 << 10
+	// A body up to copyBelow is cheaper to copy behind its head than to hand to
+	// the kernel as a second buffer.
+	copyBelow = 4 << 10
+)
+
+// Write sends p, bounded by the client timeout.
+func (c *conn) Write(p []byte) (int, error) {
+	c.writeBy.Store(c.after(c.server.opts.ClientTimeout))
+	defer c.writeBy.Store(0)
+	return c.stream.Write(p)
+}
+
+// Inform implements Client.
+func (c *conn) Inform(res *message.Response) {
+	if c.req.Version == "1.1" {
+		c.inform(res)
+	}
+}
+
+func (c *conn) inform(res *message.Response) {
+	c.headMu.Lock()
+	defer c.headMu.Unlock()
+	if !c.replied {
+		_, _ = c.Write(append(res.AppendHead(nil), '\r', '\n'))
+	}
+}
+
+// endHead settles whether the connection lives on, and closes the head.
+func (c *conn) endHead(head []byte) []byte {
+	if c.body != nil {
+		c.headMu.Lock()
+		defer c.headMu.Unlock()
+		c.keepAlive = c.keepAlive && c.body.ended.Load()
+	}
+	c.replied = true
+	c.keepAlive = c.keepAlive && !c.server.Draining()
+	switch {
+	case !c.keepAlive:
+		head = append(head, "Connection: close\r\n"...)
+	case c.req.Version == "1.0":
+		head = append(head, "Connection: keep-alive\r\n"...)
+	}
+	return append(head, '\r', '\n')
+}
+
+// Send implements Client.
+func (c *conn) Send(head string, extra, body []byte) error {
+	buf := message.GetBuffer()
+	defer buf.Release()
+	out := c.endHead(append(append(buf[:0], head...), extra...))
+	if c.req.Method == http.MethodHead {
+		body = nil
+	}
+	var first int
+	var err error
+	if len(body) < copyBelow || c.scheme == "https" {
+		first = min(len(body), len(buf)/2)
+		_, err = c.Write(append(out, body[:first]...))
+	} else {
+		first = min(len(body), writeSlice)
+		c.writeBy.Store(c.after(c.server.opts.ClientTimeout))
+		err = c.raw.WritePair(out, body[:first])
+		c.writeBy.Store(0)
+	}
+	for body = body[first:]; len(body) > 0 && err == nil; body = body[first:] {
+		first = min(len(body), writeSlice)
+		_, err = c.Write(body[:first])
+	}
+	if err != nil {
+		c.abort()
+	}
+	return err
+}
+
+// Stream implements Client.
+func (c *conn) Stream(res *message.Response, extra []byte) (written int64, err error) {
+	head := append(res.AppendHead(make([]byte, 0, 1024)), extra...)
+	if res.Tunnel != nil {
+		return c.tunnel(append(head, '\r', '\n'), res.Tunnel)
+	}
+	if res.Body == nil || c.req.Method == http.MethodHead {
+		_, err = c.Write(c.endHead(head))
+	} else {
+		chunked := res.Length == message.Unknown && c.req.Version == "1.1"
+		if chunked {
+			head = append(head, "Transfer-Encoding: chunked\r\n"...)
+		} else if res.Length == message.Unknown {
+			c.keepAlive = false
+		}
+		written, err = message.Copy(c, c.endHead(head), res.Body, chunked)
+		// The framing shows this response to be short. A plain close lets the
+		// client read what did arrive, which a reset might discard.
+		if _, upstream := errors.AsType[message.ReadError](err); upstream && (chunked || res.Length != message.Unknown) {
+			c.keepAlive = false
+			return written, err
+		}
+	}
+	if err != nil {
+		c.abort()
+	}
+	return written, err
+}
+
+// tunnel joins the client and the upstream after a 101. When one side has
+// finished sending, the other has one client timeout to do the same.
+func (c *conn) tunnel(head []byte, upstream io.ReadWriteCloser) (int64, error) {
+	c.watcher.stop(c)
+	c.replied, c.keepAlive = true, false
+	if _, err := c.Write(head); err != nil {
+		return 0, err
+	}
+	hangUp := func() {
+		_ = upstream.Close()
+		_ = c.raw.Close()
+	}
+	relay := func(dst io.Writer, src io.Reader, closeWrite func() error) (int64, *time.Timer) {
+		n, err := io.CopyBuffer(struct{ io.Writer }{dst}, struct{ io.Reader }{src}, make([]byte, 8<<10))
+		if err != nil || closeWrite() != nil {
+			hangUp()
+		}
+		return n, time.AfterFunc(c.server.opts.ClientTimeout, hangUp)
+	}
+	inbound := make(chan *time.Timer)
+	go func() {
+		_, timer := relay(upstream, c.in, func() error { return socket.CloseWrite(upstream) })
+		inbound <- timer
+	}()
+	n, timer := relay(c, upstream, func() error { return socket.CloseWrite(c.stream) })
+	(<-inbound).Stop()
+	timer.Stop()
+	return n, nil
+}

@@ -1,0 +1,189 @@
+// Package listen serves the traffic port: it accepts connections, reads
+// HTTP/1 and HTTP/2 into one kind of request, writes the answers, and drains.
+//
+// fasthttp parses HTTP/1 requests. The loop around it is Larder's own, because
+// a proxy needs what fasthttp's server does not offer: noticing that a client
+// has left, interim responses, a 100 Continue that waits for the upstream, and
+// sending a head that is already serialised.
+package listen
+
+import (
+	"context"
+	"crypto/tls"
+	"net"
+	"net/http"
+	"runtime/debug"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/rs/zerolog"
+
+	"github.com/larder-cache/larder/proxy/internal/message"
+)
+
+// Handler answers requests.
+type Handler interface {
+	// Serve answers req through client. Both are lent until it returns.
+	Serve(client Client, req *message.Request)
+	// Refuse answers what could not be read as a request.
+	Refuse(client Client, status int, cause string)
+}
+
+// Client is where a request's answer goes: any number of Inform calls, then one
+// Send or Stream. Their extra is more header lines, in wire format. They leave
+// out the body for HEAD.
+type Client interface {
+	// Context ends when the client has gone.
+	Context() context.Context
+	// Inform sends a 1xx response, if the client's protocol has them.
+	Inform(res *message.Response)
+	// Send writes a response whose head, with its Content-Length, is serialised.
+	Send(head string, extra, body []byte) error
+	// Stream writes res as its body arrives, and returns the bytes of content
+	// sent. If the body fails, the client sees the response break off.
+	Stream(res *message.Response, extra []byte) (int64, error)
+}
+
+// Options configures a Server.
+type Options struct {
+	HeaderTimeout  time.Duration // for a whole request head, or a TLS handshake
+	ClientTimeout  time.Duration // for each read of a body and each write
+	IdleTimeout    time.Duration // between requests
+	MaxConnections int
+	Log            zerolog.Logger
+}
+
+// Server serves any number of listeners.
+type Server struct {
+	opts    Options
+	handler Handler
+
+	started time.Time
+	clock   atomic.Int64 // time since started, as of the last reaping
+	grace   atomic.Int64 // once draining: how long an idle connection is left open
+	open    atomic.Int64
+	stop    context.CancelFunc
+
+	draining chan struct{} // closed when grace is first set
+
+	mu        sync.Mutex
+	listeners []net.Listener
+	conns     map[*conn]struct{}
+}
+
+const (
+	reapInterval = 200 * time.Millisecond
+	// A connection in use is told Connection: close with its next response. One
+	// that stays idle for this long is closed, which might cross a request.
+	drainGrace    = time.Second
+	shutdownGrace = 2 * reapInterval
+)
+
+// NewServer returns a Server that runs until Shutdown.
+func NewServer(handler Handler, opts Options) *Server {
+	ctx, stop := context.WithCancel(context.Background())
+	s := &Server{opts: opts, handler: handler, started: time.Now(), stop: stop, conns: map[*conn]struct{}{}}
+	s.draining = make(chan struct{})
+	go func() {
+		for tick := time.Tick(reapInterval); ctx.Err() == nil; <-tick {
+			s.reap()
+		}
+	}()
+	return s
+}
+
+// Serve accepts connections from l in the background until that fails, over TLS
+// if secure is set.
+func (s *Server) Serve(l net.Listener, secure *tls.Config) {
+	s.mu.Lock()
+	s.listeners = append(s.listeners, l)
+	s.mu.Unlock()
+	go func() {
+		for {
+			netConn, err := l.Accept()
+			if err != nil {
+				return
+			}
+			c := newConn(s, netConn, secure)
+			s.mu.Lock()
+			s.conns[c] = struct{}{}
+			s.mu.Unlock()
+			go c.serve(s.open.Add(1))
+		}
+	}()
+}
+
+func (s *Server) forget(c *conn) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	delete(s.conns, c)
+	s.open.Add(-1)
+}
+
+// Connections is how many are open.
+func (s *Server) Connections() int64 { return s.open.Load() }
+
+// reap enforces every connection's timeouts, so that a request costs two
+// atomic stores where deadlines would cost timer updates.
+func (s *Server) reap() {
+	now := int64(time.Since(s.started))
+	s.clock.Store(now)
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for c := range s.conns {
+		c.expire(now, s.grace.Load())
+	}
+}
+
+// Drain keeps serving, but ends each connection after its next response.
+func (s *Server) Drain() {
+	if s.grace.CompareAndSwap(0, int64(drainGrace)) {
+		close(s.draining)
+	}
+}
+
+// Draining reports whether Drain or Shutdown has been called.
+func (s *Server) Draining() bool { return s.grace.Load() != 0 }
+
+// Shutdown stops accepting and waits for requests and tunnels to finish. When
+// ctx ends it breaks off those that are left, and returns how many.
+func (s *Server) Shutdown(ctx context.Context) (broken int) {
+	defer s.stop()
+	s.Drain()
+	s.grace.Store(int64(shutdownGrace))
+	s.mu.Lock()
+	for _, l := range s.listeners {
+		_ = l.Close()
+	}
+	s.mu.Unlock()
+	for tick := time.Tick(10 * time.Millisecond); s.open.Load() > 0 && ctx.Err() == nil; <-tick {
+		s.reap()
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for c := range s.conns {
+		c.raw.Reset()
+	}
+	return len(s.conns)
+}
+
+type trackedClient interface {
+	Client
+	answered() bool
+}
+
+// dispatch runs the handler. A panic costs the one request: the client gets a
+// 500 if nothing has been sent, and dispatch returns false.
+func (s *Server) dispatch(client trackedClient, req *message.Request) (ok bool) {
+	defer func() {
+		if value := recover(); value != nil {
+			s.opts.Log.Error().Interface("panic", value).Bytes("stack", debug.Stack()).Msg("a request panicked")
+			if ok = !client.answered(); ok {
+				s.handler.Refuse(client, http.StatusInternalServerError, "internal error")
+			}
+		}
+	}()
+	s.handler.Serve(client, req)
+	return client.answered()
+}

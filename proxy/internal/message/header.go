@@ -1,0 +1,216 @@
+// Package message holds the HTTP request and response that every part of the
+// proxy passes around, whichever protocol carried them.
+package message
+
+import (
+	"errors"
+	"fmt"
+	"iter"
+	"slices"
+	"strings"
+
+	"golang.org/x/net/http/httpguts"
+)
+
+// Field is one header line.
+type Field struct{ Name, Value string }
+
+// Is reports whether the field has the given name, in any case.
+func (f Field) Is(name string) bool {
+	return len(f.Name) == len(name) && strings.EqualFold(f.Name, name)
+}
+
+// IsAny reports whether the field has one of the given names.
+func (f Field) IsAny(names ...string) bool { return slices.ContainsFunc(names, f.Is) }
+
+// Header is a list of fields in the order and spelling they were sent in.
+type Header []Field
+
+// Line returns the first line called name at or after index from, and the
+// index at which to look for the next one.
+func (h Header) Line(name string, from int) (value string, next int, ok bool) {
+	for i := from; i < len(h); i++ {
+		if h[i].Is(name) {
+			return h[i].Value, i + 1, true
+		}
+	}
+	return "", len(h), false
+}
+
+// Get returns the first line called name.
+func (h Header) Get(name string) string {
+	value, _, _ := h.Line(name, 0)
+	return value
+}
+
+// Has reports whether a line is called name.
+func (h Header) Has(name string) bool {
+	_, _, ok := h.Line(name, 0)
+	return ok
+}
+
+// Joined returns all lines called name as one list (RFC 9110 section 5.3).
+func (h Header) Joined(name string) string {
+	joined, next, ok := h.Line(name, 0)
+	for ok {
+		var value string
+		if value, next, ok = h.Line(name, next); ok {
+			joined += ", " + value
+		}
+	}
+	return joined
+}
+
+// List yields the non-empty members of a list field, over all its lines.
+func (h Header) List(name string) iter.Seq[string] {
+	return func(yield func(string) bool) {
+		for _, f := range h {
+			if !f.Is(name) {
+				continue
+			}
+			for rest, quotes := f.Value, true; rest != ""; {
+				end := -1
+				if quotes {
+					end = memberEnd(rest)
+				}
+				if end < 0 { // a quote that never closes must not hide what follows
+					quotes = false
+					if end = strings.IndexByte(rest, ','); end < 0 {
+						end = len(rest)
+					}
+				}
+				if member := Trim(rest[:end]); member != "" && !yield(member) {
+					return
+				}
+				rest = rest[min(end+1, len(rest)):]
+			}
+		}
+	}
+}
+
+// memberEnd finds the first comma outside a quoted string, or the end of the
+// list. It returns -1 if a quote is still open there.
+func memberEnd(list string) int {
+	quoted := false
+	for i := 0; i < len(list); i++ {
+		switch c := list[i]; {
+		case c == '"':
+			quoted = !quoted
+		case c == '\\' && quoted:
+			i++
+		case c == ',' && !quoted:
+			return i
+		}
+	}
+	if quoted {
+		return -1
+	}
+	return len(list)
+}
+
+// Lists reports whether a list field has token as a member.
+func (h Header) Lists(name, token string) bool {
+	for member := range h.List(name) {
+		if strings.EqualFold(member, token) {
+			return true
+		}
+	}
+	return false
+}
+
+// Without returns a copy that lacks the named fields.
+func (h Header) Without(names ...string) Header {
+	return slices.DeleteFunc(slices.Clone(h), func(f Field) bool { return f.IsAny(names...) })
+}
+
+// With returns a copy in which name has exactly the given value.
+func (h Header) With(name, value string) Header {
+	return append(h.Without(name), Field{name, value})
+}
+
+// MediaType returns the Content-Type in lower case, without parameters.
+func (h Header) MediaType() string {
+	mediaType, _, _ := strings.Cut(h.Get("Content-Type"), ";")
+	return strings.ToLower(Trim(mediaType))
+}
+
+// AppendTo appends the fields in wire format, without the closing blank line.
+func (h Header) AppendTo(dst []byte) []byte {
+	for _, f := range h {
+		dst = append(dst, f.Name...)
+		dst = append(dst, ':', ' ')
+		dst = append(dst, f.Value...)
+		dst = append(dst, '\r', '\n')
+	}
+	return dst
+}
+
+// EndToEnd removes, in place, the fields that belong to one connection (RFC
+// 9110 section 7.6.1) and those that frame the body. A field for which pinned
+// is true stays even if Connection names it; pinned may be nil.
+func (h Header) EndToEnd(pinned func(Field) bool) Header {
+	var room [4]string
+	named := room[:0]
+	for name := range h.List("Connection") {
+		named = append(named, name)
+	}
+	return slices.DeleteFunc(h, func(f Field) bool {
+		return hopByHop(f) || f.IsAny(named...) && (pinned == nil || !pinned(f))
+	})
+}
+
+func hopByHop(f Field) bool {
+	switch f.Name[0] | 0x20 {
+	case 'c':
+		return f.Is("Connection") || f.Is("Content-Length")
+	case 'k':
+		return f.Is("Keep-Alive")
+	case 'p':
+		return f.IsAny("Proxy-Connection", "Proxy-Authenticate", "Proxy-Authentication-Info", "Proxy-Authorization")
+	case 't':
+		return f.Is("TE") || f.Is("Transfer-Encoding")
+	case 'u':
+		return f.Is("Upgrade")
+	}
+	return false
+}
+
+// ParseHeader reads header lines up to a blank line or the end of block. The
+// fields are substrings of block.
+func ParseHeader(block string) (Header, error) {
+	h := make(Header, 0, strings.Count(block, "\n")+1)
+	for block != "" {
+		var line string
+		line, block, _ = strings.Cut(block, "\n")
+		if line = strings.TrimSuffix(line, "\r"); line == "" {
+			break
+		}
+		if !httpguts.ValidHeaderFieldValue(line) {
+			return nil, errors.New("control character in a header line")
+		}
+		if line[0] == ' ' || line[0] == '\t' { // obsolete folding, RFC 9112 section 5.2
+			if len(h) == 0 {
+				return nil, errors.New("header starts with white space")
+			}
+			h[len(h)-1].Value = Trim(h[len(h)-1].Value + " " + Trim(line))
+			continue
+		}
+		name, value, ok := strings.Cut(line, ":")
+		if name = Trim(name); !ok || !httpguts.ValidHeaderFieldName(name) {
+			return nil, fmt.Errorf("malformed header line %.40q", name)
+		}
+		h = append(h, Field{name, Trim(value)})
+	}
+	return h, nil
+}
+
+// Trim removes optional white space from both ends of s.
+func Trim(s string) string {
+	for s != "" && (s[0] == ' ' || s[0] == '\t') {
+		s = s[1:]
+	}
+	for s != "" && (s[len(s)-1] == ' ' || s[len(s)-1] == '\t') {
+		s = s[:len(s)-1]
+	}
+	return s
+}

@@ -1,0 +1,179 @@
+package message
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"net/netip"
+	"strconv"
+	"strings"
+	"unsafe"
+
+	"golang.org/x/net/http/httpguts"
+)
+
+// Unknown is the Length of a body whose size is not known ahead.
+const Unknown = -1
+
+// ErrClosed is what a request's Body returns once it has been closed.
+var ErrClosed = errors.New("the body has been closed")
+
+// Body is a message's content. Read returns io.EOF only if the body is whole.
+// Closing a request's Body interrupts a Read on another goroutine.
+type Body interface {
+	io.ReadCloser
+	// Ready reports whether Read has something to return without waiting.
+	Ready() bool
+	// Trailer is valid once Read has returned io.EOF.
+	Trailer() Header
+}
+
+// Request is a request in origin form.
+type Request struct {
+	Method  string
+	Scheme  string
+	Host    string
+	Target  string // path and query, as sent
+	Version string // "1.0", "1.1" or "2"
+	Header  Header // without Host
+	Peer    netip.Addr
+
+	Upgrade       string // the protocols the client asks to switch to
+	WantsTrailers bool   // the client sent TE: trailers
+
+	Length int64 // of Body, or Unknown
+	Sized  bool  // the client sent Content-Length, be it zero
+	Body   Body  // nil if there is none
+}
+
+// Own copies the request's text. A listener lends its own buffers to a
+// request, so anything that outlives the handler must come after a call to Own.
+func (r *Request) Own() {
+	size := len(r.Method) + len(r.Host) + len(r.Target) + len(r.Upgrade)
+	for _, f := range r.Header {
+		size += len(f.Name) + len(f.Value)
+	}
+	text := make([]byte, 0, size)
+	own := func(s string) string {
+		text = append(text, s...)
+		return Borrow(text[len(text)-len(s):])
+	}
+	r.Method, r.Host, r.Target, r.Upgrade = own(r.Method), own(r.Host), own(r.Target), own(r.Upgrade)
+	header := make(Header, len(r.Header))
+	for i, f := range r.Header {
+		header[i] = Field{own(f.Name), own(f.Value)}
+	}
+	r.Header = header
+}
+
+// Safe reports whether the method changes nothing (RFC 9110 section 9.2.1).
+func (r *Request) Safe() bool {
+	switch r.Method {
+	case "GET", "HEAD", "OPTIONS", "TRACE", "QUERY", "PROPFIND", "REPORT", "SEARCH":
+		return true
+	}
+	return false
+}
+
+// Idempotent reports whether sending the request twice does no harm.
+func (r *Request) Idempotent() bool { return r.Safe() || r.Method == "PUT" || r.Method == "DELETE" }
+
+// Borrow views b as a string that is valid until b changes.
+func Borrow(b []byte) string { return unsafe.String(unsafe.SliceData(b), len(b)) }
+
+// Response is a response with end-to-end fields only.
+type Response struct {
+	Status int
+	Phrase string // the standard one if empty
+	Header Header
+	Length int64 // as Content-Length states it, also for HEAD; or Unknown
+	Body   Body  // nil if there is none
+
+	// Tunnel is the upstream's connection after a 101.
+	Tunnel io.ReadWriteCloser
+}
+
+// Close releases the response's connection.
+func (r *Response) Close() {
+	if r.Body != nil {
+		_ = r.Body.Close()
+	}
+	if r.Tunnel != nil {
+		_ = r.Tunnel.Close()
+	}
+}
+
+// Bodiless reports whether a status never has content (RFC 9112 section 6.3).
+func Bodiless(status int) bool {
+	return status < 200 || status == http.StatusNoContent || status == http.StatusNotModified
+}
+
+// AppendHead appends the status line, the fields and a known Content-Length,
+// without the closing blank line.
+func (r *Response) AppendHead(dst []byte) []byte {
+	dst = append(dst, "HTTP/1.1 "...)
+	dst = strconv.AppendInt(dst, int64(r.Status), 10)
+	dst = append(dst, ' ')
+	if r.Phrase != "" {
+		dst = append(dst, r.Phrase...)
+	} else {
+		dst = append(dst, http.StatusText(r.Status)...)
+	}
+	dst = r.Header.AppendTo(append(dst, '\r', '\n'))
+	if r.Length != Unknown && !Bodiless(r.Status) {
+		dst = AppendLength(dst, r.Length)
+	}
+	return dst
+}
+
+// AppendLength appends a Content-Length line.
+func AppendLength(dst []byte, length int64) []byte {
+	dst = append(dst, "Content-Length: "...)
+	return append(strconv.AppendInt(dst, length, 10), '\r', '\n')
+}
+
+// ParseHead reads an HTTP/1 status line and the fields that follow it. All
+// fields are kept, and Length is left Unknown.
+func ParseHead(head string) (Response, error) {
+	line, block, _ := strings.Cut(head, "\n")
+	line = strings.TrimSuffix(line, "\r")
+	version, rest, _ := strings.Cut(line, " ")
+	code, phrase, _ := strings.Cut(rest, " ")
+	status, ok := ParseDigits(code)
+	if version != "HTTP/1.1" && version != "HTTP/1.0" || !ok || len(code) != 3 || status < 100 ||
+		!httpguts.ValidHeaderFieldValue(phrase) {
+		return Response{}, fmt.Errorf("malformed status line %.40q", line)
+	}
+	header, err := ParseHeader(block)
+	return Response{Status: int(status), Phrase: phrase, Header: header, Length: Unknown}, err
+}
+
+// ParseDigits reads a run of decimal digits and nothing else. A value too
+// large for an int64 saturates.
+func ParseDigits(s string) (n int64, ok bool) {
+	const limit = 1<<63 - 1
+	for i := range len(s) {
+		digit := int64(s[i] - '0')
+		switch {
+		case digit > 9:
+			return 0, false
+		case n > (limit-digit)/10:
+			n = limit
+		default:
+			n = n*10 + digit
+		}
+	}
+	return n, s != ""
+}
+
+// Text returns a plain-text response of Larder's own.
+func Text(status int, text string) *Response {
+	text += "\n"
+	return &Response{
+		Status: status,
+		Header: Header{{"Content-Type", "text/plain; charset=utf-8"}, {"X-Content-Type-Options", "nosniff"}},
+		Length: int64(len(text)),
+		Body:   Bytes([]byte(text), nil),
+	}
+}

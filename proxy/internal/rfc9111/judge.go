@@ -1,0 +1,201 @@
+package rfc9111
+
+import (
+	"net/http"
+	"slices"
+	"time"
+
+	"github.com/larder-cache/larder/proxy/internal/message"
+	"github.com/larder-cache/larder/proxy/internal/vocab"
+)
+
+// Policy is the operator's part in judging a response.
+type Policy struct {
+	DefaultTTL      time.Duration // replaces the guess from Last-Modified
+	TTL             time.Duration // if positive, replaces the response's own lifetime
+	NegativeTTL     time.Duration
+	WhileRevalidate time.Duration // if the response names none
+	IfError         time.Duration // if the response names none
+
+	OverridePrivate bool // ignore private, no-store and no-cache
+	StripCookies    bool // store a response without its Set-Cookie
+	StoreCookies    bool // store a response with its Set-Cookie
+}
+
+// Fetch is the circumstances of a response.
+type Fetch struct {
+	Audience       Audience // of the request
+	Sent, Received time.Time
+}
+
+// Verdict is what may be done with a response.
+type Verdict struct {
+	// Refusal is why it may be neither stored nor shared. If it is None, the
+	// other fields are set.
+	Refusal vocab.Reason
+
+	Freshness
+	Age      time.Duration
+	Negative bool     // an error, kept briefly for requests with the same credentials
+	Withheld []string // fields that only the request that fetched it may see
+}
+
+// Judge applies RFC 9111 section 3 for a shared cache, and Larder's policy.
+func Judge(status int, h message.Header, fetch Fetch, p *Policy) Verdict {
+	d := responseDirectives(h)
+	if p.OverridePrivate {
+		d.private, d.noStore, d.noCache = false, false, false
+	}
+	if refusal := forbidden(status, h, &d); refusal != vocab.None {
+		return Verdict{Refusal: refusal}
+	}
+	date, ok := parseDate(h.Get("Date"), fetch.Received)
+	if !ok {
+		date = fetch.Received
+	}
+
+	v := Verdict{Withheld: d.withheld}
+	v.Lifetime, v.Source = explicitLifetime(&d, h, date)
+	if h.Has("Set-Cookie") && !v.allowCookie(p) {
+		return Verdict{Refusal: vocab.SetCookie}
+	}
+	v.Validated = h.Has("ETag") || h.Has("Last-Modified")
+	v.Audience = v.audience(&d)
+	v.Age = initialAge(h, date, fetch.Sent, fetch.Received)
+
+	guessable := heuristicallyCacheable(status) || d.public
+	switch {
+	case p.TTL > 0 && !d.noCache && status < 500 && (guessable || v.Lifetime > 0):
+		v.Lifetime, v.Source, v.Age = p.TTL, FromRule, 0
+	case v.Source == FromNowhere && guessable:
+		v.Lifetime, v.Source = guessedLifetime(status, h, date, p.DefaultTTL)
+	}
+	if status >= 500 && (v.Source == FromNowhere || v.Source == FromLastModified && p.NegativeTTL > 0) {
+		negative := Verdict{Negative: true, Withheld: v.Withheld, Freshness: Freshness{Audience: fetch.Audience}}
+		negative.Lifetime, negative.Source = negativeLifetime(h, date, p.NegativeTTL)
+		return negative
+	}
+	v.staleWindows(status, &d, p)
+	if blamesRequest(status) && p.NegativeTTL > 0 && v.Lifetime > p.NegativeTTL {
+		v.Lifetime, v.Source = p.NegativeTTL, FromNegativeTTL
+	}
+	if refusal := v.useless(status, &d, fetch.Audience); refusal != vocab.None {
+		return Verdict{Refusal: refusal}
+	}
+	return v
+}
+
+// forbidden finds what rules a response out whatever its lifetime.
+func forbidden(status int, h message.Header, d *directives) vocab.Reason {
+	switch {
+	case AnswersCondition(status) || status < 200 || d.mustUnderstand && http.StatusText(status) == "":
+		return vocab.Status
+	case d.private:
+		return vocab.Private
+	case d.noStore && !d.mustUnderstand: // RFC 9111 section 5.2.2.3
+		return vocab.NoStore
+	case d.noCache && status >= 500:
+		return vocab.NoCache
+	}
+	// A field that decides who gets the response, or how it is read, cannot be
+	// left out of it.
+	for _, name := range d.withheld {
+		if (message.Field{Name: name}).IsAny("Vary", "Cache-Control", "Content-Encoding") {
+			return vocab.Private
+		}
+	}
+	// Larder adds the client's address to these two after it has chosen a variant.
+	if h.Lists("Vary", "*") || h.Lists("Vary", "X-Forwarded-For") || h.Lists("Vary", "Forwarded") {
+		return vocab.VaryStar
+	}
+	if mediaType := h.MediaType(); mediaType == "text/event-stream" || mediaType == "multipart/x-mixed-replace" {
+		return vocab.EventStream
+	}
+	return vocab.None
+}
+
+// allowCookie reports whether a response that sets a cookie may be stored.
+func (v *Verdict) allowCookie(p *Policy) bool {
+	if p.StripCookies {
+		v.Withheld = append(v.Withheld, "Set-Cookie")
+		return true
+	}
+	return p.StoreCookies || v.Lifetime > 0 && slices.ContainsFunc(v.Withheld, message.Field{Name: "Set-Cookie"}.Is)
+}
+
+// audience goes by the response's own words only: no guess, and no lifetime of
+// zero, shows that a response is the same for every user.
+func (v *Verdict) audience(d *directives) Audience {
+	switch {
+	case v.Source == FromNowhere:
+		return Anonymous
+	case d.public || d.sMaxAge.set || d.mustRevalidate && v.Lifetime > 0: // RFC 9111 section 3.5
+		return Authorized
+	case v.Lifetime > 0:
+		return WithCookie
+	}
+	return Anonymous
+}
+
+func (v *Verdict) staleWindows(status int, d *directives, p *Policy) {
+	if d.noCache || d.mustRevalidate || d.proxyRevalidate || blamesRequest(status) {
+		return
+	}
+	if !d.sMaxAge.set && status < 500 { // s-maxage implies proxy-revalidate
+		v.IfError = p.IfError
+		if v.Lifetime > 0 {
+			v.WhileRevalidate = p.WhileRevalidate
+		}
+	}
+	if d.whileRevalidate.set {
+		v.WhileRevalidate = d.whileRevalidate.value
+	}
+	if d.ifError.set {
+		v.IfError = d.ifError.value
+	}
+}
+
+// useless finds why a response that nothing forbids could still serve nobody.
+func (v *Verdict) useless(status int, d *directives, asker Audience) vocab.Reason {
+	servesStale := v.WhileRevalidate > 0 || d.ifError.set && v.IfError > 0
+	switch {
+	case v.Source == FromNowhere && !heuristicallyCacheable(status):
+		return vocab.Status
+	case v.Source == FromNowhere:
+		return vocab.NoFreshness
+	case v.Source == FromNoCache && !v.Validated:
+		return vocab.NoCache
+	case v.Lifetime == 0 && !v.Validated && !servesStale:
+		return vocab.Expired
+	case asker > v.Audience && asker == Authorized:
+		return vocab.Authorization
+	case asker > v.Audience:
+		return vocab.Cookie
+	}
+	return vocab.None
+}
+
+// AnswersCondition reports whether a status answers one request's validators
+// or range, and so says nothing to any other request.
+func AnswersCondition(status int) bool {
+	return status == 206 || status == 304 || status == 412 || status == 416
+}
+
+// heuristicallyCacheable is the list of RFC 9110 section 15.1, less 206.
+func heuristicallyCacheable(status int) bool {
+	switch status {
+	case 200, 203, 204, 300, 301, 308, 404, 405, 410, 414, 501:
+		return true
+	}
+	return false
+}
+
+// blamesRequest lists the errors that one client can provoke with bytes that
+// are no part of the key.
+func blamesRequest(status int) bool {
+	switch status {
+	case 400, 406, 408, 411, 413, 415, 417, 421, 431:
+		return true
+	}
+	return false
+}

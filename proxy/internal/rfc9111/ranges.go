@@ -1,0 +1,59 @@
+package rfc9111
+
+import (
+	"net/http"
+	"strings"
+	"time"
+
+	"github.com/larder-cache/larder/proxy/internal/message"
+)
+
+// Span is a part of a body.
+type Span struct{ Start, Length int64 }
+
+// Range applies a GET's Range and If-Range to a 200 response of the given size
+// (RFC 9110 section 14). It returns 206 and the part to send, 416, or 200 for
+// the whole, which is also the answer to several ranges and to a malformed one.
+func Range(request, response message.Header, size int64, now time.Time) (status int, part Span) {
+	whole := Span{0, size}
+	unit, spec, _ := strings.Cut(request.Joined("Range"), "=")
+	first, last, ok := strings.Cut(strings.Trim(spec, ", \t"), "-")
+	if !ok || !strings.EqualFold(unit, "bytes") || size == 0 || !ifRange(request, response, now) {
+		return http.StatusOK, whole
+	}
+	start, hasStart := message.ParseDigits(first)
+	end, hasEnd := message.ParseDigits(last)
+	switch {
+	case first == "" && hasEnd: // the last bytes
+		start, end = size-min(end, size), size-1
+	case hasStart && last == "":
+		end = size - 1
+	case !hasStart || !hasEnd || end < start:
+		return http.StatusOK, whole
+	}
+	if start >= size {
+		return http.StatusRequestedRangeNotSatisfiable, Span{}
+	}
+	return http.StatusPartialContent, Span{start, min(end, size-1) - start + 1}
+}
+
+// ifRange applies RFC 9110 section 13.1.5: only a strong validator counts.
+func ifRange(request, response message.Header, now time.Time) bool {
+	validator, _, present := request.Line("If-Range", 0)
+	if !present {
+		return true
+	}
+	wanted, isDate := parseDate(validator, now)
+	if !isDate {
+		return validator != "" && strongMatch(validator, response.Get("ETag"))
+	}
+	modified, ok := parseDate(response.Get("Last-Modified"), now)
+	date, dated := parseDate(response.Get("Date"), now)
+	return ok && modified.Equal(wanted) && dated && date.After(modified) // section 8.8.2.2
+}
+
+// CompleteLength returns the size of the whole that a 206 is a part of.
+func CompleteLength(response message.Header) (int64, bool) {
+	_, size, _ := strings.Cut(response.Get("Content-Range"), "/")
+	return message.ParseDigits(size)
+}

@@ -1,0 +1,261 @@
+package upstream
+
+import (
+	"cmp"
+	"context"
+	"crypto/tls"
+	"errors"
+	"net"
+	"net/http"
+	"net/netip"
+	"net/url"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/larder-cache/larder/proxy/internal/message"
+)
+
+const (
+	maxIdle     = 1024
+	idleTimeout = 30 * time.Second
+	// riskyIdle is how long a connection may have rested and still carry a
+	// request that cannot be repeated. It is below the keep-alive timeout of
+	// common servers, so the request does not cross the server's close.
+	riskyIdle = time.Second
+	// resolveEvery is how often a host name is looked up again.
+	resolveEvery = 2 * time.Second
+	// fallbackDelay is the head start of one IP address over the next (RFC 8305).
+	fallbackDelay = 250 * time.Millisecond
+)
+
+// address is one place where the upstream listens, with its connections.
+type address struct {
+	opts *Options
+	url  *url.URL
+	name string
+	host string // its own Host
+
+	health, strikes atomic.Int32
+	ips             atomic.Pointer[[]netip.Addr]   // the latest answer for a host name
+	h2              atomic.Pointer[http.Transport] // set while it speaks HTTP/2
+
+	mu     sync.Mutex
+	idle   []*conn // the most recently used last
+	closed bool
+}
+
+func newAddress(target *url.URL, opts *Options) *address {
+	return &address{opts: opts, url: target, name: target.String(), host: cmp.Or(target.Host, "localhost")}
+}
+
+// send makes one attempt; if fresh is set, on a new connection.
+func (a *address) send(ctx context.Context, req *message.Request, inform Inform, fresh bool) (*message.Response, failure) {
+	host, offer := req.Host, offerBoth
+	if a.opts.OwnHost || host == "" {
+		host = a.host
+	}
+	if req.Upgrade != "" {
+		offer = offerHTTP1
+	} else if h2 := a.h2.Load(); h2 != nil {
+		res, f := a.sendHTTP2(ctx, h2, req, host, inform)
+		if !errors.Is(f.err, errNotHTTP2) {
+			return res, f
+		}
+		a.h2.CompareAndSwap(h2, nil)
+	}
+	if !fresh {
+		if c := a.take(req.Idempotent() && req.Body == nil); c != nil {
+			return c.roundTrip(ctx, req, host, inform)
+		}
+	}
+	netConn, err := a.dial(ctx, offer)
+	if err != nil {
+		return nil, failure{err: err, unsent: true}
+	}
+	if speaksHTTP2(netConn) {
+		return a.sendHTTP2(ctx, a.startHTTP2(netConn), req, host, inform)
+	}
+	return newConn(a, netConn).roundTrip(ctx, req, host, inform)
+}
+
+// The protocols offered in a TLS handshake.
+var (
+	offerHTTP1 = []string{"http/1.1"}
+	offerBoth  = []string{"h2", "http/1.1"}
+)
+
+func (a *address) dial(ctx context.Context, offer []string) (net.Conn, error) {
+	ctx, cancel := context.WithTimeout(ctx, a.opts.ConnectTimeout)
+	defer cancel()
+	if a.url.Scheme == "unix" {
+		c, err := new(net.Dialer).DialContext(ctx, "unix", a.url.Path)
+		return c, timeoutOr(err)
+	}
+	c, err := a.dialTCP(ctx)
+	if err != nil || a.url.Scheme != "https" {
+		return c, timeoutOr(err)
+	}
+	config := cmp.Or(a.opts.TLS, &tls.Config{MinVersion: tls.VersionTLS12}).Clone()
+	config.ServerName, config.NextProtos = cmp.Or(config.ServerName, a.url.Hostname()), offer
+	secure := tls.Client(c, config)
+	if err := secure.HandshakeContext(ctx); err != nil {
+		_ = c.Close()
+		return nil, timeoutOr(err)
+	}
+	return secure, nil
+}
+
+// dialTCP tries each IP address of the host. A name is looked up here only if
+// its last answer led nowhere, so a burst of connections is no burst of queries.
+func (a *address) dialTCP(ctx context.Context) (net.Conn, error) {
+	var known []netip.Addr
+	var err error
+	if ips := a.ips.Load(); ips != nil {
+		known = *ips
+		var c net.Conn
+		if c, err = a.dialAny(ctx, known); err == nil || ctx.Err() != nil {
+			return c, err
+		}
+	}
+	ips, resolveErr := a.resolve(ctx)
+	if resolveErr != nil || slices.Equal(ips, known) {
+		return nil, cmp.Or(err, resolveErr)
+	}
+	return a.dialAny(ctx, ips)
+}
+
+// dialAny starts on the next address when one fails or is slow, and returns the
+// first connection made.
+func (a *address) dialAny(ctx context.Context, ips []netip.Addr) (net.Conn, error) {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	port := cmp.Or(a.url.Port(), a.url.Scheme)
+	made, failed := make(chan net.Conn), make(chan error, len(ips))
+	for started, failures := 0, 0; ; {
+		var delay <-chan time.Time
+		if started < len(ips) {
+			go func(ip netip.Addr) {
+				c, err := new(net.Dialer).DialContext(ctx, "tcp", net.JoinHostPort(ip.String(), port))
+				if err != nil {
+					failed <- err
+					return
+				}
+				select {
+				case made <- c:
+				case <-ctx.Done():
+					_ = c.Close()
+					failed <- ctx.Err()
+				}
+			}(ips[started])
+			started++
+			delay = time.After(fallbackDelay)
+		}
+		select {
+		case c := <-made:
+			return c, nil
+		case err := <-failed:
+			if failures++; failures == len(ips) {
+				return nil, err
+			}
+		case <-delay:
+		}
+	}
+}
+
+// resolve looks the host up, and retires connections to addresses it has left.
+func (a *address) resolve(ctx context.Context) ([]netip.Addr, error) {
+	ips, err := a.opts.Resolve(ctx, a.url.Hostname())
+	if err != nil || len(ips) == 0 {
+		return nil, cmp.Or(err, errors.New("no address for "+a.url.Hostname()))
+	}
+	for i, ip := range ips {
+		ips[i] = ip.Unmap()
+	}
+	if old := a.ips.Swap(&ips); old != nil && slices.ContainsFunc(*old, a.moved) {
+		a.retireHTTP2()
+		a.prune(func(c *conn) bool { return a.moved(c.ip) })
+	}
+	return ips, nil
+}
+
+func (a *address) moved(ip netip.Addr) bool {
+	ips := a.ips.Load()
+	// Dialling the unspecified address reaches loopback.
+	return ips != nil && !slices.Contains(*ips, ip) && !(*ips)[0].IsUnspecified()
+}
+
+// take returns an idle connection on which the upstream has neither hung up
+// nor said anything unasked, such as a 408.
+func (a *address) take(repeatable bool) *conn {
+	for {
+		a.mu.Lock()
+		last := len(a.idle) - 1
+		if last < 0 || !repeatable && time.Since(a.idle[last].rested) > riskyIdle {
+			a.mu.Unlock()
+			return nil
+		}
+		c := a.idle[last]
+		a.idle[last], a.idle = nil, a.idle[:last]
+		a.mu.Unlock()
+		if c.quiet() {
+			return c
+		}
+		c.close()
+	}
+}
+
+func (a *address) give(c *conn) {
+	c.reused, c.rested = true, time.Now()
+	a.mu.Lock()
+	keep := !a.closed && len(a.idle) < maxIdle && !a.moved(c.ip)
+	if keep {
+		a.idle = append(a.idle, c)
+	}
+	a.mu.Unlock()
+	if !keep {
+		c.close()
+	}
+}
+
+func (a *address) prune(unwanted func(*conn) bool) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	a.idle = slices.DeleteFunc(a.idle, func(c *conn) bool {
+		drop := unwanted(c)
+		if drop {
+			c.close()
+		}
+		return drop
+	})
+}
+
+// maintain closes idle connections, follows DNS and probes, until ctx ends.
+func (a *address) maintain(ctx context.Context) {
+	_, notLiteral := netip.ParseAddr(a.url.Hostname())
+	tick := time.NewTicker(probeInterval)
+	defer tick.Stop()
+	for resolved := time.Now(); ; {
+		select {
+		case <-ctx.Done():
+			a.mu.Lock()
+			a.closed = true
+			a.mu.Unlock()
+			a.prune(func(*conn) bool { return true })
+			a.retireHTTP2()
+			return
+		case <-tick.C:
+		}
+		a.prune(func(c *conn) bool { return time.Since(c.rested) > idleTimeout || !c.quiet() })
+		if notLiteral != nil && a.ips.Load() != nil && time.Since(resolved) >= resolveEvery {
+			lookup, cancel := context.WithTimeout(ctx, a.opts.ConnectTimeout)
+			_, _ = a.resolve(lookup) // while DNS is failing, the last answer stands
+			cancel()
+			resolved = time.Now()
+		}
+		if a.health.Load() != up {
+			a.probe(ctx)
+		}
+	}
+}

@@ -1,0 +1,130 @@
+package upstream
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"net/http"
+	"slices"
+	"time"
+
+	"github.com/larder-cache/larder/proxy/internal/message"
+)
+
+// The health of an address.
+const (
+	up     int32 = iota
+	aside        // failing, and used only when no other is up
+	silent       // timing out, and not used until a probe is answered
+)
+
+const (
+	strikeLimit   = 3 // failures in a row that set an address aside
+	probeInterval = time.Second
+)
+
+// pick returns the next untried address in turn that is up, or else one whose
+// failures are quick enough to be worth risking.
+func (u *Upstream) pick(first int, tried []*address) *address {
+	for _, wanted := range [...]int32{up, aside} {
+		for i := range u.addresses {
+			a := u.addresses[(first+i)%len(u.addresses)]
+			if a.health.Load() == wanted && !slices.Contains(tried, a) {
+				return a
+			}
+		}
+	}
+	return nil
+}
+
+// Down counts the addresses that are set aside.
+func (u *Upstream) Down() (n int) {
+	for _, a := range u.addresses {
+		if a.health.Load() != up {
+			n++
+		}
+	}
+	return n
+}
+
+func unavailable(status int) bool {
+	return status >= http.StatusBadGateway && status <= http.StatusGatewayTimeout
+}
+
+func (a *address) answered(status int) {
+	switch {
+	case unavailable(status):
+		a.strike(errors.New(http.StatusText(status)))
+	case a.strikes.Load() != 0 || a.health.Load() != up:
+		a.setHealth(up, nil)
+	}
+}
+
+func (a *address) failed(f failure) {
+	switch {
+	case f.unsent && errors.Is(f.err, ErrTimeout):
+		a.setHealth(silent, f.err)
+	case f.unsent:
+		a.setHealth(aside, f.err)
+	case !f.reused || errors.Is(f.err, ErrTimeout):
+		a.strike(f.err)
+	}
+}
+
+// strike counts a failure that may be one URL's rather than the address's. A
+// lone address has no alternative, so nothing is gained by suspecting it.
+func (a *address) strike(cause error) {
+	if len(a.opts.Addresses) > 1 && a.strikes.Add(1) >= strikeLimit && a.health.Load() == up {
+		a.setHealth(aside, cause)
+	}
+}
+
+func (a *address) setHealth(health int32, cause error) {
+	a.strikes.Store(0)
+	switch was := a.health.Swap(health); {
+	case was == up && health != up:
+		a.opts.Log.Warn().Str("address", a.name).Err(cause).Msg("upstream address is failing")
+	case was != up && health == up:
+		a.opts.Log.Info().Str("address", a.name).Msg("upstream address is back")
+	}
+}
+
+// probe checks an address that was set aside. A lone one need only accept a
+// connection; one of several must answer, or it would fail real requests again.
+func (a *address) probe(ctx context.Context) {
+	ctx, cancel := context.WithTimeout(ctx, a.opts.ConnectTimeout)
+	defer cancel()
+	var err error
+	if len(a.opts.Addresses) > 1 || a.opts.HealthPath != "" {
+		err = a.ask(ctx)
+	} else if c, dialErr := a.dial(ctx, offerHTTP1); dialErr == nil {
+		_ = c.Close()
+	} else {
+		err = dialErr
+	}
+	switch {
+	case err == nil:
+		a.setHealth(up, nil)
+	case ctx.Err() != nil || errors.Is(err, ErrTimeout):
+		a.setHealth(silent, err)
+	default:
+		a.setHealth(aside, err)
+	}
+}
+
+func (a *address) ask(ctx context.Context) error {
+	res, f := a.send(ctx, &message.Request{
+		Method: http.MethodGet,
+		Host:   a.host,
+		Target: cmp.Or(a.opts.HealthPath, "/"),
+		Header: message.Header{{Name: "User-Agent", Value: "larder-probe"}},
+	}, nil, true)
+	if res == nil {
+		return f.err
+	}
+	res.Close()
+	if unavailable(res.Status) || a.opts.HealthPath != "" && res.Status >= http.StatusBadRequest {
+		return errors.New(http.StatusText(res.Status))
+	}
+	return nil
+}

@@ -1,0 +1,238 @@
+package upstream
+
+import (
+	"bufio"
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"net/netip"
+	"strings"
+	"time"
+
+	"github.com/larder-cache/larder/proxy/internal/message"
+	"github.com/larder-cache/larder/proxy/internal/socket"
+)
+
+const (
+	maxResponseHead = 256 << 10
+	maxInterim      = 128
+)
+
+// conn is an HTTP/1.1 connection. It carries one request at a time.
+type conn struct {
+	net.Conn
+	raw     *socket.Conn // beneath any TLS
+	in      *bufio.Reader
+	address *address
+	ip      netip.Addr
+	head    []byte // scratch
+	abort   func()
+
+	reused bool
+	rested time.Time // when it last became idle
+}
+
+func newConn(a *address, netConn net.Conn) *conn {
+	c := &conn{Conn: netConn, address: a}
+	if secure, ok := netConn.(*tls.Conn); ok {
+		c.raw = socket.Wrap(secure.NetConn())
+	} else {
+		c.raw = socket.Wrap(netConn)
+		c.Conn = c.raw
+	}
+	if tcp, ok := netConn.RemoteAddr().(*net.TCPAddr); ok {
+		c.ip = tcp.AddrPort().Addr().Unmap()
+	}
+	c.in, c.abort = bufio.NewReader(c.Conn), c.close
+	return c
+}
+
+func (c *conn) close() { _ = c.raw.Close() }
+
+func (c *conn) quiet() bool { return c.in.Buffered() == 0 && c.raw.Quiet() }
+
+// call is one request and its response on a conn, and the response's Body.
+type call struct {
+	message.Decoder
+	conn      *conn
+	upload    *upload
+	unwatch   func() bool // stops ctx from aborting the call, if it has not yet
+	keepAlive bool
+	finished  bool
+	response  message.Response
+}
+
+func (c *conn) roundTrip(ctx context.Context, req *message.Request, host string, inform Inform) (*message.Response, failure) {
+	k := &call{conn: c, unwatch: context.AfterFunc(ctx, c.abort)}
+	heard, err := k.exchange(req, host, inform)
+	if err == nil {
+		return &k.response, failure{}
+	}
+	k.finish(false)
+	f := failure{err: timeoutOr(err), reused: c.reused, spent: heard || k.upload != nil}
+	if k.upload != nil && k.upload.clientErr != nil {
+		f.err = fmt.Errorf("%w: %w", ErrClientBody, k.upload.clientErr)
+	}
+	return nil, f
+}
+
+// exchange sends the request and reads the response's head. heard reports
+// whether the upstream had begun to answer this request.
+func (k *call) exchange(req *message.Request, host string, inform Inform) (heard bool, err error) {
+	c := k.conn
+	c.head = appendRequestHead(c.head[:0], req, host)
+	_ = c.SetDeadline(time.Now().Add(c.address.opts.Timeout))
+	_, err = c.Write(c.head)
+	if cap(c.head) > c.in.Size() {
+		c.head = nil
+	}
+	if err != nil {
+		return false, err
+	}
+	if req.Body != nil {
+		k.upload = startUpload(c, req)
+	}
+	if _, err := c.in.Peek(1); err != nil {
+		return false, err
+	}
+	for range maxInterim {
+		head, err := message.ReadBlock(c.in, maxResponseHead)
+		if err != nil {
+			return true, err
+		}
+		res := &k.response
+		if *res, err = message.ParseHead(head); err != nil {
+			return true, err
+		}
+		switch {
+		case res.Status == http.StatusContinue:
+			k.upload.proceed()
+		case res.Status == http.StatusRequestTimeout && c.reused && req.Body == nil && req.Idempotent():
+			return false, errors.New("the upstream timed out an idle connection")
+		case res.Status >= http.StatusOK || res.Status == http.StatusSwitchingProtocols:
+			k.upload.answered()
+			_ = c.SetReadDeadline(time.Time{})
+			return true, k.attachBody(req, strings.HasPrefix(head, "HTTP/1.1"))
+		case inform != nil:
+			res.Header = res.Header.EndToEnd(nil)
+			inform(&message.Response{Status: res.Status, Phrase: res.Phrase, Header: res.Header, Length: message.Unknown})
+		}
+	}
+	return true, errors.New("too many interim responses")
+}
+
+func appendRequestHead(dst []byte, req *message.Request, host string) []byte {
+	dst = append(append(append(dst, req.Method...), ' '), req.Target...)
+	dst = append(append(append(dst, " HTTP/1.1\r\nHost: "...), host...), '\r', '\n')
+	dst = req.Header.AppendTo(dst)
+	switch {
+	case req.Length == message.Unknown:
+		dst = append(dst, "Transfer-Encoding: chunked\r\n"...)
+	case req.Length > 0 || req.Sized:
+		dst = message.AppendLength(dst, req.Length)
+	}
+	if req.Upgrade != "" {
+		dst = append(append(append(dst, "Connection: Upgrade\r\nUpgrade: "...), req.Upgrade...), '\r', '\n')
+	} else if req.WantsTrailers {
+		dst = append(dst, "Connection: TE\r\nTE: trailers\r\n"...)
+	}
+	return append(dst, '\r', '\n')
+}
+
+// attachBody finds where the response ends (RFC 9112 section 6.3).
+func (k *call) attachBody(req *message.Request, http11 bool) error {
+	res := &k.response
+	if res.Status == http.StatusSwitchingProtocols {
+		protocol := res.Header.Joined("Upgrade")
+		if req.Upgrade == "" || protocol == "" {
+			return errors.New("the upstream switched protocols unasked")
+		}
+		_ = k.conn.SetDeadline(time.Time{})
+		res.Header = append(res.Header.EndToEnd(nil),
+			message.Field{Name: "Connection", Value: "Upgrade"}, message.Field{Name: "Upgrade", Value: protocol})
+		res.Tunnel = tunnel{k}
+		return nil
+	}
+	framing, err := responseFraming(res.Header)
+	if err != nil {
+		return err
+	}
+	bodiless := req.Method == http.MethodHead || message.Bodiless(res.Status)
+	k.keepAlive = !res.Header.Lists("Connection", "close") && (http11 || res.Header.Lists("Connection", "keep-alive")) &&
+		(framing >= 0 || !res.Header.Has("Content-Length") && (bodiless || framing == message.Chunked)) &&
+		(framing <= 0 || res.Status != http.StatusNoContent)
+	res.Header, res.Length = res.Header.EndToEnd(nil), max(framing, message.Unknown)
+	if bodiless || framing == 0 {
+		k.finish(true)
+	} else {
+		k.Decoder, res.Body = message.NewDecoder(k.conn.in, framing), k
+	}
+	return nil
+}
+
+func responseFraming(h message.Header) (int64, error) {
+	if coding := h.Joined("Transfer-Encoding"); coding != "" {
+		switch coding = strings.ToLower(coding); {
+		case coding == "chunked":
+			return message.Chunked, nil
+		case strings.Contains(coding, "chunked") || strings.Contains(coding, "gzip") ||
+			strings.Contains(coding, "deflate") || strings.Contains(coding, "compress"):
+			// Larder never offers these, and could not pass the bytes on as content.
+			return 0, fmt.Errorf("unsupported Transfer-Encoding %.40q", coding)
+		}
+		return message.UntilClose, nil
+	}
+	length := int64(message.UntilClose)
+	for member := range h.List("Content-Length") {
+		n, ok := message.ParseDigits(member)
+		if !ok || length >= 0 && n != length {
+			return 0, fmt.Errorf("invalid Content-Length %.40q", h.Joined("Content-Length"))
+		}
+		length = n
+	}
+	return length, nil
+}
+
+func (k *call) Read(p []byte) (int, error) {
+	n, err := k.Decoder.Read(p)
+	if err != nil {
+		k.finish(errors.Is(err, io.EOF))
+	}
+	return n, err
+}
+
+func (k *call) Close() error {
+	k.finish(false)
+	return nil
+}
+
+// finish ends the call. The connection is kept only if both messages went by whole.
+func (k *call) finish(whole bool) {
+	if k.finished {
+		return
+	}
+	k.finished = true
+	if k.unwatch() && whole && k.keepAlive && k.upload.sent() {
+		k.conn.address.give(k.conn)
+		return
+	}
+	k.conn.close()
+	k.upload.stop()
+}
+
+// tunnel is a connection after a 101.
+type tunnel struct{ call *call }
+
+func (t tunnel) Read(p []byte) (int, error)  { return t.call.conn.in.Read(p) }
+func (t tunnel) Write(p []byte) (int, error) { return t.call.conn.Write(p) }
+func (t tunnel) CloseWrite() error           { return socket.CloseWrite(t.call.conn.Conn) }
+
+// Close may be called from either direction's goroutine.
+func (t tunnel) Close() error {
+	t.call.unwatch()
+	return t.call.conn.raw.Close()
+}

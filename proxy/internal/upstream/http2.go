@@ -1,0 +1,179 @@
+package upstream
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"net/http/httptrace"
+	"net/textproto"
+	"net/url"
+	"strings"
+	"sync"
+	"sync/atomic"
+
+	"github.com/larder-cache/larder/proxy/internal/message"
+)
+
+var errNotHTTP2 = errors.New("the upstream has stopped offering HTTP/2")
+
+func speaksHTTP2(c net.Conn) bool {
+	secure, ok := c.(*tls.Conn)
+	return ok && secure.ConnectionState().NegotiatedProtocol == "h2"
+}
+
+// dialError marks a failure before anything was sent.
+type dialError struct{ error }
+
+func (e dialError) Unwrap() error { return e.error }
+
+// startHTTP2 switches the address to HTTP/2, beginning with the connection
+// that showed it can.
+func (a *address) startHTTP2(first net.Conn) *http.Transport {
+	spare := make(chan net.Conn, 1)
+	spare <- first
+	h2 := &http.Transport{
+		Protocols:              new(http.Protocols),
+		DisableCompression:     true,
+		ResponseHeaderTimeout:  a.opts.Timeout,
+		ExpectContinueTimeout:  continueWait,
+		IdleConnTimeout:        idleTimeout,
+		MaxResponseHeaderBytes: maxResponseHead,
+		// A small window per stream keeps a slow client's backlog upstream.
+		HTTP2: &http.HTTP2Config{SendPingTimeout: idleTimeout / 2, MaxReceiveBufferPerStream: 256 << 10},
+		DialTLSContext: func(ctx context.Context, _, _ string) (net.Conn, error) {
+			select {
+			case c := <-spare:
+				return c, nil
+			default:
+			}
+			c, err := a.dial(ctx, offerBoth)
+			if err != nil {
+				return nil, dialError{err}
+			}
+			if !speaksHTTP2(c) {
+				_ = c.Close()
+				return nil, errNotHTTP2
+			}
+			return c, nil
+		},
+	}
+	h2.Protocols.SetHTTP2(true)
+	if !a.h2.CompareAndSwap(nil, h2) {
+		if current := a.h2.Load(); current != nil {
+			_ = first.Close()
+			return current
+		}
+	}
+	return h2
+}
+
+// retireHTTP2 sends later requests over new connections. Those in use close
+// when they have been idle for long enough.
+func (a *address) retireHTTP2() {
+	if h2 := a.h2.Swap(nil); h2 != nil {
+		h2.CloseIdleConnections()
+	}
+}
+
+func (a *address) sendHTTP2(ctx context.Context, h2 *http.Transport, req *message.Request, host string, inform Inform) (*message.Response, failure) {
+	var mu sync.Mutex // guards inform and reused, which the transport's goroutines touch
+	var reused bool
+	ctx = httptrace.WithClientTrace(ctx, &httptrace.ClientTrace{
+		GotConn: func(info httptrace.GotConnInfo) {
+			mu.Lock()
+			defer mu.Unlock()
+			reused = info.Reused
+		},
+		Got1xxResponse: func(status int, header textproto.MIMEHeader) error {
+			mu.Lock()
+			defer mu.Unlock()
+			if inform != nil && status != http.StatusContinue {
+				inform(&message.Response{Status: status, Header: message.FromHTTP(http.Header(header)).EndToEnd(nil), Length: message.Unknown})
+			}
+			return nil
+		},
+	})
+	out := http2Request(req, a.url.Host, host).WithContext(ctx)
+	if req.Body != nil {
+		out.Body = &http2Upload{body: req.Body, trailer: out.Trailer}
+	}
+	in, err := h2.RoundTrip(out) //nolint:bodyclose // the caller closes the response
+	mu.Lock()
+	defer mu.Unlock()
+	inform = nil
+	if err != nil {
+		_, unsent := errors.AsType[dialError](err)
+		if errors.Is(err, ErrClientBody) {
+			return nil, failure{err: err, spent: true}
+		}
+		return nil, failure{err: timeoutOr(err), unsent: unsent, reused: reused, spent: req.Body != nil}
+	}
+	res := &message.Response{Status: in.StatusCode, Header: message.FromHTTP(in.Header).EndToEnd(nil), Length: in.ContentLength}
+	for name := range in.Trailer { // net/http has taken the announcement out of the header
+		res.Header = append(res.Header, message.Field{Name: "Trailer", Value: name})
+		res.Length = message.Unknown // HTTP/1.1 carries trailers only after chunks
+	}
+	if req.Method == http.MethodHead || message.Bodiless(res.Status) || res.Length == 0 {
+		_ = in.Body.Close()
+	} else {
+		res.Body = message.HTTPBody(in.Body, &in.Trailer)
+	}
+	return res, failure{}
+}
+
+func http2Request(req *message.Request, address, host string) *http.Request {
+	// Opaque keeps the target as it was sent. One that starts with two slashes
+	// would be read as a host, so it gets the real one in front.
+	target := &url.URL{Scheme: "https", Host: address, Opaque: req.Target}
+	if strings.HasPrefix(req.Target, "//") {
+		target.Opaque = "//" + host + req.Target
+	}
+	out := &http.Request{Method: req.Method, URL: target, Host: host, Header: http.Header{}, ContentLength: req.Length}
+	req.Header.AddTo(out.Header)
+	if !req.Header.Has("User-Agent") {
+		out.Header["User-Agent"] = nil // or net/http adds its own
+	}
+	if req.WantsTrailers {
+		out.Header.Set("Te", "trailers")
+	}
+	if req.Length == message.Unknown {
+		out.Trailer = http.Header{}
+		for name := range req.Header.List("Trailer") {
+			out.Trailer[http.CanonicalHeaderKey(name)] = nil
+		}
+	}
+	out.Header.Del("Trailer")
+	return out
+}
+
+// http2Upload tells a client's failures from the upstream's, and hands over
+// the trailer at the end.
+type http2Upload struct {
+	body    message.Body
+	trailer http.Header
+	touched atomic.Bool
+}
+
+func (u *http2Upload) Read(p []byte) (int, error) {
+	u.touched.Store(true)
+	n, err := u.body.Read(p)
+	switch {
+	case errors.Is(err, io.EOF) && u.trailer != nil:
+		u.body.Trailer().AddTo(u.trailer)
+	case err != nil && !errors.Is(err, io.EOF):
+		err = fmt.Errorf("%w: %w", ErrClientBody, err)
+	}
+	return n, err
+}
+
+// Close leaves an unread body open, so that another address can still get it.
+func (u *http2Upload) Close() error {
+	if !u.touched.Load() {
+		return nil
+	}
+	return u.body.Close()
+}

@@ -1,0 +1,133 @@
+// Package upstream talks to the application: connections, timeouts, retries,
+// balancing and the cap on concurrent requests.
+//
+// It writes HTTP/1.1 itself, so that a request arrives exactly as it was sent
+// and is repeated at most once. net/http carries HTTP/2.
+package upstream
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"net"
+	"net/netip"
+	"net/url"
+	"sync/atomic"
+	"time"
+
+	"github.com/rs/zerolog"
+
+	"github.com/larder-cache/larder/proxy/internal/message"
+)
+
+// Failures that callers tell apart from an upstream that cannot be reached.
+var (
+	ErrTimeout    = errors.New("the upstream did not answer in time")
+	ErrOverloaded = errors.New("too many requests are waiting for the upstream")
+	ErrClientBody = errors.New("the request's body broke off")
+)
+
+// Options configures an Upstream.
+type Options struct {
+	Addresses      []*url.URL  // http, https or unix
+	TLS            *tls.Config // for https; nil trusts the system's roots
+	OwnHost        bool        // send the address's Host instead of the client's
+	Timeout        time.Duration
+	ConnectTimeout time.Duration
+	HealthPath     string
+	Limit          *Limit // nil for none
+	Log            zerolog.Logger
+
+	// Resolve looks up a host name. Nil asks the system.
+	Resolve func(ctx context.Context, host string) ([]netip.Addr, error)
+}
+
+// Upstream is one application, at one or more addresses.
+type Upstream struct {
+	addresses []*address
+	limit     *Limit
+	turn      atomic.Uint32
+}
+
+// Inform receives a 1xx response other than 100 and 101. It is never called
+// after Do has returned.
+type Inform func(res *message.Response)
+
+// New returns an Upstream that looks after its connections until ctx ends.
+func New(ctx context.Context, opts Options) *Upstream {
+	if opts.Resolve == nil {
+		opts.Resolve = func(ctx context.Context, host string) ([]netip.Addr, error) {
+			return net.DefaultResolver.LookupNetIP(ctx, "ip", host)
+		}
+	}
+	u := &Upstream{limit: opts.Limit}
+	for _, target := range opts.Addresses {
+		a := newAddress(target, &opts)
+		u.addresses = append(u.addresses, a)
+		go a.maintain(ctx)
+	}
+	return u
+}
+
+// Do sends req and returns the response once its header has arrived. The caller
+// closes the response; until then, ctx ending aborts it.
+func (u *Upstream) Do(ctx context.Context, req *message.Request, inform Inform) (*message.Response, error) {
+	if err := u.limit.acquire(ctx); err != nil {
+		return nil, err
+	}
+	res, err := u.try(ctx, req, inform)
+	u.limit.releaseAfter(res)
+	return res, err
+}
+
+// failure is an attempt that got no response.
+type failure struct {
+	err    error
+	unsent bool // no connection could be made
+	reused bool // the connection had served before, and may just have been closed
+	spent  bool // part of the request's body is gone, or part of an answer came
+}
+
+// try moves on to another address while nothing has been sent. After that it
+// repeats a request once, if that is harmless and may go better.
+func (u *Upstream) try(ctx context.Context, req *message.Request, inform Inform) (*message.Response, error) {
+	first := 0
+	if len(u.addresses) > 1 {
+		first = int(u.turn.Add(1) % uint32(len(u.addresses))) //nolint:gosec // a handful
+	}
+	var tried []*address
+	last, repeated := ErrTimeout, false
+	for a := u.pick(first, nil); a != nil; {
+		res, f := a.send(ctx, req, inform, repeated)
+		if res != nil {
+			a.answered(res.Status)
+			return res, nil
+		}
+		if last = f.err; ctx.Err() != nil {
+			return nil, ctx.Err()
+		}
+		if errors.Is(f.err, ErrClientBody) {
+			break
+		}
+		a.failed(f)
+		if !f.unsent {
+			if repeated || f.spent || !req.Idempotent() || errors.Is(f.err, ErrTimeout) {
+				break
+			}
+			if repeated = true; f.reused {
+				continue
+			}
+		}
+		tried = append(tried, a)
+		a = u.pick(first, tried)
+	}
+	return nil, last
+}
+
+// timeoutOr turns any kind of timeout into ErrTimeout.
+func timeoutOr(err error) error {
+	if e, ok := errors.AsType[net.Error](err); ok && e.Timeout() {
+		return ErrTimeout
+	}
+	return err
+}

@@ -1,0 +1,97 @@
+// Package proxy is the path of a request: route, key, look up, and then deliver
+// from the store, from a fill, or from a pass. Serve in exchange.go is
+// the place to start reading.
+package proxy
+
+import (
+	"context"
+	"crypto/rand"
+	"net"
+	"sync"
+	"time"
+
+	"github.com/rs/zerolog"
+
+	"github.com/larder-cache/larder/cachecore"
+	"github.com/larder-cache/larder/config"
+	"github.com/larder-cache/larder/proxy/internal/listen"
+	"github.com/larder-cache/larder/proxy/internal/store"
+)
+
+// Proxy is a running cache in front of an application.
+type Proxy struct {
+	cfg     *config.Config
+	log     zerolog.Logger
+	noisy   zerolog.Logger // for what could happen on every request
+	now     func() time.Time
+	started time.Time
+	via     string // the name in Via, unique to this process
+
+	store     *store.Store
+	fills     cachecore.Group[string, *fill]
+	router    *router
+	server    *listen.Server
+	listener  net.Listener
+	counters  counters
+	exchanges sync.Pool
+
+	life context.Context //nolint:containedctx // fills belong to the proxy, not to a request
+	stop context.CancelFunc
+}
+
+// Start opens the traffic port and serves it until Shutdown.
+func Start(cfg *config.Config, log zerolog.Logger) (*Proxy, error) {
+	p := newProxy(cfg, log)
+	var err error
+	if p.listener, err = cfg.Listen.Listen("LISTEN", log); err != nil {
+		p.Shutdown(context.Background())
+		return nil, err
+	}
+	go p.housekeep()
+	p.server.Serve(p.listener, nil)
+	return p, nil
+}
+
+func newProxy(cfg *config.Config, log zerolog.Logger) *Proxy {
+	p := &Proxy{cfg: cfg, log: log, now: clock, started: time.Now(), via: "larder (" + rand.Text()[:8] + ")"}
+	p.noisy = log.Sample(&zerolog.BurstSampler{Burst: 10, Period: 10 * time.Second})
+	p.life, p.stop = context.WithCancel(context.Background())
+	p.store = store.New(int64(cfg.CacheSize), int64(cfg.MaxObjectSize), p.now)
+	p.router = newRouter(p)
+	p.fills.OnPanic = func(e *cachecore.PanicError) {
+		log.Error().Interface("panic", e.Value).Bytes("stack", e.Stack).Msg("a fill panicked")
+	}
+	p.exchanges.New = func() any { return &exchange{p: p, tally: p.counters.nextTally()} }
+	p.server = listen.NewServer(handler{p}, listen.Options{
+		HeaderTimeout:  cfg.HeaderTimeout.Duration,
+		ClientTimeout:  cfg.ClientTimeout.Duration,
+		IdleTimeout:    cfg.IdleTimeout.Duration,
+		MaxConnections: int(cfg.MaxConnections),
+		Log:            log,
+	})
+	return p
+}
+
+func (p *Proxy) housekeep() {
+	for tick := time.Tick(time.Second); p.life.Err() == nil; <-tick {
+		p.store.Sweep()
+	}
+}
+
+// Addr is where the traffic port listens.
+func (p *Proxy) Addr() net.Addr { return p.listener.Addr() }
+
+// Drain fails readiness and closes keep-alive connections, while still serving.
+func (p *Proxy) Drain() { p.server.Drain() }
+
+// Ready reports whether the proxy wants traffic.
+func (p *Proxy) Ready() bool { return !p.server.Draining() }
+
+// Shutdown closes the traffic port and waits for requests and tunnels to
+// finish. It breaks off those that are left when ctx ends.
+func (p *Proxy) Shutdown(ctx context.Context) {
+	if broken := p.server.Shutdown(ctx); broken > 0 {
+		p.log.Warn().Int("connections", broken).Msg("shutdown timeout reached; closing what is left")
+	}
+	p.stop()
+}

@@ -1,0 +1,149 @@
+package proxy
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"net/url"
+	"slices"
+	"strings"
+
+	"github.com/larder-cache/larder/proxy/internal/message"
+	"github.com/larder-cache/larder/proxy/internal/store"
+)
+
+// Purge names what to purge: everything that any one of its values picks. A URL
+// or prefix that starts with a slash covers every host, and the scheme of one
+// that does not is ignored.
+type Purge struct {
+	URLs, Prefixes, Hosts, Tags []string
+	All                         bool
+
+	Soft bool // make the responses stale instead of removing them
+}
+
+// PurgeResult is the answer of /purge.
+type PurgeResult struct {
+	Purged int `json:"purged"`
+}
+
+// maxSelectors bounds the work that one purge causes each fill in flight.
+const maxSelectors = 10000
+
+// Purge carries out a purge. Once it returns, no request that starts later gets
+// a response that it covered. An error means that the purge was malformed.
+func (p *Proxy) Purge(ctx context.Context, purge Purge) (PurgeResult, error) {
+	var selectors []store.Selector
+	for _, address := range purge.URLs {
+		host, target, err := splitURL("url", address)
+		if err != nil {
+			return PurgeResult{}, err
+		}
+		selectors = append(selectors, p.selectURL(host, target)...)
+	}
+	for _, address := range purge.Prefixes {
+		host, prefix, err := splitURL("prefix", address)
+		if err != nil {
+			return PurgeResult{}, err
+		}
+		selectors = append(selectors, store.Selector{Host: host, Prefix: prefix})
+	}
+	for _, host := range purge.Hosts {
+		if host == "" || strings.ContainsAny(host, "/ ") {
+			return PurgeResult{}, fmt.Errorf("host %q is not a host name such as example.com", host)
+		}
+		selectors = append(selectors, store.Selector{Host: host})
+	}
+	for _, tag := range purge.Tags {
+		if tag == "" {
+			return PurgeResult{}, errors.New("tag is empty")
+		}
+		selectors = append(selectors, store.Selector{Tag: tag})
+	}
+	if purge.All {
+		selectors = []store.Selector{{}}
+	}
+	return p.purge(ctx, store.Purge{Selectors: selectors, Soft: purge.Soft})
+}
+
+func (p *Proxy) purge(_ context.Context, purge store.Purge) (PurgeResult, error) {
+	switch n := len(purge.Selectors); {
+	case n == 0:
+		return PurgeResult{}, errors.New("nothing to purge: give url, prefix, tag, host or all=true")
+	case n > maxSelectors:
+		return PurgeResult{}, fmt.Errorf("a purge takes at most %d selectors, not %d", maxSelectors, n)
+	}
+	p.counters.purges.Add(1)
+	result := PurgeResult{Purged: p.purgeLocally(purge)}
+	p.log.Debug().Int("selectors", len(purge.Selectors)).Bool("soft", purge.Soft).Int("purged", result.Purged).Msg("purge")
+	return result, nil
+}
+
+func (p *Proxy) purgeLocally(purge store.Purge) int {
+	purged := p.store.Purge(purge)
+	p.counters.purged.Add(int64(purged))
+	return purged
+}
+
+// selectURL returns the selectors for everything stored for one URL.
+func (p *Proxy) selectURL(host, target string) []store.Selector {
+	return []store.Selector{{Host: host, Target: target}}
+}
+
+// splitURL reads a URL or a path that an operator gave, without re-encoding it.
+func splitURL(parameter, address string) (host, target string, err error) {
+	address, _, _ = strings.Cut(address, "#")
+	if strings.HasPrefix(address, "/") {
+		return "", address, nil
+	}
+	scheme, rest, _ := strings.Cut(address, "://")
+	end := strings.IndexAny(rest+"/", "/?")
+	if end == 0 || !strings.EqualFold(scheme, "http") && !strings.EqualFold(scheme, "https") {
+		return "", "", fmt.Errorf("%s %q must start with /, http:// or https://", parameter, address)
+	}
+	return rest[:end], "/" + strings.TrimPrefix(rest[end:], "/"), nil
+}
+
+// invalidate purges what an unsafe request has changed (RFC 9111 section 4.4,
+// RFC 9875 section 3), before its client hears that it has.
+func (x *exchange) invalidate(res *message.Response) {
+	hosts := []string{x.req.Host}
+	if forwarded := x.req.Header.Get("X-Forwarded-Host"); forwarded != "" && forwarded != x.req.Host {
+		hosts[0] = message.Trim(strings.Split(forwarded, ",")[0])
+		hosts = append(hosts, x.req.Host)
+	}
+	var selectors []store.Selector
+	if res.Status < http.StatusBadRequest {
+		selectors = x.p.selectURL(hosts[0], x.req.Target)
+		for _, name := range []string{"Location", "Content-Location"} {
+			if target, ok := sameOrigin(hosts, x.req.Target, res.Header.Get(name)); ok && target != x.req.Target {
+				selectors = append(selectors, x.p.selectURL(hosts[0], target)...)
+			}
+		}
+	}
+	groups, _ := store.Groups(res.Header, "Cache-Group-Invalidation")
+	for _, group := range groups {
+		selectors = append(selectors, store.Selector{Host: hosts[0], Tag: group})
+	}
+	// Without a host a selector would cover every site.
+	if len(selectors) > 0 && hosts[0] != "" {
+		x.p.counters.invalidations.Add(1)
+		x.p.purgeLocally(store.Purge{Selectors: selectors})
+	}
+}
+
+// sameOrigin resolves a reference against a request, and returns its target if
+// it stays on one of the request's hosts.
+func sameOrigin(hosts []string, target, reference string) (string, bool) {
+	base, err := url.ParseRequestURI(target)
+	if err != nil || reference == "" {
+		return "", false
+	}
+	resolved, err := base.Parse(reference)
+	if err != nil || resolved.Opaque != "" {
+		return "", false
+	}
+	same := func(host string) bool { return store.SiteName(host) == store.SiteName(resolved.Host) }
+	return resolved.RequestURI(), resolved.Host == "" || slices.ContainsFunc(hosts, same)
+}

@@ -1,0 +1,95 @@
+package proxy
+
+import (
+	"sync/atomic"
+	"time"
+
+	"github.com/larder-cache/larder/proxy/internal/vocab"
+)
+
+// Stats is the answer of /stats. Counts run from the start of the process.
+type Stats struct {
+	// Each request is counted in exactly one of these six.
+	Hits         int64 `json:"hits"`
+	Misses       int64 `json:"misses"`
+	Collapsed    int64 `json:"collapsed"`
+	Stale        int64 `json:"stale"`
+	NegativeHits int64 `json:"negative_hits"`
+	Passes       int64 `json:"passes"`
+
+	// HitRatio is the share of requests, passes aside, that were not misses.
+	HitRatio   float64 `json:"hit_ratio"`
+	BytesSaved int64   `json:"bytes_saved"`
+
+	Entries       int64  `json:"entries"`
+	Bytes         int64  `json:"bytes"`
+	InFlightBytes int64  `json:"in_flight_bytes"`
+	BudgetBytes   int64  `json:"budget_bytes"`
+	Evictions     uint64 `json:"evictions"`
+	Rejections    uint64 `json:"rejections"`
+	Expirations   uint64 `json:"expirations"`
+	Purges        int64  `json:"purges"`
+	Purged        int64  `json:"purged"`
+
+	Upstream  UpstreamStats          `json:"upstream"`
+	NotCached map[string]ReasonStats `json:"not_cached"`
+
+	Connections   int64 `json:"connections"`
+	Waiting       int64 `json:"waiting"`
+	UptimeSeconds int64 `json:"uptime_seconds"`
+	Draining      bool  `json:"draining"`
+}
+
+// UpstreamStats describes the upstream. Latency is the time to a response's header.
+type UpstreamStats struct {
+	Requests      int64   `json:"requests"`
+	Errors        int64   `json:"errors"`
+	Queued        int64   `json:"queued"`
+	AddressesDown int     `json:"addresses_down"`
+	LatencyP50    float64 `json:"latency_p50_ms"`
+	LatencyP90    float64 `json:"latency_p90_ms"`
+	LatencyP99    float64 `json:"latency_p99_ms"`
+}
+
+// ReasonStats describes one reason for not caching.
+type ReasonStats struct {
+	Count  int64    `json:"count"`
+	Remedy string   `json:"remedy"`
+	Paths  []string `json:"paths"`
+}
+
+// Stats returns the current figures.
+func (p *Proxy) Stats() Stats {
+	c, held := &p.counters, p.store.Stats()
+	fetches := new(distribution).add(&c.fetches)
+	s := Stats{
+		Hits: c.requests(vocab.Hit), Misses: c.requests(vocab.Miss), Collapsed: c.requests(vocab.Collapsed),
+		Stale: c.requests(vocab.Stale), NegativeHits: c.requests(vocab.Negative), Passes: c.requests(vocab.Pass),
+		BytesSaved: c.sum(func(t *tally) *atomic.Int64 { return &t.bytesSaved }),
+
+		Entries: held.Entries, Bytes: held.Bytes, InFlightBytes: held.Lent, BudgetBytes: int64(p.cfg.CacheSize),
+		Evictions: held.Evictions, Rejections: held.Rejections, Expirations: held.Expirations,
+		Purges: c.purges.Load(), Purged: c.purged.Load(),
+
+		Upstream: UpstreamStats{
+			Requests: fetches.count(), Queued: p.router.limit.Waiting(), AddressesDown: p.router.upstream.Down(),
+			LatencyP50: milliseconds(fetches.quantile(0.5)),
+			LatencyP90: milliseconds(fetches.quantile(0.9)),
+			LatencyP99: milliseconds(fetches.quantile(0.99)),
+		},
+		NotCached: map[string]ReasonStats{},
+
+		Connections: p.server.Connections(), Waiting: c.waiting.Load(),
+		UptimeSeconds: int64(time.Since(p.started).Seconds()), Draining: !p.Ready(),
+	}
+	if saved := s.Hits + s.Collapsed + s.Stale + s.NegativeHits; saved > 0 {
+		s.HitRatio = float64(saved) / float64(saved+s.Misses)
+	}
+	for reason := range vocab.Reasons {
+		s.Upstream.Errors += c.upstreamErrors[reason].Load()
+		if n := c.reasons[reason].count.Load(); n > 0 {
+			s.NotCached[reason.String()] = ReasonStats{n, reason.Remedy(), c.reasons[reason].sample()}
+		}
+	}
+	return s
+}
