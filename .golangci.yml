@@ -19,8 +19,12 @@ linters:
     - unconvert
     - unparam
   settings:
-    misspell:
-      locale: ""
+    gocritic:
+      disabled-checks: [appendAssign] # wire formats are built by appending into reused buffers
+    gosec:
+      excludes:
+        - G103 # unsafe: each use is a borrowed string or a system call
+        - G115 # integer conversions: hashes and bounded lengths
     nolintlint:
       require-explanation: true
       require-specific: true

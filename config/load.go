@@ -31,7 +31,7 @@ func Load(environ []string) (*Config, error) {
 	if err != nil || limit > math.MaxInt64/4 {
 		limit = 0
 	}
-	return load(environ, Size(limit)) //nolint:gosec // bounded above
+	return load(environ, Size(limit))
 }
 
 func load(environ []string, memoryLimit Size) (*Config, error) {

@@ -183,8 +183,8 @@ func startCommand(t *testing.T, cmd *exec.Cmd, env []string) *larder {
 	l.process = spawn(t, cmd)
 	t.Cleanup(func() {
 		for _, symptom := range []string{"DATA RACE", "panic", "fatal error"} {
-			if log := l.output.String(); strings.Contains(log, symptom) {
-				t.Errorf("larder's log shows %s:\n%.6000s", symptom, log[strings.Index(log, symptom):])
+			if _, details, found := strings.Cut(l.output.String(), symptom); found {
+				t.Errorf("larder's log shows %s%.6000s", symptom, details)
 			}
 		}
 	})

@@ -69,7 +69,7 @@ func markerKey(key string, audience rfc9111.Audience) string {
 // response is likely to meet the same fate, and otherwise a memo.
 func newNote(reason vocab.Reason, status int, tags store.Tags, now time.Time) *store.Response {
 	note := &store.Response{
-		Kind: store.Marker, Reason: reason, Status: uint16(status), Born: now.UnixNano(), //nolint:gosec // three digits
+		Kind: store.Marker, Reason: reason, Status: uint16(status), Born: now.UnixNano(),
 		Freshness: rfc9111.Freshness{Lifetime: noteLifetime}, Extra: &store.Extra{Tags: tags},
 	}
 	switch reason {

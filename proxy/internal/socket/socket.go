@@ -27,7 +27,7 @@ func Wrap(conn net.Conn) *Conn {
 	c.raw, _ = conn.(syscall.Conn).SyscallConn() // fails only for a nil connection
 	c.peek = func(fd uintptr) {
 		var b [1]byte
-		_, _, err := syscall.Recvfrom(int(fd), b[:], syscall.MSG_PEEK) //nolint:gosec // a descriptor
+		_, _, err := syscall.Recvfrom(int(fd), b[:], syscall.MSG_PEEK)
 		c.quiet = errors.Is(err, syscall.EAGAIN)
 	}
 	return c

@@ -92,7 +92,7 @@ func (r *Response) Compact() *Response {
 // SetHead serialises a response's head.
 func (r *Response) SetHead(res *message.Response) {
 	var room [1024]byte
-	r.Head, r.Status = string(res.AppendHead(room[:0])), uint16(res.Status) //nolint:gosec // three digits
+	r.Head, r.Status = string(res.AppendHead(room[:0])), uint16(res.Status)
 }
 
 // Message parses the head again. The result has no Body.
@@ -141,7 +141,7 @@ func (r *Response) Size() int64 {
 // allocated estimates what the allocator sets aside for n bytes: its size
 // classes are 16 bytes apart at first, and then about an eighth.
 func allocated(n int) int64 {
-	step := max(16, 1<<bits.Len(uint(n))>>4) //nolint:gosec // a length
+	step := max(16, 1<<bits.Len(uint(n))>>4)
 	return int64((n + step - 1) / step * step)
 }
 

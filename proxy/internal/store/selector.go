@@ -112,7 +112,7 @@ func canonical(target string) string {
 		c := target[i]
 		if high, low := digit(i+1), digit(i+2); c == '%' && high >= 0 && low >= 0 {
 			i += 2
-			if c = byte(high<<4 | low); strings.IndexByte("/?&=#%", c) >= 0 { //nolint:gosec // two hex digits
+			if c = byte(high<<4 | low); strings.IndexByte("/?&=#%", c) >= 0 {
 				out = append(out, '%', hex[high], hex[low])
 				continue
 			}

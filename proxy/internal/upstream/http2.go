@@ -101,7 +101,7 @@ func (a *address) sendHTTP2(ctx context.Context, h2 *http.Transport, req *messag
 	if req.Body != nil {
 		out.Body = &http2Upload{body: req.Body, trailer: out.Trailer}
 	}
-	in, err := h2.RoundTrip(out) //nolint:bodyclose // the caller closes the response
+	in, err := h2.RoundTrip(out)
 	mu.Lock()
 	defer mu.Unlock()
 	inform = nil

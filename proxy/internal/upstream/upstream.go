@@ -93,7 +93,7 @@ type failure struct {
 func (u *Upstream) try(ctx context.Context, req *message.Request, inform Inform) (*message.Response, error) {
 	first := 0
 	if len(u.addresses) > 1 {
-		first = int(u.turn.Add(1) % uint32(len(u.addresses))) //nolint:gosec // a handful
+		first = int(u.turn.Add(1) % uint32(len(u.addresses)))
 	}
 	var tried []*address
 	last, repeated := ErrTimeout, false
