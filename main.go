@@ -16,6 +16,7 @@ import (
 	"github.com/rs/zerolog"
 
 	"github.com/larder-cache/larder/admin"
+	"github.com/larder-cache/larder/admin/cli"
 	"github.com/larder-cache/larder/admin/demo"
 	"github.com/larder-cache/larder/config"
 	"github.com/larder-cache/larder/proxy"
@@ -32,7 +33,15 @@ const usage = `Larder is a caching HTTP reverse proxy.
 Usage:
   larder            serve; LARDER_UPSTREAM names the application
   larder demo       serve a built-in application, and print things to try
+  larder check      check the settings and the rules file, without serving
   larder version    print the version
+
+These talk to a running Larder, found by the same environment:
+  larder stats      print its figures
+  larder purge      purge by URL, prefix, tag or host, or everything
+  larder explain    say why a URL is or is not cached
+  larder health     exit 0 if it is alive
+Each takes --json and --help.
 
 Settings are environment variables:
 `
@@ -47,6 +56,8 @@ func run(args []string) int {
 		return serve(os.Environ(), nil)
 	}
 	switch command := args[0]; {
+	case command == "stats" || command == "purge" || command == "explain" || command == "health":
+		return cli.Run(args, os.Environ(), os.Stdout, os.Stderr)
 	case command == "help" || command == "--help" || command == "-help" || command == "-h" ||
 		len(args) == 2 && (args[1] == "--help" || args[1] == "-h"):
 		fmt.Print(usage, config.Help())
@@ -54,6 +65,8 @@ func run(args []string) int {
 		return fail(exitUsage, fmt.Errorf("unexpected argument %q: settings are environment variables; see larder --help", args[1]))
 	case command == "version" || command == "--version":
 		fmt.Printf("larder %s (%s, %s/%s)\n", buildVersion(), runtime.Version(), runtime.GOOS, runtime.GOARCH)
+	case command == "check":
+		return check(os.Environ())
 	case command == "demo":
 		d, err := demo.Start()
 		if err != nil {
@@ -72,26 +85,42 @@ func fail(code int, err error) int {
 	return code
 }
 
+func check(environ []string) int {
+	for _, warning := range config.Unknown(environ) {
+		fmt.Fprintln(os.Stderr, warning)
+	}
+	cfg, err := config.Load(environ)
+	if err != nil {
+		return fail(exitUsage, err)
+	}
+	fmt.Printf("The settings are valid: a cache of %s in front of %s; rules: %d.\n", cfg.CacheSize, cfg.Upstream, len(cfg.Rules))
+	return 0
+}
+
 // serve runs until a signal, with the demo around it if there is one.
 func serve(environ []string, d *demo.Demo) int {
 	cfg, err := config.Load(environ)
 	if err != nil {
-		for _, warning := range config.Unknown(environ) {
-			fmt.Fprintln(os.Stderr, warning)
-		}
-		return fail(exitUsage, err)
+		return check(environ)
 	}
 	log := newLogger(cfg)
 	for _, warning := range config.Unknown(environ) {
 		log.Warn().Msg(warning)
 	}
-	stop := make(chan os.Signal, 2)
+	stop, reload := make(chan os.Signal, 2), make(chan os.Signal, 1)
 	signal.Notify(stop, syscall.SIGTERM, os.Interrupt)
+	signal.Notify(reload, syscall.SIGHUP)
 
 	p, err := proxy.Start(cfg, log)
 	if err != nil {
 		return fail(exitFailure, err)
 	}
+	defer p.Close() // after the admin port: no purge may come once the snapshot is written
+	go func() {
+		for range reload {
+			p.Reload()
+		}
+	}()
 	a, err := admin.Start(cfg, p, log)
 	if err != nil {
 		return fail(exitFailure, err)

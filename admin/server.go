@@ -3,6 +3,7 @@ package admin
 
 import (
 	"context"
+	"crypto/tls"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -39,6 +40,9 @@ func Start(cfg *config.Config, p *proxy.Proxy, log zerolog.Logger) (*Server, err
 	listener, err := cfg.Admin.Listen.Listen("ADMIN_LISTEN", log)
 	if err != nil {
 		return nil, err
+	}
+	if certificates := cfg.AdminCertificates; certificates != nil {
+		listener = tls.NewListener(listener, &tls.Config{GetCertificate: certificates.Choose, MinVersion: tls.VersionTLS12})
 	}
 	s := &Server{cfg: cfg, proxy: p, log: log, listener: listener}
 	s.routes = s.newRoutes()

@@ -1,4 +1,4 @@
-// Package config turns the environment into one validated value.
+// Package config turns the environment and the rules file into one validated value.
 //
 // The tags on Config are the only list of settings: the parser, the help text,
 // the error messages and /config all read them.
@@ -20,6 +20,28 @@ type Config struct {
 	StaleWhileRevalidate Duration `env:"STALE_WHILE_REVALIDATE" envDefault:"0" example:"30s" help:"How long a stale copy is served while it is refreshed, unless the response says."`
 	SetCookie            string   `env:"SET_COOKIE" envDefault:"bypass" example:"strip" oneOf:"bypass strip store" help:"A response with Set-Cookie: bypass the cache, strip the cookie from the stored copy, or store it too."`
 	ClientRefresh        bool     `env:"CLIENT_REFRESH" envDefault:"false" example:"true" help:"Honour a request's no-cache, max-age and min-fresh."`
+
+	RulesFile   string `env:"RULES" example:"/etc/larder/rules.yaml" help:"A YAML file of rules by host, path and method. It is read again when it changes."`
+	Compress    List   `env:"COMPRESS" example:"zstd,br,gzip" help:"Codings in which stored text is offered, best first: any of zstd, br and gzip."`
+	SnapshotDir string `env:"SNAPSHOT_DIR" example:"/var/lib/larder" help:"Where a clean shutdown leaves the cache for the next start."`
+
+	TLSListen     Address `env:"TLS_LISTEN" envDefault:":8443" example:":443" help:"Where clients connect with TLS, once there is a certificate."`
+	TLSCertFiles  List    `env:"TLS_CERT_FILE" example:"/etc/larder/tls.crt" help:"PEM certificate chains, separated by commas and chosen by SNI. They are read again when they change."`
+	TLSKeyFiles   List    `env:"TLS_KEY_FILE" example:"/etc/larder/tls.key" help:"Their keys, in the same order."`
+	TLSRedirect   bool    `env:"TLS_REDIRECT" envDefault:"false" example:"true" help:"Answer plain HTTP with a redirect to HTTPS."`
+	ACMEHosts     List    `env:"ACME_HOSTS" example:"example.com,www.example.com" help:"Hosts to get certificates for automatically. Setting it accepts the authority's terms."`
+	ACMEDir       string  `env:"ACME_DIR" example:"/var/lib/larder/acme" help:"Where the account and those certificates are kept; required with LARDER_ACME_HOSTS."`
+	ACMEEmail     string  `env:"ACME_EMAIL" example:"ops@example.com" help:"The account's contact address."`
+	ACMEDirectory string  `env:"ACME_DIRECTORY" example:"https://ca.example.com/directory" computed:"Let's Encrypt" help:"The authority's directory URL."`
+	ACMECA        CAFile  `env:"ACME_CA_FILE" example:"/etc/larder/acme-ca.pem" help:"PEM certificates that a private authority's directory is checked against."`
+
+	Redis              RedisURL `env:"REDIS_URL" example:"redis://redis:6379" help:"Redis or Valkey through which replicas act as one cache."`
+	Namespace          string   `env:"NAMESPACE" example:"shop" help:"Replicas share only within a namespace; required with LARDER_REDIS_URL."`
+	RedisCA            CAFile   `env:"REDIS_CA_FILE" example:"/etc/larder/redis-ca.pem" help:"PEM certificates that a rediss server is checked against, instead of the system's."`
+	RedisTimeout       Duration `env:"REDIS_TIMEOUT" envDefault:"500ms" example:"250ms" positive:"" help:"Longest wait for Redis, after which it is left out until it answers again."`
+	ReplicaName        string   `env:"REPLICA_NAME" example:"shop-0" computed:"the host name and a random suffix" help:"This replica's name, unique in the namespace."`
+	FleetLease         Duration `env:"FLEET_LEASE" envDefault:"3s" example:"3s" positive:"" help:"How soon another replica takes over from one that dies while fetching."`
+	FleetMaxDisconnect Duration `env:"FLEET_MAX_DISCONNECT" envDefault:"5m" example:"30s" help:"How long a replica that cannot hear purges keeps serving what it holds; 0 for no limit."`
 
 	TrustedProxies Networks `env:"TRUSTED_PROXIES" envDefault:"private" example:"10.0.0.0/8,192.0.2.7" help:"Peers whose Forwarded and X-Forwarded-* headers pass: CIDRs, private (loopback and private ranges), or none."`
 	PurgeAllow     Networks `env:"PURGE_ALLOW" envDefault:"none" example:"10.0.0.0/8" help:"Peers that may send PURGE and BAN to the traffic port."`
@@ -46,8 +68,12 @@ type Config struct {
 	LogFormat string        `env:"LOG_FORMAT" example:"json" oneOf:"console json" computed:"console on a terminal, else json" help:"How log lines are written to standard error."`
 	AccessLog bool          `env:"ACCESS_LOG" envDefault:"false" example:"true" help:"Log a line for each request."`
 
-	// MemoryLimit is the cgroup's, or zero.
-	MemoryLimit Size `env:"-"`
+	// These follow from the settings.
+
+	MemoryLimit       Size          `env:"-"` // the cgroup's, or zero
+	Rules             []Rule        `env:"-"` // as of start-up
+	Certificates      *Certificates `env:"-"` // nil without files
+	AdminCertificates *Certificates `env:"-"`
 }
 
 // Admin is the settings of the admin port, which its clients read too.
@@ -55,5 +81,7 @@ type Admin struct {
 	Listen    Address `env:"ADMIN_LISTEN" envDefault:"127.0.0.1:9090" example:"127.0.0.1:9090" help:"Where the admin port listens."`
 	Token     Secret  `env:"ADMIN_TOKEN" example:"a-long-random-string" help:"Bearer token for the admin port. Without one, only loopback may use it."`
 	TokenFile string  `env:"ADMIN_TOKEN_FILE" example:"/run/secrets/larder-token" help:"A file that holds that token."`
+	CertFile  string  `env:"ADMIN_TLS_CERT_FILE" example:"/etc/larder/admin.crt" help:"A PEM certificate chain that switches the admin port to TLS."`
+	KeyFile   string  `env:"ADMIN_TLS_KEY_FILE" example:"/etc/larder/admin.key" help:"Its key."`
 	Pprof     bool    `env:"PPROF" envDefault:"false" example:"true" help:"Serve Go's profiles under /debug/pprof/ on the admin port."`
 }

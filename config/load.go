@@ -45,7 +45,59 @@ func load(environ []string, memoryLimit Size) (*Config, error) {
 	if path := c.UpstreamHealthPath; path != "" && (path[0] != '/' || strings.ContainsAny(path, " \r\n")) {
 		m.add("UPSTREAM_HEALTH_PATH", "must be a path that starts with /")
 	}
+	c.finishEdge(m)
+	c.finishFleet(m)
 	return c, m.err()
+}
+
+func (c *Config) finishEdge(m *mistakes) {
+	if c.RulesFile != "" {
+		var err error
+		if c.Rules, err = LoadRules(c.RulesFile); err != nil {
+			m.add("RULES", err.Error())
+		}
+	}
+	for _, coding := range c.Compress {
+		if coding != "zstd" && coding != "br" && coding != "gzip" {
+			m.add("COMPRESS", "may list only zstd, br and gzip")
+		}
+	}
+	c.Certificates = loadCertificates(m, "TLS_", c.TLSCertFiles, c.TLSKeyFiles)
+	c.AdminCertificates = loadCertificates(m, "ADMIN_TLS_", listOf(c.Admin.CertFile), listOf(c.Admin.KeyFile))
+	if c.TLSRedirect && len(c.TLSCertFiles)+len(c.ACMEHosts) == 0 {
+		m.add("TLS_REDIRECT", "needs "+prefix+"TLS_CERT_FILE or "+prefix+"ACME_HOSTS")
+	}
+	for i, host := range c.ACMEHosts {
+		if c.ACMEHosts[i] = strings.ToLower(host); strings.ContainsAny(host, "*/: ") {
+			m.add("ACME_HOSTS", "must list host names, without wildcards, scheme or port")
+		}
+	}
+	if len(c.ACMEHosts) > 0 && c.ACMEDir == "" {
+		m.add("ACME_DIR", "required with "+prefix+"ACME_HOSTS, or each start would order new certificates")
+	}
+	if c.ACMEDirectory != "" && !strings.HasPrefix(c.ACMEDirectory, "https://") {
+		m.add("ACME_DIRECTORY", "must be an https URL")
+	}
+}
+
+func listOf(item string) List {
+	if item == "" {
+		return nil
+	}
+	return List{item}
+}
+
+var fleetName = regexp.MustCompile(`^[\w.:/@+-]{0,200}$`)
+
+func (c *Config) finishFleet(m *mistakes) {
+	if len(c.Redis.Addresses) > 0 && c.Namespace == "" {
+		m.add("NAMESPACE", "required with "+prefix+"REDIS_URL, so that different applications never share entries")
+	}
+	for name, value := range map[string]string{"NAMESPACE": c.Namespace, "REPLICA_NAME": c.ReplicaName} {
+		if !fleetName.MatchString(value) {
+			m.add(name, "may hold only up to 200 letters, digits and . _ - + : / @")
+		}
+	}
 }
 
 // LoadAdmin reads only what a client of the admin port needs.
@@ -124,6 +176,8 @@ func (m *mistakes) add(name, problem string) {
 
 var urlPassword = regexp.MustCompile(`^([^/]*//)?.*@`)
 
+func hidePassword(url string) string { return urlPassword.ReplaceAllString(url, "${1}"+hidden+"@") }
+
 func (m *mistakes) err() error {
 	var lines []error
 	for _, s := range m.settings {
@@ -133,10 +187,11 @@ func (m *mistakes) err() error {
 		}
 		subject := s.name + " is not set"
 		if value, given := m.given[s.name]; given {
-			if s.value.Type() == reflect.TypeFor[Secret]() {
+			switch s.value.Type() {
+			case reflect.TypeFor[Secret](), reflect.TypeFor[RedisURL]():
 				value = hidden
-			} else if s.value.Type() == reflect.TypeFor[Upstreams]() {
-				value = urlPassword.ReplaceAllString(value, "${1}"+hidden+"@")
+			case reflect.TypeFor[Upstreams]():
+				value = hidePassword(value)
 			}
 			subject = fmt.Sprintf("%s=%q", s.name, value)
 		}

@@ -3,7 +3,9 @@ package e2e
 import (
 	"io"
 	"net"
+	"os"
 	"os/exec"
+	"path/filepath"
 	"regexp"
 	"strings"
 	"syscall"
@@ -91,4 +93,59 @@ func TestDemoDoesWhatItSays(t *testing.T) {
 	l := startCommand(t, exec.Command(binary, "demo"), environ())
 	runTour(t, l)
 	l.stop()
+}
+
+func TestInstalledBinaryServesTheDemoOutsideTheCheckout(t *testing.T) {
+	if raceDetector {
+		t.Skip("it builds without the race detector either way")
+	}
+	t.Parallel()
+	bin := t.TempDir()
+	install := exec.Command("go", "install", "..")
+	install.Env = append(os.Environ(), "GOBIN="+bin)
+	if out, err := install.CombinedOutput(); err != nil {
+		t.Fatalf("%v: %s", err, out)
+	}
+	demo := exec.Command(filepath.Join(bin, "larder"), "demo")
+	demo.Dir = bin
+	l := startCommand(t, demo, environ())
+	runTour(t, l)
+	contains(t, "dashboard", l.admin("GET", "/", "").body, "<title>")
+}
+
+func TestDrainFailsReadinessAndClosesConnectionsWhileStillServing(t *testing.T) {
+	l, _ := setup(t, cacheable)
+	idle := l.send("GET / HTTP/1.1\nHost: a\n\n")
+	equal(t, "Connection: close", idle.answer(t).Close, false)
+	l.admin("GET", "/readyz", "").was(200, "")
+	l.admin("POST", "/drain", "").was(200, "")
+	l.admin("GET", "/readyz", "").was(503, "")
+	l.admin("GET", "/healthz", "").was(200, "")
+	_, err := idle.ReadByte()
+	equal(t, "the idle connection", err, io.EOF)
+	equal(t, "Connection: close", l.send("GET / HTTP/1.1\nHost: a\n\n").answer(t).is(200, "HIT", "v1").Close, true)
+}
+
+func TestSIGTERMDrainsForTheDelayAndASecondSignalEndsIt(t *testing.T) {
+	l, _ := setup(t, cacheable, "DRAIN_DELAY=1h")
+	l.signal(syscall.SIGTERM)
+	eventually(t, "readiness to fail", func() bool { return l.admin("GET", "/readyz", "").StatusCode == 503 })
+	l.get("/").is(200, "MISS", "v1")
+	l.stop()
+}
+
+func TestShutdownWaitsForTunnelsUntilTheDeadline(t *testing.T) {
+	l, _ := setup(t, echoTunnel, "SHUTDOWN_TIMEOUT=3s")
+	w := l.send(upgradeRequest)
+	w.head()
+	l.signal(syscall.SIGTERM)
+	eventually(t, "the port to close", func() bool {
+		c, err := net.Dial("tcp", l.addr)
+		return err != nil || c.Close() != nil
+	})
+	w.say("still here")
+	rest, _ := io.ReadAll(w)
+	equal(t, "tunnelled", string(rest), "hello\nstill here")
+	equal(t, "exit code", l.wait(), 0)
+	contains(t, "log", l.output.String(), "shutdown timeout reached")
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"net/http"
 
+	"github.com/larder-cache/larder/cachecore"
 	"github.com/larder-cache/larder/proxy/internal/message"
 	"github.com/larder-cache/larder/proxy/internal/store"
 	"github.com/larder-cache/larder/proxy/internal/vocab"
@@ -27,6 +28,7 @@ func (x *exchange) variantQueue(vary string) string {
 // seat is a request's place at a fill.
 type seat struct {
 	fill   *fill
+	flight *cachecore.Flight[*fill]
 	body   *spoolReader // nil if too many are waiting
 	leader bool         // the fill sends this request
 }
@@ -35,7 +37,7 @@ type seat struct {
 // response stores that instead of fetching.
 func (x *exchange) join(queue string, given *fetched) seat {
 	var s seat
-	flight, started := x.p.fills.Join(x.key+queue,
+	s.flight, s.leader = x.p.fills.Join(x.key+queue,
 		func(f *fill) (ok bool) {
 			if queue != alone {
 				s.body, ok = f.board(x.now)
@@ -48,7 +50,7 @@ func (x *exchange) join(queue string, given *fetched) seat {
 			return f
 		},
 		(*fill).run)
-	s.fill, s.leader = flight.State(), started
+	s.fill = s.flight.State()
 	return s
 }
 
@@ -173,5 +175,5 @@ func (x *exchange) suits(f *fill, queue string) (string, bool) {
 }
 
 func (x *exchange) credentials() string {
-	return string(appendCredentials(nil, x.audience, x.req.Header))
+	return string(appendCredentials(nil, x.audience, x.asker.Header))
 }

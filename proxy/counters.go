@@ -22,6 +22,7 @@ type counters struct {
 	upstreamErrors [vocab.Reasons]atomic.Int64
 
 	purges, invalidations, purged atomic.Int64
+	compressions, reloadFailures  atomic.Int64
 
 	waiting atomic.Int64 // requests at a fill that has no outcome yet
 }

@@ -20,6 +20,9 @@ func (x *exchange) deliverStored(r *store.Response, outcome vocab.Outcome, reaso
 }
 
 func (x *exchange) sendStored(r *store.Response) {
+	if r.Compressible {
+		r = x.compressed(r)
+	}
 	if r.Loan != nil {
 		r.Loan.Acquire()
 		defer r.Loan.Release()
@@ -55,9 +58,9 @@ func (x *exchange) deliverFill(ctx context.Context, s seat) {
 			x.extra = o.withheld.AppendTo(x.extra)
 		}
 	}
-	if o.whole {
+	if whole := x.wholeResponse(ctx, s); whole != nil {
 		announce()
-		x.sendStored(o.response)
+		x.sendStored(whole)
 		return
 	}
 
@@ -83,6 +86,24 @@ func (x *exchange) deliverFill(ctx context.Context, s seat) {
 	x.stream(res)
 }
 
+// wholeResponse returns a fill's response if it is complete. Only then can it
+// be compressed, which is worth a short wait.
+func (x *exchange) wholeResponse(ctx context.Context, s seat) *store.Response {
+	o := &s.fill.outcome
+	if o.whole {
+		return o.response
+	}
+	if !o.response.Compressible || x.coding() == "" {
+		return nil
+	}
+	ctx, cancel := context.WithTimeout(ctx, compressWait)
+	defer cancel()
+	if s.flight.Wait(ctx) != nil {
+		return nil
+	}
+	return s.fill.final
+}
+
 // maxSkip is how much of an unshareable response is read and dropped to reach a
 // range. Further in, it is cheaper to ask the upstream for the range itself.
 const maxSkip = 1 << 20
@@ -93,13 +114,17 @@ func (x *exchange) deliverUnshared(ctx context.Context, f *fill) {
 	defer f.cancel()
 	defer res.Close()
 	defer context.AfterFunc(ctx, f.cancel)()
-	if x.wantsPart(res) {
+	// It is personal, so it has to be made from all that the client sent. A
+	// query is not repeated: its response suggests that it changed something.
+	again := x.shaped && !x.isQuery && f.outcome.reason != vocab.TooLarge && f.outcome.reason != vocab.NoMemory
+	if x.wantsPart(res) && !again {
 		status, part := rfc9111.Range(x.req.Header, res.Header, max(res.Length, 0), x.now)
-		if status == http.StatusOK || part.Start > maxSkip {
-			res.Close()
-			x.pass(f.outcome.reason)
-			return
-		}
+		again = status == http.StatusOK || part.Start > maxSkip
+	}
+	if again {
+		res.Close()
+		x.pass(f.outcome.reason)
+		return
 	}
 	x.announce(vocab.Pass, f.outcome.reason, nil)
 	tailored := *res

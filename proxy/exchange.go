@@ -49,11 +49,11 @@ type handler struct{ p *Proxy }
 func (h handler) Serve(client listen.Client, req *message.Request) {
 	x := h.p.begin(client, req)
 	defer x.end()
-
-	if !x.chooseRoute() {
-		return
+	if h.p.tracing != nil {
+		x.span = h.p.tracing.startRequest(req)
 	}
-	if x.bypass == vocab.Method && x.servePluginPurge() {
+
+	if !x.chooseRoute() || x.answerAtTheEdge() {
 		return
 	}
 	if x.bypass != vocab.None {
@@ -91,14 +91,15 @@ func (x *exchange) end() {
 	x.p.exchanges.Put(x)
 }
 
-// own makes the request and its key safe to keep.
+// own makes the request and its key safe to keep. A rule that reshapes the
+// request calls it first.
 func (x *exchange) own() {
 	if x.owned {
 		return
 	}
 	x.owned = true
 	x.req.Own()
-	x.key, x.asker.Header = strings.Clone(x.key), x.req.Header
+	x.key, x.target, x.asker.Header = strings.Clone(x.key), x.req.Target, x.req.Header
 }
 
 // answerFromStore answers from memory if the look-up allows it: with a fresh

@@ -7,6 +7,8 @@ import (
 	"slices"
 	"time"
 
+	"go.opentelemetry.io/otel/trace"
+
 	"github.com/larder-cache/larder/proxy/internal/message"
 	"github.com/larder-cache/larder/proxy/internal/rfc9111"
 	"github.com/larder-cache/larder/proxy/internal/store"
@@ -30,10 +32,21 @@ type fetched struct {
 // fetch is the one place where a request goes upstream.
 func (p *Proxy) fetch(ctx context.Context, r *route, req *message.Request, inform upstream.Inform) *fetched {
 	got := &fetched{Fetch: rfc9111.Fetch{Audience: r.audience, Sent: p.now()}}
+	if r.content != nil {
+		req.Body = message.Bytes(r.content, nil)
+	}
+	if r.span != nil {
+		var span trace.Span
+		span, req = p.tracing.startFetch(r.span, req)
+		defer func() { endSpan(span, got.status, got.failure) }()
+	}
 	res, err := r.upstream.Do(ctx, req, inform)
 	got.Received = p.now()
 	if err == nil {
 		got.Response, got.status = res, res.Status
+		if !req.Safe() {
+			p.invalidate(req, res, !r.isQuery)
+		}
 	} else {
 		got.Response, got.failure = failureResponse(err)
 	}

@@ -3,6 +3,7 @@ package proxy
 import (
 	"context"
 	"net/http"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -40,6 +41,8 @@ type fill struct {
 	outcome   outcome // written by the fill alone, and not after ready is closed
 	ready     chan struct{}
 	published atomic.Bool
+
+	final *store.Response // the complete response, if any, once the fill has ended
 }
 
 // outcome tells a fill's waiters what to do.
@@ -72,7 +75,7 @@ func (x *exchange) newFill(solo bool, given *fetched) *fill {
 	f := &fill{
 		p: x.p, route: x.route, key: x.key, given: given, solo: solo, seen: x.stored, mark: x.p.store.Mark(),
 		req:     x.fillRequest(),
-		asker:   store.Asker{Header: x.req.Header},
+		asker:   store.Asker{Header: x.asker.Header},
 		interim: make(chan *message.Response, maxInterim), handover: make(chan *message.Response),
 		leaderGone: make(chan struct{}), ready: make(chan struct{}),
 	}
@@ -87,9 +90,10 @@ func (x *exchange) newFill(solo bool, given *fetched) *fill {
 }
 
 // fillRequest returns the request for the whole response, whatever part of it
-// the client wants.
+// the client wants, and with nothing that a rule has left out of the key.
 func (x *exchange) fillRequest() *message.Request {
-	req := x.outbound(rfc9111.IsCondition)
+	req := x.outbound(x.asker.Header)
+	req.Target, req.Header = x.target, slices.DeleteFunc(req.Header, rfc9111.IsCondition)
 	if req.Method == http.MethodHead {
 		req.Method = http.MethodGet
 	}
@@ -183,7 +187,7 @@ func (f *fill) fetch() *fetched {
 		default:
 		}
 	}
-	if f.stale != nil && f.stale.Validated {
+	if f.stale != nil && f.stale.Validated && !f.isQuery {
 		old := f.stale.Message()
 		conditional := *f.req
 		conditional.Header = append(rfc9111.Validators(old.Header), f.req.Header...)

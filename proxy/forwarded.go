@@ -2,7 +2,6 @@ package proxy
 
 import (
 	"net/http"
-	"slices"
 	"strings"
 
 	"github.com/larder-cache/larder/keying"
@@ -76,14 +75,11 @@ func appendSteering(key []byte, req *message.Request) []byte {
 	return key
 }
 
-// outbound returns the request as the upstream gets it: with Via and the
-// forwarding fields, and without the fields that drop picks.
-func (x *exchange) outbound(drop func(message.Field) bool) *message.Request {
+// outbound returns the request as the upstream gets it: a copy of header, with
+// Via and the forwarding fields.
+func (x *exchange) outbound(header message.Header) *message.Request {
 	out := *x.req
-	out.Header = append(make(message.Header, 0, len(out.Header)+6), out.Header...)
-	if drop != nil {
-		out.Header = slices.DeleteFunc(out.Header, drop)
-	}
+	out.Header = append(make(message.Header, 0, len(header)+6), header...)
 	add := func(name, value string) { out.Header = append(out.Header, message.Field{Name: name, Value: value}) }
 	// Many applications read only one line of a field, so a list stays on one.
 	extend := func(name, member string) {

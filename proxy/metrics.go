@@ -100,6 +100,9 @@ func (p *Proxy) WriteMetrics(w io.Writer) {
 	single(e, "cache_rejections_total", "counter", "New keys that lost to more popular ones.", s.Rejections)
 	single(e, "cache_expirations_total", "counter", "Keys removed because they had no use left.", s.Expirations)
 
+	single(e, "compressions_total", "counter", "Times that a stored body was compressed.", c.compressions.Load())
+	single(e, "reload_failures_total", "counter", "Changed rules or certificates that could not be loaded.", c.reloadFailures.Load())
+
 	e.family("purges_total", "counter", "Purges, by what asked for them.")
 	e.sample("purges_total", `source="operator"`, float64(s.Purges))
 	e.sample("purges_total", `source="unsafe_request"`, float64(c.invalidations.Load()))

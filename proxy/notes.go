@@ -49,7 +49,7 @@ func (x *exchange) notes() (negative, marker *store.Response) {
 		marker = note
 	}
 	if x.audience != rfc9111.Anonymous {
-		x.noteBuf = appendCredentials(append(x.noteBuf[:0], x.key...), x.audience, x.req.Header)
+		x.noteBuf = appendCredentials(append(x.noteBuf[:0], x.key...), x.audience, x.asker.Header)
 		note = x.p.store.Note(message.Borrow(x.noteBuf), &x.asker, x.now)
 	}
 	if note != nil && note.Kind == store.Negative {

@@ -21,10 +21,7 @@ func (x *exchange) pass(reason vocab.Reason) {
 		x.forward = "method"
 	}
 	ctx := x.client.Context()
-	got := x.p.fetch(ctx, &x.route, x.outbound(nil), x.inform)
-	if !x.req.Safe() && got.status != 0 {
-		x.invalidate(got.Response)
-	}
+	got := x.p.fetch(ctx, &x.route, x.outbound(x.req.Header), x.inform)
 	x.relay(ctx, got, reason)
 }
 
@@ -44,7 +41,7 @@ func (x *exchange) relay(ctx context.Context, got *fetched, reason vocab.Reason)
 func (x *exchange) passMarked(marked vocab.Reason) {
 	mark := x.p.store.Mark()
 	ctx, cancel := context.WithCancel(x.client.Context())
-	got := x.p.fetch(ctx, &x.route, x.outbound(nil), x.inform)
+	got := x.p.fetch(ctx, &x.route, x.outbound(x.req.Header), x.inform)
 	defer func() {
 		if got.abort == nil { // or else a fill has taken over
 			cancel()
@@ -56,9 +53,9 @@ func (x *exchange) passMarked(marked vocab.Reason) {
 		return
 	}
 
-	// An answer to HEAD, validators or a range cannot be stored, but it shows
-	// whether the whole response could be.
-	probe, partial := got, x.req.Method == http.MethodHead || x.conditional && got.Status != http.StatusOK
+	// An answer to HEAD, validators, a range or what the key leaves out cannot
+	// be stored, but it shows whether a fill's response could be.
+	probe, partial := got, x.req.Method == http.MethodHead || x.shaped || x.conditional && got.Status != http.StatusOK
 	if got.Status == http.StatusNotModified || got.Status == http.StatusPartialContent {
 		probe = &fetched{Fetch: got.Fetch, Response: &message.Response{Status: http.StatusOK, Header: got.Header, Length: message.Unknown}}
 		if length, ok := rfc9111.CompleteLength(got.Header); ok {
@@ -77,7 +74,7 @@ func (x *exchange) passMarked(marked vocab.Reason) {
 		x.relay(ctx, got, marked) // only reading it all would tell; the marker's expiry will
 	case partial:
 		if x.marker != nil && !verdict.Negative {
-			x.p.store.Swap(noteKey, x.marker, nil)
+			x.p.store.Remove(noteKey, x.marker)
 		}
 		x.relay(ctx, got, marked)
 	default:

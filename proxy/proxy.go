@@ -8,6 +8,7 @@ import (
 	"crypto/rand"
 	"net"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/rs/zerolog"
@@ -16,6 +17,7 @@ import (
 	"github.com/larder-cache/larder/config"
 	"github.com/larder-cache/larder/proxy/internal/listen"
 	"github.com/larder-cache/larder/proxy/internal/store"
+	"github.com/larder-cache/larder/proxy/internal/upstream"
 )
 
 // Proxy is a running cache in front of an application.
@@ -29,26 +31,36 @@ type Proxy struct {
 
 	store     *store.Store
 	fills     cachecore.Group[string, *fill]
-	router    *router
-	server    *listen.Server
-	listener  net.Listener
+	encodings cachecore.Group[encodingKey, *encoding]
+	router    atomic.Pointer[router]
+	limit     *upstream.Limit
 	counters  counters
 	exchanges sync.Pool
+	tracing   *tracing
+	snapshots *store.Snapshots // nil without a directory
+
+	server           *listen.Server
+	listener, secure net.Listener // secure is nil without TLS
+	acme             *listen.ACME // nil unless certificates are automatic
+	sources          []*source
 
 	life context.Context //nolint:containedctx // fills belong to the proxy, not to a request
 	stop context.CancelFunc
 }
 
-// Start opens the traffic port and serves it until Shutdown.
+// Start opens the traffic ports and serves them until Shutdown.
 func Start(cfg *config.Config, log zerolog.Logger) (*Proxy, error) {
 	p := newProxy(cfg, log)
-	var err error
-	if p.listener, err = cfg.Listen.Listen("LISTEN", log); err != nil {
+	if err := p.listen(); err != nil {
 		p.Shutdown(context.Background())
+		p.Close()
 		return nil, err
 	}
+	p.tracing = newTracing(p.noisy)
+	p.restore()
+	p.watchSources()
 	go p.housekeep()
-	p.server.Serve(p.listener, nil)
+	p.serve()
 	return p, nil
 }
 
@@ -57,10 +69,12 @@ func newProxy(cfg *config.Config, log zerolog.Logger) *Proxy {
 	p.noisy = log.Sample(&zerolog.BurstSampler{Burst: 10, Period: 10 * time.Second})
 	p.life, p.stop = context.WithCancel(context.Background())
 	p.store = store.New(int64(cfg.CacheSize), int64(cfg.MaxObjectSize), p.now)
-	p.router = newRouter(p)
+	p.limit = upstream.NewLimit(int(cfg.UpstreamMaxRequests), int(cfg.UpstreamQueue), cfg.UpstreamTimeout.Duration)
+	p.useRules(cfg.Rules)
 	p.fills.OnPanic = func(e *cachecore.PanicError) {
 		log.Error().Interface("panic", e.Value).Bytes("stack", e.Stack).Msg("a fill panicked")
 	}
+	p.encodings.OnPanic = p.fills.OnPanic
 	p.exchanges.New = func() any { return &exchange{p: p, tally: p.counters.nextTally()} }
 	p.server = listen.NewServer(handler{p}, listen.Options{
 		HeaderTimeout:  cfg.HeaderTimeout.Duration,
@@ -78,7 +92,7 @@ func (p *Proxy) housekeep() {
 	}
 }
 
-// Addr is where the traffic port listens.
+// Addr is where the plain traffic port listens.
 func (p *Proxy) Addr() net.Addr { return p.listener.Addr() }
 
 // Drain fails readiness and closes keep-alive connections, while still serving.
@@ -87,11 +101,22 @@ func (p *Proxy) Drain() { p.server.Drain() }
 // Ready reports whether the proxy wants traffic.
 func (p *Proxy) Ready() bool { return !p.server.Draining() }
 
-// Shutdown closes the traffic port and waits for requests and tunnels to
+// Shutdown closes the traffic ports and waits for requests and tunnels to
 // finish. It breaks off those that are left when ctx ends.
 func (p *Proxy) Shutdown(ctx context.Context) {
 	if broken := p.server.Shutdown(ctx); broken > 0 {
 		p.log.Warn().Int("connections", broken).Msg("shutdown timeout reached; closing what is left")
 	}
+}
+
+// Close ends the work in the background and writes the snapshot. It comes after
+// Shutdown, and after the last purge.
+func (p *Proxy) Close() {
 	p.stop()
+	p.save()
+	if p.tracing != nil {
+		ctx, cancel := context.WithTimeout(context.Background(), 3*time.Second)
+		defer cancel()
+		_ = p.tracing.provider.Shutdown(ctx) // its error handler has logged any failure
+	}
 }

@@ -4,12 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"net/http"
-	"net/url"
-	"slices"
 	"strings"
 
-	"github.com/larder-cache/larder/proxy/internal/message"
 	"github.com/larder-cache/larder/proxy/internal/store"
 )
 
@@ -86,11 +82,6 @@ func (p *Proxy) purgeLocally(purge store.Purge) int {
 	return purged
 }
 
-// selectURL returns the selectors for everything stored for one URL.
-func (p *Proxy) selectURL(host, target string) []store.Selector {
-	return []store.Selector{{Host: host, Target: target}}
-}
-
 // splitURL reads a URL or a path that an operator gave, without re-encoding it.
 func splitURL(parameter, address string) (host, target string, err error) {
 	address, _, _ = strings.Cut(address, "#")
@@ -103,47 +94,4 @@ func splitURL(parameter, address string) (host, target string, err error) {
 		return "", "", fmt.Errorf("%s %q must start with /, http:// or https://", parameter, address)
 	}
 	return rest[:end], "/" + strings.TrimPrefix(rest[end:], "/"), nil
-}
-
-// invalidate purges what an unsafe request has changed (RFC 9111 section 4.4,
-// RFC 9875 section 3), before its client hears that it has.
-func (x *exchange) invalidate(res *message.Response) {
-	hosts := []string{x.req.Host}
-	if forwarded := x.req.Header.Get("X-Forwarded-Host"); forwarded != "" && forwarded != x.req.Host {
-		hosts[0] = message.Trim(strings.Split(forwarded, ",")[0])
-		hosts = append(hosts, x.req.Host)
-	}
-	var selectors []store.Selector
-	if res.Status < http.StatusBadRequest {
-		selectors = x.p.selectURL(hosts[0], x.req.Target)
-		for _, name := range []string{"Location", "Content-Location"} {
-			if target, ok := sameOrigin(hosts, x.req.Target, res.Header.Get(name)); ok && target != x.req.Target {
-				selectors = append(selectors, x.p.selectURL(hosts[0], target)...)
-			}
-		}
-	}
-	groups, _ := store.Groups(res.Header, "Cache-Group-Invalidation")
-	for _, group := range groups {
-		selectors = append(selectors, store.Selector{Host: hosts[0], Tag: group})
-	}
-	// Without a host a selector would cover every site.
-	if len(selectors) > 0 && hosts[0] != "" {
-		x.p.counters.invalidations.Add(1)
-		x.p.purgeLocally(store.Purge{Selectors: selectors})
-	}
-}
-
-// sameOrigin resolves a reference against a request, and returns its target if
-// it stays on one of the request's hosts.
-func sameOrigin(hosts []string, target, reference string) (string, bool) {
-	base, err := url.ParseRequestURI(target)
-	if err != nil || reference == "" {
-		return "", false
-	}
-	resolved, err := base.Parse(reference)
-	if err != nil || resolved.Opaque != "" {
-		return "", false
-	}
-	same := func(host string) bool { return store.SiteName(host) == store.SiteName(resolved.Host) }
-	return resolved.RequestURI(), resolved.Host == "" || slices.ContainsFunc(hosts, same)
 }

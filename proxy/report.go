@@ -30,6 +30,9 @@ func (x *exchange) announce(outcome vocab.Outcome, reason vocab.Reason, r *store
 	b := x.extra[:0]
 	if r != nil {
 		b = append(appendSeconds(append(b, "Age: "...), r.Age(x.now)), "\r\n"...)
+		if r.Compressible && !strings.Contains(r.Vary, "accept-encoding") {
+			b = append(b, "Vary: Accept-Encoding\r\n"...)
+		}
 	}
 	b = append(append(append(b, "X-Cache: "...), outcome.XCache()...), "\r\nCache-Status: larder"...)
 	if x.forward != "" {
@@ -86,6 +89,9 @@ func (x *exchange) record() {
 		x.tally.bytesSaved.Add(x.sent)
 	} else {
 		x.tally.bytesFetched.Add(x.sent)
+	}
+	if x.span != nil {
+		x.endSpan()
 	}
 	if !x.p.cfg.AccessLog {
 		return

@@ -6,9 +6,8 @@ import (
 	"io"
 
 	"github.com/larder-cache/larder/proxy/internal/message"
+	"github.com/larder-cache/larder/proxy/internal/store"
 )
-
-var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
 // resumingBody reads a fill's body of unknown length. If a sliding spool leaves
 // it behind, it fetches the response for itself and goes on from there, provided
@@ -28,7 +27,7 @@ func (b *resumingBody) Read(p []byte) (int, error) {
 	if errors.Is(err, errLeftBehind) && b.resume() {
 		n, err = b.Body.Read(p)
 	}
-	b.sent, b.sum = b.sent+int64(n), crc32.Update(b.sum, castagnoli, p[:n])
+	b.sent, b.sum = b.sent+int64(n), crc32.Update(b.sum, store.Castagnoli, p[:n])
 	return n, err
 }
 
@@ -42,7 +41,7 @@ func (b *resumingBody) resume() bool {
 	if got.Status != b.status || got.Header.Get("ETag") != b.etag {
 		return false
 	}
-	sum := crc32.New(castagnoli)
+	sum := crc32.New(store.Castagnoli)
 	_, err := io.CopyN(sum, got.Body, b.sent)
 	return err == nil && sum.Sum32() == b.sum
 }

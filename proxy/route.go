@@ -1,8 +1,9 @@
 package proxy
 
 import (
-	"crypto/tls"
 	"net/http"
+
+	"go.opentelemetry.io/otel/trace"
 
 	"github.com/larder-cache/larder/keying"
 	"github.com/larder-cache/larder/proxy/internal/message"
@@ -11,44 +12,18 @@ import (
 	"github.com/larder-cache/larder/proxy/internal/vocab"
 )
 
-// router holds what requests are routed to.
-type router struct {
-	limit    *upstream.Limit
-	upstream *upstream.Upstream
-	policy   rfc9111.Policy
-}
-
-func newRouter(p *Proxy) *router {
-	cfg := p.cfg
-	limit := upstream.NewLimit(int(cfg.UpstreamMaxRequests), int(cfg.UpstreamQueue), cfg.UpstreamTimeout.Duration)
-	return &router{
-		limit: limit,
-		upstream: upstream.New(p.life, upstream.Options{
-			Addresses:      cfg.Upstream,
-			TLS:            &tls.Config{RootCAs: cfg.UpstreamCA.Pool, ServerName: cfg.UpstreamServerName, MinVersion: tls.VersionTLS12},
-			OwnHost:        cfg.UpstreamOwnHost,
-			Timeout:        cfg.UpstreamTimeout.Duration,
-			ConnectTimeout: cfg.UpstreamConnectTimeout.Duration,
-			HealthPath:     cfg.UpstreamHealthPath,
-			Limit:          limit,
-			Log:            p.log,
-		}),
-		policy: rfc9111.Policy{
-			DefaultTTL:      cfg.DefaultTTL.Duration,
-			NegativeTTL:     cfg.NegativeTTL.Duration,
-			WhileRevalidate: cfg.StaleWhileRevalidate.Duration,
-			IfError:         cfg.StaleIfError.Duration,
-			StripCookies:    cfg.SetCookie == "strip",
-			StoreCookies:    cfg.SetCookie == "store",
-		},
-	}
-}
-
 // route is how one request is to be handled.
 type route struct {
 	upstream *upstream.Upstream
 	policy   *rfc9111.Policy
 	bypass   vocab.Reason // why the cache has no part in it, if so
+	span     trace.Span   // nil unless tracing is on
+
+	rule    *rule  // nil if none matches
+	target  string // as it is keyed, and sent on a fill
+	shaped  bool   // the rule has left something out of the key, so a fill differs from the request
+	isQuery bool   // a POST or QUERY under a rule that caches them
+	content []byte // its body, if that is part of the key
 
 	audience    rfc9111.Audience
 	conditional bool // it has validators or a range
@@ -62,10 +37,17 @@ type route struct {
 // it has answered the request itself.
 func (x *exchange) chooseRoute() bool {
 	req := x.req
-	x.upstream, x.policy = x.p.router.upstream, &x.p.router.policy
 	req.Header = req.Header.EndToEnd(isForwarding)
 	x.inspect()
-	x.asker.Header = req.Header
+	x.asker.Header, x.target = req.Header, req.Target
+
+	router := x.p.router.Load()
+	x.upstream, x.policy = router.upstream, &router.policy
+	var plain bool
+	if x.rule, plain = router.match(req); !plain {
+		x.refuse(http.StatusBadRequest, vocab.BadRequest, "the path has dot segments, escapes or separators that make it ambiguous")
+		return false
+	}
 
 	switch {
 	case req.Upgrade != "":
@@ -75,7 +57,7 @@ func (x *exchange) chooseRoute() bool {
 	case req.Body != nil:
 		x.bypass = vocab.RequestBody
 	}
-	return true
+	return x.rule == nil || x.applyRule()
 }
 
 // inspect makes the one pass over the request's fields that a hit needs.
@@ -106,9 +88,14 @@ func (x *exchange) inspect() {
 
 // fingerprint sets the request's key.
 func (x *exchange) fingerprint() {
-	x.keyBuf = keying.AppendKey(x.keyBuf[:0], x.req.Scheme, x.req.Host, x.req.Target)
+	x.keyBuf = keying.AppendKey(x.keyBuf[:0], x.req.Scheme, x.req.Host, x.target)
 	if x.steered {
 		x.keyBuf = appendSteering(x.keyBuf, x.req)
 	}
-	x.key = message.Borrow(x.keyBuf)
+	if x.rule != nil {
+		x.keyBuf = x.appendRuleFacets(x.keyBuf)
+	}
+	if x.key = message.Borrow(x.keyBuf); x.owned {
+		x.key = string(x.keyBuf)
+	}
 }

@@ -48,6 +48,9 @@ func (f *fill) settle(got *fetched) {
 	}
 	switch old := got.refreshed; {
 	case old != nil:
+		for _, e := range old.Encoded {
+			r.Encoded = append(r.Encoded, relabel(got.Response, e))
+		}
 		f.commit(got.Response, old.Body, old.Trailer, old.Loan)
 	case got.Body == nil:
 		f.commit(got.Response, nil, nil, nil)
@@ -98,6 +101,7 @@ func (f *fill) describe(got *fetched, v *rfc9111.Verdict, tags store.Tags) *stor
 		return withheld || field.Is("Age")
 	})
 	r.SetHead(got.Response)
+	r.Compressible = f.p.compressible(got.Response)
 	return r
 }
 
@@ -160,7 +164,7 @@ func (f *fill) commit(res *message.Response, body []byte, trailer message.Header
 		sized.Length = int64(len(body))
 		r.SetHead(&sized)
 	}
-	r.Compact()
+	f.final = r.Compact()
 
 	var obstacle vocab.Reason
 	if r.Kind == store.Negative {
@@ -196,13 +200,13 @@ func (f *fill) unstored(reason vocab.Reason, status int, tags store.Tags) {
 
 func (f *fill) dropStale() {
 	if f.stale != nil {
-		f.p.store.Swap(f.key, f.stale, nil)
+		f.p.store.Remove(f.key, f.stale)
 	}
 }
 
 func (f *fill) clearNote() {
 	key := markerKey(f.key, f.audience)
 	if note := f.p.store.Note(key, &f.asker, f.p.now()); note != nil {
-		f.p.store.Swap(key, note, nil)
+		f.p.store.Remove(key, note)
 	}
 }

@@ -72,7 +72,7 @@ func (p *Proxy) Stats() Stats {
 		Purges: c.purges.Load(), Purged: c.purged.Load(),
 
 		Upstream: UpstreamStats{
-			Requests: fetches.count(), Queued: p.router.limit.Waiting(), AddressesDown: p.router.upstream.Down(),
+			Requests: fetches.count(), Queued: p.limit.Waiting(), AddressesDown: p.router.Load().addressesDown(),
 			LatencyP50: milliseconds(fetches.quantile(0.5)),
 			LatencyP90: milliseconds(fetches.quantile(0.9)),
 			LatencyP99: milliseconds(fetches.quantile(0.99)),

@@ -172,8 +172,9 @@ func (s *Store) makeRoom(variants []*Response, size int64) []*Response {
 	return variants
 }
 
-// Swap replaces old, if it is still stored, by r, or removes it if r is nil.
-func (s *Store) Swap(key string, old, r *Response) {
+// Update replaces the stored response that old is a copy of by what edit makes
+// of it, or removes it if that is nil. It does nothing if old has been replaced.
+func (s *Store) Update(key string, old *Response, edit func(current *Response) *Response) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	shelf := s.shelf(old.Kind)
@@ -183,13 +184,16 @@ func (s *Store) Swap(key string, old, r *Response) {
 	}
 	variants := res.variants()
 	// Soft purging and compressing make copies, which are still the same response.
-	i := slices.IndexFunc(variants, func(v *Response) bool {
-		return v == old || r == nil && v.sameVariant(old) && v.Born == old.Born
-	})
+	i := slices.IndexFunc(variants, func(r *Response) bool { return r.sameVariant(old) && r.Born == old.Born })
 	if i >= 0 {
-		variants[i] = r
+		variants[i] = edit(variants[i])
 		s.write(shelf, res, variants)
 	}
+}
+
+// Remove is Update with nothing in place of old.
+func (s *Store) Remove(key string, old *Response) {
+	s.Update(key, old, func(*Response) *Response { return nil })
 }
 
 // write makes variants, less those that are nil or spent, the content of res.
@@ -203,7 +207,7 @@ func (s *Store) write(shelf *shelf, res *resource, variants []*Response) bool {
 		shelf.Delete(res.key)
 		return false
 	}
-	size := cachecore.EntryOverhead + allocated(int(unsafe.Sizeof(*res))) + termSize + allocated(len(res.key))
+	size := keySize(res.key)
 	var ttl time.Duration
 	for _, r := range variants {
 		size, ttl = size+r.Size(), max(ttl, r.Left(now))
@@ -216,6 +220,11 @@ func (s *Store) write(shelf *shelf, res *resource, variants []*Response) bool {
 		s.link(res, nil)
 	}
 	return stored
+}
+
+// keySize is the memory that a key takes beside its responses.
+func keySize(key string) int64 {
+	return cachecore.EntryOverhead + allocated(int(unsafe.Sizeof(resource{}))) + termSize + allocated(len(key))
 }
 
 // removed is the caches' callback. They call it only from their writing

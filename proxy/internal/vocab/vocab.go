@@ -76,6 +76,9 @@ const (
 	IfError
 	NegativeEntry
 	PurgeRequest
+	Redirect
+	Challenge
+	Fleet
 
 	Reasons // how many there are
 )
@@ -117,6 +120,9 @@ var reasons = [Reasons]struct{ name, remedy string }{
 	IfError:         {"stale-if-error", ""},
 	NegativeEntry:   {"negative", ""},
 	PurgeRequest:    {"purge-request", ""},
+	Redirect:        {"https-redirect", ""},
+	Challenge:       {"acme-challenge", ""},
+	Fleet:           {"fleet", ""},
 }
 
 func (r Reason) String() string { return reasons[r].name }

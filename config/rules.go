@@ -1,0 +1,262 @@
+package config
+
+import (
+	"crypto/sha256"
+	"encoding"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"io"
+	"reflect"
+	"regexp"
+	"strings"
+
+	"go.yaml.in/yaml/v3"
+	"golang.org/x/net/http/httpguts"
+)
+
+// Limits on a rules file.
+const (
+	maxRulesSize  Size = 1 << 20
+	maxRulesNodes      = 200_000 // once aliases are expanded
+	maxKeyBody    Size = 1 << 20
+)
+
+// Rule is an entry of the rules file. The first that matches a request applies.
+// In a list of names or paths, * stands for any run of characters.
+type Rule struct {
+	Name  string `yaml:"name"`
+	Match struct {
+		Host   List `yaml:"host"`
+		Path   List `yaml:"path"`
+		Method List `yaml:"method"`
+	} `yaml:"match"`
+
+	Upstream      Optional[Upstreams] `yaml:"upstream"`
+	Bypass        bool                `yaml:"bypass"`
+	BypassCookies List                `yaml:"bypass_cookies"`
+
+	TTL                  Optional[Duration] `yaml:"ttl"`
+	DefaultTTL           Optional[Duration] `yaml:"default_ttl"`
+	NegativeTTL          Optional[Duration] `yaml:"negative_ttl"`
+	StaleIfError         Optional[Duration] `yaml:"stale_if_error"`
+	StaleWhileRevalidate Optional[Duration] `yaml:"stale_while_revalidate"`
+	OverridePrivate      bool               `yaml:"override_private"`
+
+	Key struct {
+		DropQuery     List           `yaml:"drop_query"`
+		KeepQuery     *List          `yaml:"keep_query"` // an empty list keeps nothing
+		SortQuery     bool           `yaml:"sort_query"`
+		Headers       List           `yaml:"headers"`
+		Cookies       List           `yaml:"cookies"`
+		IgnoreCookies List           `yaml:"ignore_cookies"`
+		Body          Optional[Size] `yaml:"body"`
+	} `yaml:"key"`
+
+	// ID changes with anything but the rule's name and its place in the file.
+	ID string `yaml:"-"`
+}
+
+// List is one string or several. In a variable they are separated by commas.
+type List []string
+
+// UnmarshalText implements encoding.TextUnmarshaler.
+func (l *List) UnmarshalText(text []byte) error {
+	*l = nil
+	for item := range strings.SplitSeq(string(text), ",") {
+		if item = strings.TrimSpace(item); item != "" {
+			*l = append(*l, item)
+		}
+	}
+	return nil
+}
+
+// UnmarshalYAML implements yaml.Unmarshaler.
+func (l *List) UnmarshalYAML(node *yaml.Node) error {
+	if node.Kind == yaml.ScalarNode {
+		return l.UnmarshalText([]byte(node.Value))
+	}
+	if *l = (List{}); node.Decode((*[]string)(l)) != nil {
+		return lineError(node, "expected a string or a list of strings")
+	}
+	return nil
+}
+
+func (l List) String() string { return strings.Join(l, ",") }
+
+// Optional is a rule's value that is written as in the environment.
+type Optional[T Duration | Size | Upstreams] struct {
+	Value T
+	Set   bool
+}
+
+// UnmarshalYAML implements yaml.Unmarshaler.
+func (o *Optional[T]) UnmarshalYAML(node *yaml.Node) error {
+	text := node.Value
+	if node.Kind != yaml.ScalarNode {
+		var list List
+		if err := list.UnmarshalYAML(node); err != nil {
+			return err
+		}
+		text = list.String()
+	}
+	o.Set = true
+	parser, _ := reflect.TypeAssert[encoding.TextUnmarshaler](reflect.ValueOf(&o.Value))
+	if err := parser.UnmarshalText([]byte(text)); err != nil {
+		return lineError(node, fmt.Sprintf("%q: %v", hidePassword(text), err))
+	}
+	return nil
+}
+
+// MarshalYAML implements yaml.Marshaler.
+func (o Optional[T]) MarshalYAML() (any, error) { return fmt.Sprint(o.Set, o.Value), nil }
+
+func lineError(node *yaml.Node, problem string) error {
+	return &yaml.TypeError{Errors: []string{fmt.Sprintf("line %d: %s", node.Line, problem)}}
+}
+
+// LoadRules reads a rules file. Its error names the line of each mistake.
+func LoadRules(path string) ([]Rule, error) {
+	text, err := readText(path, maxRulesSize)
+	if err != nil {
+		return nil, err
+	}
+	rules, problems := parseRules(text)
+	if len(problems) > 0 {
+		return nil, errors.New(strings.Join(problems[:min(len(problems), 20)], "; "))
+	}
+	return rules, nil
+}
+
+func parseRules(text string) (rules []Rule, problems []string) {
+	// The first pass bounds the document and finds where each rule starts.
+	var document yaml.Node
+	first := yaml.NewDecoder(strings.NewReader(text))
+	if err := first.Decode(&document); err != nil && !errors.Is(err, io.EOF) {
+		return nil, explainYAML(err)
+	}
+	if extra := new(yaml.Node); !errors.Is(first.Decode(extra), io.EOF) {
+		return nil, []string{fmt.Sprintf("line %d: the file must hold one YAML document", max(extra.Line, 1))}
+	}
+	if budget := maxRulesNodes; !fits(&document, &budget, 0) {
+		return nil, []string{fmt.Sprintf("aliases expand to more than %d values", maxRulesNodes)}
+	}
+
+	var file struct {
+		Rules *[]*Rule `yaml:"rules"`
+	}
+	strict := yaml.NewDecoder(strings.NewReader(text))
+	strict.KnownFields(true)
+	if err := strict.Decode(&file); err != nil && !errors.Is(err, io.EOF) {
+		return nil, explainYAML(err)
+	}
+	var places struct{ Rules []yaml.Node }
+	// An empty file is more likely half written than meant to drop every rule.
+	if file.Rules == nil || document.Decode(&places) != nil {
+		return nil, []string{`line 1: the file has no "rules"; write "rules: []" for none`}
+	}
+	for i, rule := range *file.Rules {
+		problem := "the rule is empty"
+		if rule != nil {
+			problem = rule.finish()
+			rules = append(rules, *rule)
+		}
+		if problem != "" {
+			problems = append(problems, fmt.Sprintf("line %d: %s", places.Rules[i].Line, problem))
+		}
+	}
+	return rules, append(problems, valueless(&document)...)
+}
+
+// fits walks the document as its aliases would have it read.
+func fits(node *yaml.Node, budget *int, depth int) bool {
+	if *budget--; *budget < 0 || depth > 100 || node.Alias != nil && !fits(node.Alias, budget, depth+1) {
+		return false
+	}
+	for _, child := range node.Content {
+		if !fits(child, budget, depth+1) {
+			return false
+		}
+	}
+	return true
+}
+
+// valueless finds keys without a value: an empty "path:" would match everything.
+func valueless(node *yaml.Node) (problems []string) {
+	for i, child := range node.Content {
+		if node.Kind == yaml.MappingNode && i%2 == 1 && child.Kind == yaml.ScalarNode &&
+			(child.ShortTag() == "!!null" || strings.Trim(child.Value, ", ") == "") {
+			problems = append(problems, fmt.Sprintf("line %d: %q has no value", node.Content[i-1].Line, node.Content[i-1].Value))
+		}
+		problems = append(problems, valueless(child)...)
+	}
+	return problems
+}
+
+var (
+	unknownField = regexp.MustCompile(`(?s)field (.*?) not found in type .*`)
+	wrongType    = regexp.MustCompile(`(?s)cannot unmarshal !!\w+ (.*?) ?into (bool|string|\[\])?.*`)
+)
+
+// explainYAML rids the library's messages of Go's type names.
+func explainYAML(err error) (problems []string) {
+	typeErr, ok := errors.AsType[*yaml.TypeError](err)
+	if !ok {
+		problem := strings.TrimPrefix(err.Error(), "yaml: ")
+		if strings.Contains(problem, "alphabetic or numeric") || strings.Contains(problem, "unknown anchor") {
+			problem += ` (put a pattern that starts with * in quotes)`
+		}
+		return []string{problem}
+	}
+	wanted := map[string]string{"bool": "true or false", "string": "a string", "[]": "a list", "": "keys and values"}
+	for _, problem := range typeErr.Errors {
+		if m := wrongType.FindStringSubmatch(problem); m != nil {
+			problem = strings.Replace(problem, m[0], "expected "+wanted[m[2]]+strings.TrimSuffix(", not "+m[1], ", not "), 1)
+		}
+		problems = append(problems, unknownField.ReplaceAllString(problem, `unknown key "$1"`))
+	}
+	return problems
+}
+
+// finish checks a rule, normalises it and sets its ID.
+func (r *Rule) finish() (problem string) {
+	for i, host := range r.Match.Host {
+		if r.Match.Host[i] = strings.ToLower(host); !httpguts.ValidHostHeader(host) || strings.LastIndex(host, ":") > strings.LastIndex(host, "]") {
+			return fmt.Sprintf("match.host %q must be a host name without scheme or port", host)
+		}
+	}
+	for _, path := range r.Match.Path {
+		if !strings.HasPrefix(path, "/") && !strings.HasPrefix(path, "*") || strings.Contains(path, "?") {
+			return fmt.Sprintf("match.path %q must start with / or *, and have no query", path)
+		}
+	}
+	for i, method := range r.Match.Method {
+		if r.Match.Method[i] = strings.ToUpper(method); !httpguts.ValidHeaderFieldName(method) {
+			return fmt.Sprintf("match.method %q is not a method", method)
+		}
+	}
+	for _, name := range r.Key.Headers {
+		if !httpguts.ValidHeaderFieldName(name) || strings.Contains(name, "*") {
+			return fmt.Sprintf("key.headers %q is not a header name", name)
+		}
+	}
+	switch {
+	case r.TTL.Set && r.TTL.Value.Duration == 0:
+		return "ttl must be more than zero; bypass: true turns caching off"
+	case r.Key.KeepQuery != nil && len(r.Key.DropQuery) > 0:
+		return "key.keep_query and key.drop_query exclude each other"
+	case r.Key.Body.Value > maxKeyBody:
+		return "key.body must be at most " + maxKeyBody.String()
+	case r.Bypass && (r.TTL.Set || r.DefaultTTL.Set || r.OverridePrivate || !reflect.ValueOf(r.Key).IsZero()):
+		return "a rule with bypass: true caches nothing, so it takes no ttl, override_private or key"
+	}
+	unnamed := *r
+	unnamed.Name = ""
+	canonical, err := yaml.Marshal(unnamed)
+	if err != nil {
+		return err.Error()
+	}
+	sum := sha256.Sum256(canonical)
+	r.ID = hex.EncodeToString(sum[:8])
+	return ""
+}

@@ -1,0 +1,209 @@
+package store
+
+import (
+	"bufio"
+	"crypto/rand"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"hash/crc32"
+	"io"
+	"io/fs"
+	"iter"
+	"os"
+	"path/filepath"
+	"slices"
+
+	"github.com/larder-cache/larder/proxy/internal/vocab"
+)
+
+// A snapshot is the line "larder snapshot 1", then records, then the CRC-32C of
+// all that, big-endian. A record is its length as a uvarint and that many bytes.
+// The first holds the Label's two strings; each other a key and a response, the
+// hottest first.
+const (
+	snapshotMagic = "larder snapshot "
+	snapshotLine  = snapshotMagic + "1\n"
+	snapshotFile  = "larder.snapshot"
+	ownerFile     = "larder.owner"
+)
+
+// Castagnoli is the table for the checksums of stored formats.
+var Castagnoli = crc32.MakeTable(crc32.Castagnoli)
+
+// Label says whose snapshot it is.
+type Label struct {
+	Identity string // of the upstream and the settings that the responses depend on
+	Position string // in the fleet's purge log, if there is one
+}
+
+// Snapshots is a directory that holds one process's snapshot between runs.
+type Snapshots struct{ dir, owner string }
+
+// ClaimSnapshots makes this process the directory's owner. An earlier owner that
+// is still running, as in a rolling update, will then leave no snapshot: it would
+// know nothing of the purges that this process takes.
+func ClaimSnapshots(dir string) (*Snapshots, error) {
+	d := &Snapshots{dir, rand.Text()}
+	if err := os.MkdirAll(dir, 0o700); err != nil {
+		return nil, err
+	}
+	// On a full disk this leaves the file empty, which still disowns the other.
+	return d, os.WriteFile(filepath.Join(dir, ownerFile), []byte(d.owner), 0o600)
+}
+
+// Take opens the snapshot and removes it from the directory, so that it is
+// loaded once at most: after a later kill it would undo the purges in between.
+// It returns nil if there is none.
+func (d *Snapshots) Take() (*os.File, error) {
+	leftovers, _ := fs.Glob(os.DirFS(d.dir), snapshotFile+".*.tmp")
+	for _, name := range leftovers {
+		_ = os.Remove(filepath.Join(d.dir, name))
+	}
+	path := filepath.Join(d.dir, snapshotFile)
+	f, err := os.Open(path) //nolint:gosec // the operator names the directory
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, nil //nolint:nilnil // a first start
+	}
+	if err = errors.Join(err, os.Remove(path), d.sync()); err != nil {
+		_ = f.Close()
+		return nil, err
+	}
+	return f, nil
+}
+
+func (d *Snapshots) sync() error {
+	dir, err := os.Open(d.dir)
+	if err != nil {
+		return err
+	}
+	return errors.Join(dir.Sync(), dir.Close())
+}
+
+// Save writes the store's good responses, all or nothing, and returns how many.
+func (d *Snapshots) Save(s *Store, label Label) (saved int, err error) {
+	f, err := os.CreateTemp(d.dir, snapshotFile+".*.tmp") // with mode 0600
+	if err != nil {
+		return 0, err
+	}
+	defer os.Remove(f.Name()) //nolint:errcheck // it is gone after the rename
+	saved, err = s.writeSnapshot(f, label)
+	if err = errors.Join(err, f.Sync(), f.Close()); err != nil {
+		return 0, err
+	}
+	if owner, err := os.ReadFile(filepath.Join(d.dir, ownerFile)); err == nil && len(owner) > 0 && string(owner) != d.owner {
+		return 0, errors.New("another process has started with this directory")
+	}
+	return saved, errors.Join(os.Rename(f.Name(), filepath.Join(d.dir, snapshotFile)), d.sync())
+}
+
+func (s *Store) writeSnapshot(w io.Writer, label Label) (saved int, err error) {
+	sum := crc32.New(Castagnoli)
+	out := bufio.NewWriterSize(io.MultiWriter(w, sum), 256<<10) // which keeps its first error for Flush
+	put := func(record []byte) {
+		_, _ = out.Write(binary.AppendUvarint(out.AvailableBuffer(), uint64(len(record))))
+		_, err = out.Write(record)
+	}
+	_, _ = out.WriteString(snapshotLine)
+	record := AppendText(AppendText(nil, label.Identity), label.Position)
+	put(record)
+	now, mark := s.now(), s.Mark()
+	for key, res := range s.good.Hottest() {
+		// Oldest variant first, as loading puts each in front of the one before.
+		for _, r := range slices.Backward(res.variants()) {
+			if since := mark; r.Left(now) > 0 && !since.Advance(key, r) && err == nil {
+				record = AppendResponse(AppendText(record[:0], key), r)
+				put(record)
+				saved++
+			}
+		}
+	}
+	if err := out.Flush(); err != nil {
+		return 0, err
+	}
+	_, err = w.Write(sum.Sum(nil))
+	return saved, err
+}
+
+// Snapshot is a snapshot whose checksum is right.
+type Snapshot struct {
+	Label
+	Err error // why Entries ended early
+
+	in     *bufio.Reader
+	size   int64
+	record []byte
+}
+
+// OpenSnapshot checks a whole snapshot before any of it is used.
+func OpenSnapshot(file io.ReaderAt, size int64) (*Snapshot, error) {
+	line := make([]byte, len(snapshotLine))
+	_, err := file.ReadAt(line, 0)
+	switch {
+	case err != nil || string(line[:len(snapshotMagic)]) != snapshotMagic || size < int64(len(line))+crc32.Size:
+		return nil, errors.New("the file is not a snapshot")
+	case string(line) != snapshotLine:
+		return nil, fmt.Errorf("the snapshot's version, %q, is not known", line[len(snapshotMagic):])
+	}
+	size -= crc32.Size
+	sum, stated := crc32.New(Castagnoli), make([]byte, crc32.Size)
+	if _, err := io.Copy(sum, io.NewSectionReader(file, 0, size)); err != nil {
+		return nil, err
+	}
+	if n, _ := file.ReadAt(stated, size); n < len(stated) || binary.BigEndian.Uint32(stated) != sum.Sum32() {
+		return nil, errors.New("the snapshot is damaged: its checksum is wrong")
+	}
+	snap := &Snapshot{size: size, in: bufio.NewReaderSize(io.NewSectionReader(file, int64(len(line)), size-int64(len(line))), 256<<10)}
+	d, err := snap.next(size)
+	if snap.Label = (Label{d.Text(), d.Text()}); err != nil || d.bad {
+		return nil, errors.New("the snapshot is damaged: it has no label")
+	}
+	return snap, nil
+}
+
+// next reads a record, skipping those larger than limit.
+func (snap *Snapshot) next(limit int64) (Reader, error) {
+	for {
+		n, err := binary.ReadUvarint(snap.in)
+		switch {
+		case err != nil:
+			return Reader{}, err
+		case n > uint64(snap.size):
+			return Reader{}, errMalformed
+		case n > uint64(limit):
+			_, err = snap.in.Discard(int(n))
+		default:
+			snap.record = slices.Grow(snap.record[:0], int(n))[:n]
+			if _, err = io.ReadFull(snap.in, snap.record); err == nil {
+				return Reader{Rest: snap.record}, nil
+			}
+		}
+		if err != nil {
+			return Reader{}, errMalformed
+		}
+	}
+}
+
+// Entries yields the responses whose bodies are at most maxObject, with their keys.
+func (snap *Snapshot) Entries(maxObject int64) iter.Seq2[string, *Response] {
+	const beyondBody = 1 << 20
+	return func(yield func(string, *Response) bool) {
+		for {
+			d, err := snap.next(maxObject + beyondBody)
+			if errors.Is(err, io.EOF) {
+				return
+			}
+			key := d.Text()
+			r, err := d.Response()
+			if snap.Err = err; err != nil || r.Kind == Good && int64(len(r.Body)) <= maxObject && !yield(key, r) {
+				return
+			}
+		}
+	}
+}
+
+// Restore is Put for a response from a snapshot. It displaces nothing: neither a
+// newer response under its key, nor the hotter ones that were loaded before it.
+func (s *Store) Restore(key string, r *Response, mark Mark) bool {
+	return s.bytes()+s.lent.Load()+keySize(key)+r.Size() <= s.budget && s.put(key, r, mark, false) == vocab.None
+}

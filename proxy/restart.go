@@ -1,0 +1,104 @@
+package proxy
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"time"
+
+	"github.com/larder-cache/larder/proxy/internal/store"
+)
+
+// identity is what a snapshot's responses depend on beside their keys.
+func (p *Proxy) identity() string {
+	cfg := p.cfg
+	identity := fmt.Sprintf("upstream=%s own_host=%t set_cookie=%s default_ttl=%s", cfg.Upstream, cfg.UpstreamOwnHost, cfg.SetCookie, cfg.DefaultTTL)
+	if len(cfg.Redis.Addresses) > 0 {
+		identity += " namespace=" + cfg.Namespace
+	}
+	return identity
+}
+
+// restore takes the snapshot before anything is served, and loads it in the
+// background. Whatever goes wrong costs only a cold start.
+func (p *Proxy) restore() {
+	dir := p.cfg.SnapshotDir
+	if dir == "" {
+		return
+	}
+	warn := func(err error) { p.log.Warn().Str("dir", dir).Err(err).Msg("cannot use the snapshot; starting cold") }
+	var err error
+	if p.snapshots, err = store.ClaimSnapshots(dir); err != nil {
+		p.log.Warn().Str("dir", dir).Err(err).Msg("cannot write to the snapshot directory")
+	}
+	if p.snapshots == nil {
+		return
+	}
+	file, err := p.snapshots.Take()
+	if err != nil {
+		warn(err)
+	}
+	if file == nil {
+		return
+	}
+	mark := p.store.Mark()
+	go func() {
+		defer file.Close() //nolint:errcheck // only read
+		if err := p.load(file, mark); err != nil {
+			warn(err)
+		}
+	}()
+}
+
+func (p *Proxy) load(file *os.File, mark store.Mark) error {
+	began := time.Now()
+	info, err := file.Stat()
+	if err != nil {
+		return err
+	}
+	p.log.Info().Int64("bytes", info.Size()).Msg("loading the snapshot")
+	snap, err := store.OpenSnapshot(file, info.Size())
+	if err != nil {
+		return err
+	}
+	if snap.Identity != p.identity() {
+		return errors.New("the snapshot is from another upstream or other settings: " + snap.Identity)
+	}
+	var loaded, skipped int
+	progress := time.Tick(time.Second)
+	for key, r := range snap.Entries(int64(p.cfg.MaxObjectSize)) {
+		if p.store.Restore(key, p.adopt(r), mark) {
+			loaded++
+		} else {
+			skipped++
+		}
+		select {
+		case <-progress:
+			p.log.Info().Int("loaded", loaded).Int("skipped", skipped).Msg("loading the snapshot")
+		case <-p.life.Done():
+			return nil
+		default:
+		}
+	}
+	p.log.Info().Int("loaded", loaded).Int("skipped", skipped).Dur("took_ms", time.Since(began)).Msg("snapshot loaded")
+	return snap.Err
+}
+
+// adopt readies a response that another process has stored.
+func (p *Proxy) adopt(r *store.Response) *store.Response {
+	r.Compressible = len(p.cfg.Compress) > 0 && r.Kind == store.Good && p.compressible(r.Message())
+	return p.store.Adopt(r)
+}
+
+func (p *Proxy) save() {
+	if p.snapshots == nil {
+		return
+	}
+	began := time.Now()
+	saved, err := p.snapshots.Save(p.store, store.Label{Identity: p.identity()})
+	if err != nil {
+		p.log.Warn().Str("dir", p.cfg.SnapshotDir).Err(err).Msg("cannot write the snapshot; the next start will be cold")
+		return
+	}
+	p.log.Info().Int("entries", saved).Dur("took_ms", time.Since(began)).Msg("snapshot written")
+}
