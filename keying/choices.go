@@ -5,6 +5,8 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+
+	"golang.org/x/net/http/httpguts"
 )
 
 // choice is a member of Accept-Encoding or Accept-Language.
@@ -25,18 +27,20 @@ func parseChoices(choices []choice, h Header, name string) ([]choice, bool) {
 		for value != "" {
 			var member string
 			member, value, _ = strings.Cut(value, ",")
+			if member = strings.Trim(member, " \t"); member == "" {
+				continue
+			}
 			token, parameter, weighted := strings.Cut(member, ";")
-			c, valid := choice{strings.Trim(token, " \t"), fullWeight}, true
-			if weighted {
+			c := choice{strings.Trim(token, " \t"), fullWeight}
+			valid := httpguts.ValidHeaderFieldName(c.name) // both are tokens
+			if valid && weighted {
 				c.weight, valid = parseWeight(strings.Trim(parameter, " \t"))
 			}
 			if !valid || len(choices) == maxChoices ||
 				slices.ContainsFunc(choices, func(o choice) bool { return compareFold(o.name, c.name) == 0 }) {
 				return nil, false
 			}
-			if c.name != "" {
-				choices = append(choices, c)
-			}
+			choices = append(choices, c)
 		}
 	}
 	slices.SortFunc(choices, func(a, b choice) int {
@@ -45,17 +49,27 @@ func parseChoices(choices []choice, h Header, name string) ([]choice, bool) {
 	return choices, true
 }
 
+// parseWeight keeps to the grammar of RFC 9110 section 12.4.2. Were q=0.0001
+// rounded to zero, a response for it would reach clients that sent q=0.
 func parseWeight(parameter string) (int, bool) {
-	if len(parameter) < 3 || parameter[0]|0x20 != 'q' || parameter[1] != '=' {
+	if len(parameter) < len("q=0") || parameter[0]|0x20 != 'q' || parameter[1] != '=' {
 		return 0, false
 	}
-	q, err := strconv.ParseFloat(parameter[2:], 64)
-	return int(q*fullWeight + 0.5), err == nil && q >= 0 && q <= 1
+	whole, fraction, _ := strings.Cut(parameter[2:], ".")
+	if whole != "0" && whole != "1" || len(fraction) > 3 || strings.Trim(fraction, "0123456789") != "" {
+		return 0, false
+	}
+	q, _ := strconv.ParseFloat(parameter[2:], 64)
+	return int(q*fullWeight + 0.5), q <= 1
 }
 
 func compareFold(a, b string) int {
-	var roomA, roomB [32]byte
-	return slices.Compare(appendLower(roomA[:0], a), appendLower(roomB[:0], b))
+	for i := range min(len(a), len(b)) {
+		if order := cmp.Compare(lower(a[i]), lower(b[i])); order != 0 {
+			return order
+		}
+	}
+	return len(a) - len(b)
 }
 
 // appendChoices appends a weighted list in canonical form. Codings differ only

@@ -13,11 +13,11 @@ type Header interface {
 }
 
 // Vary returns the canonical form of a Vary field: its names in lower case,
-// sorted, once each, joined by commas.
+// sorted, once each, joined by commas. The result shares no memory with field.
 func Vary(field string) string {
 	names := strings.FieldsFunc(strings.ToLower(field), func(r rune) bool { return r == ',' || r == ' ' || r == '\t' })
 	slices.Sort(names)
-	return strings.Join(slices.Compact(names), ",")
+	return strings.Clone(strings.Join(slices.Compact(names), ","))
 }
 
 // AppendVariant appends, as facets, the values that h has for the fields of a

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"net/http/httputil"
+	"slices"
 	"strconv"
 	"sync"
 )
@@ -83,7 +84,8 @@ func (d *Decoder) readTrailer() error {
 	if err != nil {
 		return fmt.Errorf("reading the trailer: %w", err)
 	}
-	d.trailer = d.trailer.EndToEnd(nil)
+	// Connection has no say in a trailer, where nothing bounds how many fields it names.
+	d.trailer = slices.DeleteFunc(d.trailer, hopByHop)
 	return io.EOF
 }
 

@@ -51,14 +51,14 @@ func (h Header) Has(name string) bool {
 
 // Joined returns all lines called name as one list (RFC 9110 section 5.3).
 func (h Header) Joined(name string) string {
-	joined, next, ok := h.Line(name, 0)
-	for ok {
-		var value string
-		if value, next, ok = h.Line(name, next); ok {
-			joined += ", " + value
+	var room [4]string
+	lines := room[:0]
+	for _, f := range h {
+		if f.Is(name) {
+			lines = append(lines, f.Value)
 		}
 	}
-	return joined
+	return strings.Join(lines, ", ")
 }
 
 // List yields the non-empty members of a list field, over all its lines.
@@ -179,6 +179,7 @@ func hopByHop(f Field) bool {
 // fields are substrings of block.
 func ParseHeader(block string) (Header, error) {
 	h := make(Header, 0, strings.Count(block, "\n")+1)
+	var unfolded []byte // the last field's value, once it has a second line
 	for block != "" {
 		var line string
 		line, block, _ = strings.Cut(block, "\n")
@@ -192,9 +193,17 @@ func ParseHeader(block string) (Header, error) {
 			if len(h) == 0 {
 				return nil, errors.New("header starts with white space")
 			}
-			h[len(h)-1].Value = Trim(h[len(h)-1].Value + " " + Trim(line))
+			last := &h[len(h)-1]
+			if unfolded == nil {
+				unfolded = []byte(last.Value)
+			}
+			if line = Trim(line); line != "" {
+				unfolded = append(append(unfolded, ' '), line...)
+				last.Value = Trim(Borrow(unfolded)) // appending changes no byte of it
+			}
 			continue
 		}
+		unfolded = nil
 		name, value, ok := strings.Cut(line, ":")
 		if name = Trim(name); !ok || !httpguts.ValidHeaderFieldName(name) {
 			return nil, fmt.Errorf("malformed header line %.40q", name)
