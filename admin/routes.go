@@ -29,6 +29,13 @@ func (s *Server) newRoutes() map[string]route {
 		"/entries": {get, false, s.entries},
 		"/purge":   {post, false, s.purge},
 		"/drain":   {post, false, s.drain},
+
+		"/":                    {get, true, s.dashboard},
+		"/dashboard/style.css": {get, true, dashboardFile("style.css", "text/css")},
+		"/dashboard/icon.svg":  {get, true, dashboardFile("icon.svg", "image/svg+xml")},
+		"/dashboard/page.js":   {get, true, dashboardFile("page.js", "text/javascript")},
+		"/dashboard/live.js":   {get, true, dashboardFile("live.js", "text/javascript")},
+		"/dashboard/tools.js":  {get, true, dashboardFile("tools.js", "text/javascript")},
 	}
 }
 
