@@ -1,0 +1,163 @@
+// Package cli is the subcommands that talk to a running Larder's admin port.
+package cli
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"net/url"
+	"strings"
+
+	"github.com/spf13/pflag"
+
+	"github.com/larder-cache/larder/config"
+)
+
+// Exit codes.
+const (
+	exitFailure = 1
+	exitUsage   = 2
+)
+
+// request is what a command line asks of the admin port.
+type request struct {
+	method, route string
+	parameters    url.Values
+}
+
+type command struct {
+	usage string
+	// define adds the command's flags, and returns what reads them once parsed.
+	define func(*pflag.FlagSet) func(args []string) (request, error)
+	print  func(*table, []byte) error
+}
+
+var commands = map[string]command{
+	"stats":   {"stats [flags]\n\nPrints the figures of a running Larder.", defineStats, printStats},
+	"purge":   {"purge [flags] [URL...]\n\nPurges whatever any URL or flag names. Flags repeat.", definePurge, printPurge},
+	"explain": {"explain [flags] URL\n\nSays what is stored for a URL or path, or why nothing is.", defineExplain, printExplanation},
+	"health":  {"health [flags]\n\nExits 0 if Larder is alive.", defineHealth, printHealth},
+}
+
+// Run carries out the subcommand in args[0] and returns the exit code.
+func Run(args, environ []string, stdout, stderr io.Writer) int {
+	name := args[0]
+	fail := func(code int, err error) int {
+		for line := range strings.SplitSeq(err.Error(), "\n") {
+			_, _ = fmt.Fprintf(stderr, "larder %s: %s\n", name, harmless(line))
+		}
+		return code
+	}
+	cmd, known := commands[name]
+	if !known {
+		return fail(exitUsage, errors.New("unknown command; see larder --help"))
+	}
+	flags := pflag.NewFlagSet(name, pflag.ContinueOnError)
+	flags.SetOutput(io.Discard)
+	flags.SortFlags = false
+	read := cmd.define(flags)
+	asJSON := flags.Bool("json", false, "print the admin port's JSON")
+
+	var req request
+	err := flags.Parse(args[1:])
+	if err == nil {
+		req, err = read(flags.Args())
+	}
+	if errors.Is(err, pflag.ErrHelp) {
+		_, _ = fmt.Fprintf(stdout, "Usage: larder %s\nLARDER_ADMIN_LISTEN and LARDER_ADMIN_TOKEN say how to reach it.\n\n%s", cmd.usage, flags.FlagUsages())
+		return 0
+	} else if err != nil {
+		return fail(exitUsage, fmt.Errorf("%w; see larder %s --help", err, name))
+	}
+	settings, err := config.LoadAdmin(environ)
+	if err != nil {
+		return fail(exitUsage, err)
+	}
+	port, err := newAdminPort(settings)
+	if err != nil {
+		return fail(exitUsage, err)
+	}
+
+	got, err := port.send(req)
+	if err != nil {
+		return fail(exitFailure, err)
+	}
+	if *asJSON {
+		_, err = stdout.Write(got.body)
+	} else if got.status == http.StatusOK || got.Purged != nil {
+		err = printTable(stdout, got.body, cmd.print)
+	}
+	switch err = errors.Join(got.err(), err); {
+	case err == nil:
+		return 0
+	case got.status == http.StatusBadRequest: // an argument that only the server can judge
+		return fail(exitUsage, err)
+	default:
+		return fail(exitFailure, err)
+	}
+}
+
+func noArguments(args []string) error {
+	if len(args) > 0 {
+		return fmt.Errorf("unexpected argument %q", args[0])
+	}
+	return nil
+}
+
+func defineStats(*pflag.FlagSet) func([]string) (request, error) {
+	return func(args []string) (request, error) {
+		return request{method: http.MethodGet, route: "/stats"}, noArguments(args)
+	}
+}
+
+func defineHealth(flags *pflag.FlagSet) func([]string) (request, error) {
+	ready := flags.Bool("ready", false, "ask whether it takes traffic, which fails while it drains")
+	return func(args []string) (request, error) {
+		req := request{method: http.MethodGet, route: "/healthz"}
+		if *ready {
+			req.route = "/readyz"
+		}
+		return req, noArguments(args)
+	}
+}
+
+func defineExplain(*pflag.FlagSet) func([]string) (request, error) {
+	return func(args []string) (request, error) {
+		if len(args) != 1 {
+			return request{}, errors.New("give one URL or path")
+		}
+		return request{http.MethodGet, "/explain", url.Values{"url": args}}, nil
+	}
+}
+
+func definePurge(flags *pflag.FlagSet) func([]string) (request, error) {
+	lists := map[string]*[]string{
+		"url":    flags.StringArray("url", nil, "a `URL`, or a path on every host"),
+		"prefix": flags.StringArray("prefix", nil, "everything that starts with this `URL` or path"),
+		"tag":    flags.StringArray("tag", nil, "everything with this `tag`"),
+		"host":   flags.StringArray("host", nil, "everything on this `host`"),
+	}
+	switches := map[string]*bool{
+		"all":  flags.Bool("all", false, "everything"),
+		"soft": flags.Bool("soft", false, "make responses stale instead of removing them"),
+		"wait": flags.Bool("wait", false, "wait until every replica of a fleet has confirmed"),
+	}
+	return func(args []string) (request, error) {
+		values := url.Values{"url": args}
+		selectors := len(args)
+		for name, list := range lists {
+			values[name] = append(values[name], *list...)
+			selectors += len(*list)
+		}
+		for name, on := range switches {
+			if *on {
+				values.Set(name, "true")
+			}
+		}
+		if selectors == 0 && !values.Has("all") {
+			return request{}, errors.New("nothing to purge: give a URL, --prefix, --tag, --host or --all")
+		}
+		return request{http.MethodPost, "/purge", values}, nil
+	}
+}
