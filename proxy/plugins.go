@@ -4,6 +4,7 @@ import (
 	"context"
 	"crypto/subtle"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"net/http"
 	"regexp"
@@ -15,12 +16,18 @@ import (
 	"github.com/larder-cache/larder/proxy/internal/vocab"
 )
 
-// PluginPurge is a PURGE or BAN request, as plugins written for Varnish send.
+// PluginPurge is a request to purge, as plugins written for Varnish send it.
 type PluginPurge struct {
 	Method string
 	Host   string // empty for every host
 	Target string
 	Header func(name string) string // all lines of a field, joined by commas
+}
+
+// IsPluginMethod reports whether plugins purge with a method. PURGEKEYS is
+// FOSHttpCache's for xkey.
+func IsPluginMethod(method string) bool {
+	return method == "PURGE" || method == "BAN" || method == "PURGEKEYS"
 }
 
 // PurgeForPlugin translates a plugin's request and carries it out like Purge.
@@ -43,6 +50,12 @@ func (p *Proxy) PurgeForPlugin(ctx context.Context, r PluginPurge) (PurgeResult,
 
 	switch {
 	case len(purge.Selectors) > 0:
+	case r.Method == "PURGEKEYS":
+		err = errors.New("PURGEKEYS takes its tags in xkey-purge or xkey-softpurge")
+	case r.Header("X-Pool") != "": // a Magento deployment; pools are not indexed, so all of them go
+		purge.Selectors = []store.Selector{{}}
+	case r.Header("X-Cache-Tags-Pattern") != "": // WordPress, when it purges by tags
+		purge.Selectors = []store.Selector{{TagsPattern: field("X-Cache-Tags-Pattern")}}
 	case r.Header("X-Magento-Tags-Pattern") != "":
 		purge.Selectors = []store.Selector{{TagsPattern: field("X-Magento-Tags-Pattern")}}
 	case r.Method == "BAN" && r.Header("X-Host")+r.Header("X-Url")+r.Header("X-Content-Type")+r.Header("X-Cache-Tags") != "":
@@ -97,11 +110,11 @@ func expandedSize(re *syntax.Regexp) int {
 	return size * max(1, re.Min, re.Max)
 }
 
-// servePluginPurge answers PURGE and BAN on the traffic port, if that is
-// switched on. If it is not, they go to the upstream like any other method.
+// servePluginPurge answers a plugin on the traffic port, if that is switched
+// on. If it is not, the request goes to the upstream like any other.
 func (x *exchange) servePluginPurge() bool {
 	cfg, req := x.p.cfg, x.req
-	if req.Method != "PURGE" && req.Method != "BAN" || len(cfg.PurgeAllow) == 0 && cfg.PurgeToken == "" {
+	if !IsPluginMethod(req.Method) || len(cfg.PurgeAllow) == 0 && cfg.PurgeToken == "" {
 		return false
 	}
 	x.own()
