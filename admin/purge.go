@@ -18,7 +18,7 @@ import (
 	"github.com/larder-cache/larder/proxy"
 )
 
-var purgeParameters = []string{"url", "prefix", "tag", "host", "all", "soft"}
+var purgeParameters = []string{"url", "prefix", "tag", "host", "all", "soft", "wait"}
 
 func (s *Server) purge(c *fasthttp.RequestCtx) error {
 	values, err := parameters(string(c.URI().QueryString()), purgeParameters...)
@@ -33,7 +33,7 @@ func (s *Server) purge(c *fasthttp.RequestCtx) error {
 		values[name] = append(values[name], more...)
 	}
 	purge := proxy.Purge{URLs: values["url"], Prefixes: values["prefix"], Tags: values["tag"], Hosts: values["host"]}
-	for name, flag := range map[string]*bool{"all": &purge.All, "soft": &purge.Soft} {
+	for name, flag := range map[string]*bool{"all": &purge.All, "soft": &purge.Soft, "wait": &purge.Wait} {
 		for _, text := range values[name] {
 			if *flag, err = strconv.ParseBool(text); err != nil {
 				return fmt.Errorf("%s must be true or false, not %.20q", name, text)
@@ -48,6 +48,7 @@ func writePurgeResult(c *fasthttp.RequestCtx, result proxy.PurgeResult, err erro
 	if err != nil {
 		return err
 	}
+	c.SetStatusCode(result.Status())
 	return writeJSON(c, result)
 }
 
@@ -90,7 +91,7 @@ func bodyParameters(body []byte) (url.Values, error) {
 		var one string
 		var many []string
 		switch text := string(raw); {
-		case (text == "true" || text == "false") && (name == "all" || name == "soft"):
+		case (text == "true" || text == "false") && (name == "all" || name == "soft" || name == "wait"):
 			values[name] = []string{text}
 		case json.Unmarshal(raw, &many) == nil:
 			values[name] = many

@@ -10,6 +10,7 @@ import (
 	"reflect"
 	"regexp"
 	"strings"
+	"unicode/utf8"
 
 	"go.yaml.in/yaml/v3"
 	"golang.org/x/net/http/httpguts"
@@ -129,6 +130,11 @@ func LoadRules(path string) ([]Rule, error) {
 }
 
 func parseRules(text string) (rules []Rule, problems []string) {
+	for i, line := range strings.Split(text, "\n") {
+		if !utf8.ValidString(line) || strings.Contains(line, "\x00") {
+			return nil, []string{fmt.Sprintf("line %d: the file is not UTF-8, or UTF-16 with a byte-order mark; save it as UTF-8", i+1)}
+		}
+	}
 	// The first pass bounds the document and finds where each rule starts.
 	var document yaml.Node
 	first := yaml.NewDecoder(strings.NewReader(text))
@@ -184,13 +190,19 @@ func fits(node *yaml.Node, budget *int, depth int) bool {
 // valueless finds keys without a value: an empty "path:" would match everything.
 func valueless(node *yaml.Node) (problems []string) {
 	for i, child := range node.Content {
-		if node.Kind == yaml.MappingNode && i%2 == 1 && child.Kind == yaml.ScalarNode &&
-			(child.ShortTag() == "!!null" || strings.Trim(child.Value, ", ") == "") {
+		if node.Kind == yaml.MappingNode && i%2 == 1 && isBlank(node.Content[i-1].Value, child) {
 			problems = append(problems, fmt.Sprintf("line %d: %q has no value", node.Content[i-1].Line, node.Content[i-1].Value))
 		}
 		problems = append(problems, valueless(child)...)
 	}
 	return problems
+}
+
+func isBlank(key string, value *yaml.Node) bool {
+	if value.Kind == yaml.SequenceNode {
+		return len(value.Content) == 0 && (key == "host" || key == "path" || key == "method")
+	}
+	return value.Kind == yaml.ScalarNode && (value.ShortTag() == "!!null" || strings.Trim(value.Value, ", ") == "")
 }
 
 var (

@@ -47,14 +47,20 @@ func (x *exchange) sendStored(r *store.Response) {
 // deliverFill answers from a fill, as its body arrives.
 func (x *exchange) deliverFill(ctx context.Context, s seat) {
 	f := s.fill
-	o, reason := &f.outcome, f.outcome.reason
-	if !s.leader && o.response.Kind == store.Negative {
+	o := &f.outcome
+	outcome, reason := s.outcome(), o.reason
+	switch negative := o.response.Kind == store.Negative; {
+	case o.shared && negative:
+		outcome, reason, x.forward = vocab.Negative, vocab.NegativeEntry, ""
+	case o.shared:
+		outcome, reason, x.forward = vocab.Hit, vocab.Fleet, ""
+	case !s.leader && negative:
 		reason = vocab.NegativeEntry
-	} else if !s.leader {
+	case !s.leader:
 		reason = vocab.None
 	}
 	announce := func() {
-		if x.announce(s.outcome(), reason, o.response); s.leader {
+		if x.announce(outcome, reason, o.response); s.leader {
 			x.extra = o.withheld.AppendTo(x.extra)
 		}
 	}

@@ -7,6 +7,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/larder-cache/larder/proxy/internal/fleet"
 	"github.com/larder-cache/larder/proxy/internal/message"
 	"github.com/larder-cache/larder/proxy/internal/rfc9111"
 	"github.com/larder-cache/larder/proxy/internal/store"
@@ -29,6 +30,10 @@ type fill struct {
 
 	mark     store.Mark                 // the purge sequence at the start
 	boarding atomic.Pointer[store.Mark] // how far joiners, under Proxy.fills' lock, have checked it
+
+	stamp    fleet.Position // the same in the fleet's log
+	lease    *fleet.Lease   // until the fleet has been told the result
+	outdated bool           // the response shows that the stale copy must go
 
 	ctx    context.Context //nolint:containedctx // it spans the fetch and a leader's reading of it
 	cancel context.CancelFunc
@@ -55,6 +60,7 @@ type outcome struct {
 	// For share:
 	response *store.Response // without Body if that is still arriving in the spool
 	whole    bool
+	shared   bool           // another replica fetched it
 	withheld message.Header // fields for the leader only
 }
 
@@ -73,7 +79,8 @@ const maxInterim = 16
 
 func (x *exchange) newFill(solo bool, given *fetched) *fill {
 	f := &fill{
-		p: x.p, route: x.route, key: x.key, given: given, solo: solo, seen: x.stored, mark: x.p.store.Mark(),
+		p: x.p, route: x.route, key: x.key, given: given, solo: solo, seen: x.stored,
+		stamp: x.p.tier.Position(), mark: x.p.store.Mark(),
 		req:     x.fillRequest(),
 		asker:   store.Asker{Header: x.asker.Header},
 		interim: make(chan *message.Response, maxInterim), handover: make(chan *message.Response),
@@ -128,6 +135,7 @@ func (f *fill) dropMarks() {
 // readers get an end.
 func (f *fill) run() error {
 	defer f.dropMarks()
+	defer f.tellFleet(nil)
 	defer f.spool.end()
 	defer func() {
 		if !f.published.Load() {
@@ -139,10 +147,14 @@ func (f *fill) run() error {
 		f.settle(f.given)
 		return nil
 	}
-	if !f.findStale() {
+	vary, needed := f.findStale()
+	if !needed {
 		f.cancel()
 		f.outcome.next = lookAgain
 		f.publish()
+		return nil
+	}
+	if !f.solo && f.askFleet(vary) {
 		return nil
 	}
 	if f.stale != nil {
@@ -160,20 +172,25 @@ func (f *fill) publish() {
 }
 
 // findStale looks at the store again, now that the fill holds its key and its
-// mark. It returns false if another fill has ended since the leader looked.
-func (f *fill) findStale() bool {
+// mark. The fill is not needed if another has ended since the leader looked.
+func (f *fill) findStale() (vary string, needed bool) {
 	now := f.p.now()
-	if f.stale, _ = f.p.store.Peek(f.key, &f.asker); f.stale != nil && f.stale.Audience < f.audience {
+	if f.stale, vary = f.p.store.Peek(f.key, &f.asker); f.stale != nil && f.stale.Audience < f.audience {
 		f.stale = nil
 	}
 	if f.solo {
-		return true
+		return vary, true
 	}
-	if r := f.stale; r != nil && (r != f.seen || r.BackingOff(now) && (f.background || r.UsableOnError(r.Age(now)))) {
-		return false
+	if r := f.stale; r != nil && (r != f.seen || r.BackingOff(now) && f.standsIn(now)) {
+		return vary, false
 	}
 	note := f.p.store.Note(f.key+f.credentials(), &f.asker, now)
-	return note == nil || note.Kind != store.Negative
+	return vary, note == nil || note.Kind != store.Negative
+}
+
+// standsIn reports whether the stale copy is kept in place of a failure.
+func (f *fill) standsIn(now time.Time) bool {
+	return f.stale != nil && (f.background || f.stale.UsableOnError(f.stale.Age(now)))
 }
 
 func (f *fill) credentials() string { return string(appendCredentials(nil, f.audience, f.req.Header)) }

@@ -35,7 +35,7 @@ func (p *Proxy) invalidate(req *message.Request, res *message.Response, byURL bo
 	// Without a host a selector would cover every site.
 	if len(selectors) > 0 && hosts[0] != "" {
 		p.counters.invalidations.Add(1)
-		p.purgeLocally(store.Purge{Selectors: selectors})
+		p.tier.Invalidate(store.Purge{Selectors: selectors})
 	}
 }
 

@@ -111,5 +111,15 @@ func (p *Proxy) WriteMetrics(w io.Writer) {
 	single(e, "connections", "gauge", "Open client connections.", s.Connections)
 	single(e, "waiting_requests", "gauge", "Requests waiting for a fetch.", s.Waiting)
 	single(e, "draining", "gauge", "1 while readiness fails.", oneIf(s.Draining))
+	if f := s.Fleet; f != nil {
+		single(e, "fleet_connected", "gauge", "1 while the purge log and the shared tier can be reached.", oneIf(f.Connected))
+		single(e, "fleet_members", "gauge", "Live replicas in the namespace.", f.MemberCount)
+		single(e, "fleet_shared_hits_total", "counter", "Local misses that the shared tier answered.", f.SharedHits)
+		single(e, "fleet_shared_misses_total", "counter", "Local misses that this replica fetched for the fleet.", f.SharedMisses)
+		single(e, "fleet_purge_lag_seconds", "gauge", "Time that the latest purge from another replica took to be applied here.", f.PurgeLag/1000)
+		single(e, "fleet_pending_purges", "gauge", "Purges that are not yet in the log.", f.Pending)
+		single(e, "fleet_flushes_total", "counter", "Times that the cache was emptied because purges may have been missed.", f.Flushes)
+		single(e, "fleet_errors_total", "counter", "Failed commands and damaged values.", f.Errors)
+	}
 	metrics.WriteProcessMetrics(w)
 }

@@ -71,7 +71,7 @@ func (p *Proxy) PurgeForPlugin(ctx context.Context, r PluginPurge) (PurgeResult,
 	if err != nil {
 		return PurgeResult{}, err
 	}
-	return p.purge(ctx, purge)
+	return p.purge(ctx, purge, false)
 }
 
 // Go's regular expressions take time in proportion to the size of the pattern
@@ -134,7 +134,7 @@ func (x *exchange) servePluginPurge() bool {
 		return true
 	}
 	answer, _ := json.Marshal(result) //nolint:errchkjson // plain fields
-	res := message.Text(http.StatusOK, string(answer))
+	res := message.Text(result.Status(), string(answer))
 	res.Header = res.Header.With("Content-Type", "application/json")
 	x.announce(vocab.Pass, vocab.PurgeRequest, nil)
 	x.stream(res)

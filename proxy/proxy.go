@@ -15,6 +15,7 @@ import (
 
 	"github.com/larder-cache/larder/cachecore"
 	"github.com/larder-cache/larder/config"
+	"github.com/larder-cache/larder/proxy/internal/fleet"
 	"github.com/larder-cache/larder/proxy/internal/listen"
 	"github.com/larder-cache/larder/proxy/internal/store"
 	"github.com/larder-cache/larder/proxy/internal/upstream"
@@ -36,6 +37,8 @@ type Proxy struct {
 	limit     *upstream.Limit
 	counters  counters
 	exchanges sync.Pool
+	tier      sharedTier
+	fleet     *fleet.Fleet // nil without Redis
 	tracing   *tracing
 	snapshots *store.Snapshots // nil without a directory
 
@@ -57,6 +60,7 @@ func Start(cfg *config.Config, log zerolog.Logger) (*Proxy, error) {
 		return nil, err
 	}
 	p.tracing = newTracing(p.noisy)
+	p.joinFleet()
 	p.restore()
 	p.watchSources()
 	go p.housekeep()
@@ -70,6 +74,7 @@ func newProxy(cfg *config.Config, log zerolog.Logger) *Proxy {
 	p.life, p.stop = context.WithCancel(context.Background())
 	p.store = store.New(int64(cfg.CacheSize), int64(cfg.MaxObjectSize), p.now)
 	p.limit = upstream.NewLimit(int(cfg.UpstreamMaxRequests), int(cfg.UpstreamQueue), cfg.UpstreamTimeout.Duration)
+	p.tier = noFleet{p}
 	p.useRules(cfg.Rules)
 	p.fills.OnPanic = func(e *cachecore.PanicError) {
 		log.Error().Interface("panic", e.Value).Bytes("stack", e.Stack).Msg("a fill panicked")
@@ -113,6 +118,9 @@ func (p *Proxy) Shutdown(ctx context.Context) {
 // Shutdown, and after the last purge.
 func (p *Proxy) Close() {
 	p.stop()
+	if p.fleet != nil {
+		p.fleet.Close()
+	}
 	p.save()
 	if p.tracing != nil {
 		ctx, cancel := context.WithTimeout(context.Background(), 3*time.Second)

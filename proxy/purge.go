@@ -4,8 +4,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net/http"
 	"strings"
 
+	"github.com/larder-cache/larder/proxy/internal/fleet"
 	"github.com/larder-cache/larder/proxy/internal/store"
 )
 
@@ -17,11 +19,25 @@ type Purge struct {
 	All                         bool
 
 	Soft bool // make the responses stale instead of removing them
+	Wait bool // in a fleet, for the live replicas to confirm
 }
 
 // PurgeResult is the answer of /purge.
 type PurgeResult struct {
-	Purged int `json:"purged"`
+	Purged int          `json:"purged"` // on this replica
+	Fleet  *fleet.Reach `json:"fleet,omitempty"`
+	Error  string       `json:"error,omitempty"` // why it did not get everywhere
+}
+
+// Status is the HTTP status to answer with.
+func (r PurgeResult) Status() int {
+	switch {
+	case r.Error == "":
+		return http.StatusOK
+	case r.Fleet != nil && r.Fleet.Published:
+		return http.StatusGatewayTimeout
+	}
+	return http.StatusServiceUnavailable
 }
 
 // maxSelectors bounds the work that one purge causes each fill in flight.
@@ -60,10 +76,10 @@ func (p *Proxy) Purge(ctx context.Context, purge Purge) (PurgeResult, error) {
 	if purge.All {
 		selectors = []store.Selector{{}}
 	}
-	return p.purge(ctx, store.Purge{Selectors: selectors, Soft: purge.Soft})
+	return p.purge(ctx, store.Purge{Selectors: selectors, Soft: purge.Soft}, purge.Wait)
 }
 
-func (p *Proxy) purge(_ context.Context, purge store.Purge) (PurgeResult, error) {
+func (p *Proxy) purge(ctx context.Context, purge store.Purge, wait bool) (PurgeResult, error) {
 	switch n := len(purge.Selectors); {
 	case n == 0:
 		return PurgeResult{}, errors.New("nothing to purge: give url, prefix, tag, host or all=true")
@@ -71,7 +87,18 @@ func (p *Proxy) purge(_ context.Context, purge store.Purge) (PurgeResult, error)
 		return PurgeResult{}, fmt.Errorf("a purge takes at most %d selectors, not %d", maxSelectors, n)
 	}
 	p.counters.purges.Add(1)
-	result := PurgeResult{Purged: p.purgeLocally(purge)}
+	var result PurgeResult
+	if p.fleet == nil {
+		result.Purged = p.purgeLocally(purge)
+	} else {
+		result.Fleet = new(fleet.Reach)
+		result.Purged, *result.Fleet = p.fleet.Purge(ctx, purge, wait)
+		if !result.Fleet.Published {
+			result.Error = "the purge was local only: it could not be published to Redis, and will be tried again in the background"
+		} else if missing := result.Fleet.Unconfirmed; len(missing) > 0 {
+			result.Error = "the purge was published, but not confirmed by " + strings.Join(missing, ", ")
+		}
+	}
 	p.log.Debug().Int("selectors", len(purge.Selectors)).Bool("soft", purge.Soft).Int("purged", result.Purged).Msg("purge")
 	return result, nil
 }

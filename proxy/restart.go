@@ -6,6 +6,7 @@ import (
 	"os"
 	"time"
 
+	"github.com/larder-cache/larder/proxy/internal/fleet"
 	"github.com/larder-cache/larder/proxy/internal/store"
 )
 
@@ -64,10 +65,22 @@ func (p *Proxy) load(file *os.File, mark store.Mark) error {
 	if snap.Identity != p.identity() {
 		return errors.New("the snapshot is from another upstream or other settings: " + snap.Identity)
 	}
+	since := fleet.ParsePosition(snap.Position)
+	if p.fleet != nil {
+		select {
+		case <-p.fleet.Joined():
+		case <-p.life.Done():
+			return nil
+		}
+		// Joining has emptied the store; from here on the log covers every purge.
+		if mark = p.store.Mark(); !p.fleet.Knows(since) {
+			return errors.New("the fleet's purge log does not go back to the snapshot")
+		}
+	}
 	var loaded, skipped int
 	progress := time.Tick(time.Second)
 	for key, r := range snap.Entries(int64(p.cfg.MaxObjectSize)) {
-		if p.store.Restore(key, p.adopt(r), mark) {
+		if (p.fleet == nil || !p.fleet.Voided(since, key, r)) && p.store.Restore(key, p.adopt(r), mark) {
 			loaded++
 		} else {
 			skipped++
@@ -95,7 +108,7 @@ func (p *Proxy) save() {
 		return
 	}
 	began := time.Now()
-	saved, err := p.snapshots.Save(p.store, store.Label{Identity: p.identity()})
+	saved, err := p.snapshots.Save(p.store, store.Label{Identity: p.identity(), Position: p.tier.Position().String()})
 	if err != nil {
 		p.log.Warn().Str("dir", p.cfg.SnapshotDir).Err(err).Msg("cannot write the snapshot; the next start will be cold")
 		return

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/larder-cache/larder/keying"
+	"github.com/larder-cache/larder/proxy/internal/fleet"
 	"github.com/larder-cache/larder/proxy/internal/message"
 	"github.com/larder-cache/larder/proxy/internal/rfc9111"
 	"github.com/larder-cache/larder/proxy/internal/store"
@@ -21,11 +22,8 @@ import (
 // settle keeps the stale copy, hands the response to the leader, or stores it.
 func (f *fill) settle(got *fetched) {
 	f.outcome.status, f.outcome.failed = got.status, got.Status >= http.StatusInternalServerError && got.refreshed == nil
-	if f.outcome.failed && f.keepsStale(got) {
-		got.Close()
-		f.cancel()
-		f.outcome.next = keepStale
-		f.publish()
+	if f.outcome.failed && f.standsIn(got.Received) {
+		f.keepStale(got)
 		return
 	}
 	verdict, tags := f.p.judge(got, f.policy)
@@ -46,6 +44,9 @@ func (f *fill) settle(got *fetched) {
 		f.outcome.reason = cmp.Or(got.failure, vocab.UpstreamError)
 		r.Kind, r.Reason = store.Negative, f.outcome.reason
 	}
+	if f.outdated = r.Kind == store.Good && f.stale != nil; got.Length > fleet.MaxBody { // the others need not wait for the body
+		f.tellFleet(newNote(vocab.TooLarge, got.Status, tags, got.Received))
+	}
 	switch old := got.refreshed; {
 	case old != nil:
 		for _, e := range old.Encoded {
@@ -59,16 +60,19 @@ func (f *fill) settle(got *fetched) {
 	}
 }
 
-// keepsStale reports whether the stale copy stands in for a failure. If so it
-// is not refreshed again for a negative TTL.
-func (f *fill) keepsStale(got *fetched) bool {
-	if f.stale == nil || !f.background && !f.stale.UsableOnError(f.stale.Age(got.Received)) {
-		return false
-	}
+// keepStale leaves the stale copy in place of a failure, and has nobody refresh
+// it for a negative TTL.
+func (f *fill) keepStale(got *fetched) {
+	got.Close()
+	f.cancel()
 	if got.failure != vocab.Overloaded {
 		f.stale.BackOff(got.Received.Add(f.policy.NegativeTTL))
+		failing := newNote(vocab.UpstreamError, got.Status, f.stale.Tags, got.Received)
+		failing.Kind, failing.Lifetime = store.Memo, f.policy.NegativeTTL
+		f.tellFleet(failing)
 	}
-	return true
+	f.outcome.next = keepStale
+	f.publish()
 }
 
 // handOver gives the leader a response that nobody else may see.
@@ -165,6 +169,7 @@ func (f *fill) commit(res *message.Response, body []byte, trailer message.Header
 		r.SetHead(&sized)
 	}
 	f.final = r.Compact()
+	f.tellFleet(r)
 
 	var obstacle vocab.Reason
 	if r.Kind == store.Negative {
@@ -195,11 +200,16 @@ func (f *fill) unstored(reason vocab.Reason, status int, tags store.Tags) {
 	} else if !f.outcome.failed && reason != vocab.Truncated {
 		f.dropStale()
 	}
-	f.p.store.Put(markerKey(f.key, f.audience), newNote(reason, status, tags, f.p.now()), mark)
+	note := newNote(reason, status, tags, f.p.now())
+	if f.p.store.Put(markerKey(f.key, f.audience), note, mark); note.Kind == store.Marker {
+		f.tellFleet(note)
+	}
+	f.tellFleet(nil)
 }
 
 func (f *fill) dropStale() {
 	if f.stale != nil {
+		f.outdated = true
 		f.p.store.Remove(f.key, f.stale)
 	}
 }

@@ -4,6 +4,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/larder-cache/larder/proxy/internal/fleet"
 	"github.com/larder-cache/larder/proxy/internal/vocab"
 )
 
@@ -33,6 +34,7 @@ type Stats struct {
 
 	Upstream  UpstreamStats          `json:"upstream"`
 	NotCached map[string]ReasonStats `json:"not_cached"`
+	Fleet     *fleet.Status          `json:"fleet,omitempty"`
 
 	Connections   int64 `json:"connections"`
 	Waiting       int64 `json:"waiting"`
@@ -81,6 +83,9 @@ func (p *Proxy) Stats() Stats {
 
 		Connections: p.server.Connections(), Waiting: c.waiting.Load(),
 		UptimeSeconds: int64(time.Since(p.started).Seconds()), Draining: !p.Ready(),
+	}
+	if p.fleet != nil {
+		s.Fleet = new(p.fleet.Status())
 	}
 	if saved := s.Hits + s.Collapsed + s.Stale + s.NegativeHits; saved > 0 {
 		s.HitRatio = float64(saved) / float64(saved+s.Misses)

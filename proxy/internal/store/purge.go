@@ -14,7 +14,7 @@ type Purge struct {
 	Soft      bool       `json:"soft,omitempty"` // make them stale instead
 }
 
-// Prepared returns the purge in the form that Covers expects.
+// Prepared returns the purge in the form that Coverage expects.
 func (p Purge) Prepared() Purge {
 	p.Selectors = slices.Clone(p.Selectors)
 	for i, sel := range p.Selectors {
@@ -23,10 +23,11 @@ func (p Purge) Prepared() Purge {
 	return p
 }
 
-// Covers reports whether a prepared purge picks r under key.
-func (p *Purge) Covers(key string, r *Response) bool {
+// Coverage returns a test of whether a prepared purge picks r under key. A nil r
+// is a response whose tags are not known yet.
+func Coverage(key string, r *Response) func(*Purge) bool {
 	sub := subjectOf(key)
-	return p.covers(&sub, r)
+	return func(p *Purge) bool { return p.covers(&sub, r) }
 }
 
 func (p *Purge) covers(sub *subject, r *Response) bool {

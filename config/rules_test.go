@@ -1,0 +1,110 @@
+package config
+
+import (
+	"fmt"
+	"reflect"
+	"strings"
+	"testing"
+
+	"golang.org/x/text/encoding/unicode"
+)
+
+const sampleRules = `# café
+rules:
+  - &common
+    name: shop
+    match: {host: Shop.test, path: [/café/*, "*.css"], method: get}
+    ttl: 1d
+    upstream: [a:1, b:2]
+    key: {keep_query: [], body: 64KiB}
+  - <<: *common
+    ttl: 90
+`
+
+func TestRulesReadTheSameHoweverTheyWereSaved(t *testing.T) {
+	want, err := LoadRules(writeFile(t, sampleRules))
+	if err != nil {
+		t.Fatal(err)
+	}
+	if got := fmt.Sprint(want[1].Match, want[1].TTL.Value, want[1].Upstream.Value, want[1].Key.KeepQuery != nil, want[1].Key.Body.Value); got !=
+		"{shop.test /café/*,*.css GET} 1m30s http://a:1,http://b:2 true 64KiB" {
+		t.Errorf("the second rule is %s", got)
+	}
+	windows := strings.ReplaceAll(sampleRules, "\n", "\r\n")
+	little, _ := unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewEncoder().String(windows)
+	big, _ := unicode.UTF16(unicode.BigEndian, unicode.UseBOM).NewEncoder().String(windows)
+	for name, text := range map[string]string{"CRLF": windows, "BOM": "\uFEFF" + windows, "UTF-16LE": little, "UTF-16BE": big} {
+		if got, err := LoadRules(writeFile(t, text)); err != nil || !reflect.DeepEqual(got, want) {
+			t.Errorf("%s: %v, %v", name, got, err)
+		}
+	}
+}
+
+func TestRuleIDFollowsTheMeaning(t *testing.T) {
+	id := func(rule string) string {
+		rules, problems := parseRules("rules: [" + rule + "]")
+		if len(problems) > 0 {
+			t.Fatal(problems)
+		}
+		return rules[0].ID
+	}
+	if id("{ttl: 60}") != id("{name: x, ttl: 1m}") {
+		t.Error("a name or a spelling changed the ID")
+	}
+	seen := map[string]string{}
+	for _, rule := range []string{
+		"{}", "{ttl: 60}", "{ttl: 61}", "{default_ttl: 0}", "{upstream: a:1}", "{upstream: a:2}", "{key: {keep_query: []}}", "{override_private: true}",
+	} {
+		if other, taken := seen[id(rule)]; taken {
+			t.Errorf("%s and %s have one ID", rule, other)
+		}
+		seen[id(rule)] = rule
+	}
+}
+
+func TestBadRulesNameTheLine(t *testing.T) {
+	bomb := "a0: &a0 [x, x, x, x, x, x, x, x]\n"
+	for i := 1; i < 12; i++ {
+		bomb += fmt.Sprintf("a%d: &a%d [%s]\n", i, i, strings.Repeat(fmt.Sprintf("*a%d,", i-1), 8))
+	}
+	for text, want := range map[string]string{
+		"rules:\n- ttl: 1h\n  tll: 1h":                `line 3: unknown key "tll"`,
+		"rules:\n- key: {sort: true}":                 `line 2: unknown key "sort"`,
+		"rules:\n- ttl: 1h\n  ttl: 2h":                `line 3: mapping key "ttl" already defined`,
+		"rules:\n- bypass: maybe":                     "line 2: expected true or false, not `maybe`",
+		"rules:\n  ttl: 1h":                           "line 2: expected a list",
+		"rules:\n- ttl: 1h\n- match: {path: admin}":   `line 3: match.path "admin" must start with /`,
+		"rules:\n- match: {host: 'a.test:80'}":        "line 2: match.host",
+		"rules:\n- match:\n    path:\n  ttl: 1h":      `line 3: "path" has no value`,
+		"rules:\n- match: {path: []}":                 `line 2: "path" has no value`,
+		"rules:\n- match:\n    path: *.css":           "in quotes",
+		"rules:\n- ttl: 0":                            "line 2: ttl must be more than zero",
+		"rules:\n- {bypass: true, ttl: 1h}":           "line 2: a rule with bypass",
+		"rules:\n- key: {body: 2Mi}":                  "line 2: key.body must be at most 1MiB",
+		"rules:\n-\n":                                 "the rule is empty",
+		"rules:\n\t- ttl: 1h":                         "line 2",
+		"rules: []\n---\nrules: []":                   "one YAML document",
+		"rules:\n- match: {path: /caf\xe9}":           "line 2: the file is not UTF-8",
+		"":                                            `write "rules: []"`,
+		"rules: &loop [*loop]":                        "aliases expand",
+		bomb:                                          "aliases expand",
+		"rules: []\n#" + strings.Repeat("x", 1<<20+1): "larger than 1MiB",
+	} {
+		if _, err := LoadRules(writeFile(t, text)); !strings.Contains(fmt.Sprint(err), want) {
+			t.Errorf("%.60q: %v\nwant %q", text, err, want)
+		}
+	}
+}
+
+func FuzzRules(f *testing.F) {
+	f.Add(sampleRules)
+	f.Add("rules: [{bypass_cookies: a}, {key: {headers: [A]}}]")
+	f.Fuzz(func(t *testing.T, text string) {
+		rules, problems := parseRules(text)
+		for _, rule := range rules {
+			if len(problems) == 0 && (rule.ID == "" || rule.Key.Body.Value > maxKeyBody) {
+				t.Errorf("accepted %+v", rule)
+			}
+		}
+	})
+}

@@ -1,0 +1,80 @@
+package fleet
+
+import (
+	"crypto/rand"
+	"encoding/binary"
+	"encoding/json"
+	"errors"
+	"hash/crc32"
+
+	"github.com/larder-cache/larder/proxy/internal/store"
+)
+
+// What is kept in Redis. Replicas of different releases share it, so each format
+// has a version, and a version that is not known is handled safely.
+
+const recordVersion = 1
+
+// announcement is the JSON body of a record in the log.
+type announcement struct {
+	Version int         `json:"version"`
+	ID      string      `json:"id"`
+	At      int64       `json:"at"` // Unix nanoseconds at the sender
+	Confirm bool        `json:"confirm,omitempty"`
+	Purge   store.Purge `json:"purge"`
+}
+
+type record struct {
+	Position
+	announcement // with its Purge prepared
+	previous     string
+	size         int
+}
+
+// parseRecord reads a record. The first of an epoch has no body; one that cannot
+// be read purges everything, since it might have purged anything.
+func parseRecord(at Position, previous, body string) record {
+	r := record{Position: at, previous: previous, size: len(body)}
+	if body != "" && (json.Unmarshal([]byte(body), &r.announcement) != nil || r.Version != recordVersion) {
+		r.announcement = announcement{Purge: everything}
+	}
+	r.Purge = r.Purge.Prepared()
+	return r
+}
+
+func (r *record) follows(p Position) bool {
+	return r.epoch == p.epoch && r.number == p.number+1 && r.previous == p.nonce
+}
+
+// A shared value is a version byte, 15 random bytes that tell it from the next
+// under its key, its stamp, a response in its stored form, and the big-endian
+// CRC-32C of the Redis key followed by all that.
+const (
+	valueVersion = 1
+	valueStart   = 16
+)
+
+var errDamaged = errors.New("the shared value is damaged or of an unknown version")
+
+func encodeValue(redisKey string, stamp Position, r *store.Response) []byte {
+	value := make([]byte, valueStart, 256+len(r.Head)+len(r.Body))
+	value[0] = valueVersion
+	_, _ = rand.Read(value[1:])
+	value = store.AppendResponse(store.AppendText(value, stamp.String()), r)
+	return binary.BigEndian.AppendUint32(value, checksum(redisKey, value))
+}
+
+func decodeValue(redisKey string, value []byte) (Position, *store.Response, error) {
+	end := len(value) - crc32.Size
+	if end < valueStart || value[0] != valueVersion || binary.BigEndian.Uint32(value[end:]) != checksum(redisKey, value[:end]) {
+		return Position{}, nil, errDamaged
+	}
+	d := store.Reader{Rest: value[valueStart:end]}
+	stamp := ParsePosition(d.Text())
+	r, err := d.Response()
+	return stamp, r, err
+}
+
+func checksum(redisKey string, value []byte) uint32 {
+	return crc32.Update(crc32.Checksum([]byte(redisKey), store.Castagnoli), store.Castagnoli, value)
+}

@@ -1,0 +1,124 @@
+package fleet
+
+import (
+	"encoding/binary"
+	"encoding/json"
+	"fmt"
+	"os"
+	"regexp"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/larder-cache/larder/proxy/internal/message"
+	"github.com/larder-cache/larder/proxy/internal/rfc9111"
+	"github.com/larder-cache/larder/proxy/internal/store"
+)
+
+// The files in testdata hold what these describe. Neither may ever change: a
+// new format gets a new file beside the old.
+
+const goldenKey = "larder:shop:{8f4d5e0b5b0e0f1e}:entry:da39"
+
+var goldenStamp = Position{1767323045000006, 42, "NONCE"}
+
+func goldenResponse() *store.Response {
+	r := &store.Response{Body: []byte("body"), Born: 1767323045e9, Extra: &store.Extra{Vary: "x", Variant: "\nx=1", Tags: "a\nb\n"}}
+	r.Freshness = rfc9111.Freshness{Lifetime: time.Hour, IfError: time.Minute, Source: rfc9111.FromMaxAge, Audience: rfc9111.WithCookie}
+	r.SetHead(&message.Response{Status: 200, Header: message.Header{{Name: "Vary", Value: "X"}}, Length: 4})
+	return r
+}
+
+var goldenAnnouncement = announcement{Version: 1, ID: "ID", At: 1767323045e9, Confirm: true, Purge: store.Purge{Soft: true, Selectors: []store.Selector{
+	{Host: "a.test", Target: "/page"}, {Prefix: "/shop/"}, {Tag: "news"},
+	{
+		HostPattern: regexp.MustCompile("^b"), TargetPattern: regexp.MustCompile("css$"),
+		TagsPattern: regexp.MustCompile("(^|,)a(,|$)"), TypePattern: regexp.MustCompile("text"),
+	},
+}}}
+
+func golden(t testing.TB, name string) []byte {
+	content, err := os.ReadFile("testdata/" + name)
+	if err != nil {
+		t.Fatal(err)
+	}
+	return content
+}
+
+func describe(r *store.Response) string {
+	return fmt.Sprintf("%v %d %q %q %d %+v %+v", r.Kind, r.Status, r.Head, r.Body, r.Born, r.Freshness, *r.Extra)
+}
+
+func TestValueVersion1StillOpens(t *testing.T) {
+	for _, value := range [][]byte{golden(t, "value.v1"), encodeValue(goldenKey, goldenStamp, goldenResponse())} {
+		stamp, r, err := decodeValue(goldenKey, value)
+		if err != nil || stamp != goldenStamp || describe(r) != describe(goldenResponse()) {
+			t.Errorf("decoded %v, %+v, %v", stamp, r, err)
+		}
+	}
+}
+
+// Replicas of different releases must agree on where things are.
+func TestKeysOfVersion1(t *testing.T) {
+	asker := &store.Asker{Header: message.Header{{Name: "X", Value: "1"}}}
+	got := fmt.Sprint((&Fleet{prefix: "larder:shop:"}).slots(&Request{Key: "http://a/{b}", Vary: "x", Asker: asker, Audience: rfc9111.WithCookie}))
+	if want := string(golden(t, "keys.v1")); got != want {
+		t.Errorf("keys are %s, want %s", got, want)
+	}
+}
+
+func TestDamagedOrMisplacedValueIsRefused(t *testing.T) {
+	value := golden(t, "value.v1")
+	for i := range value {
+		flipped := slices.Clone(value)
+		flipped[i] ^= 1
+		for _, damaged := range [][]byte{flipped, value[:i]} {
+			if _, _, err := decodeValue(goldenKey, damaged); err == nil {
+				t.Fatalf("damage at byte %d went unnoticed", i)
+			}
+		}
+	}
+	if _, _, err := decodeValue(goldenKey+"0", value); err == nil {
+		t.Error("a value was accepted under another key")
+	}
+}
+
+func TestRecordVersion1StillOpens(t *testing.T) {
+	got, _ := json.Marshal(parseRecord(goldenStamp, "", string(golden(t, "record.v1"))).announcement)
+	if want, _ := json.Marshal(goldenAnnouncement); string(got) != string(want) || string(got) != string(golden(t, "record.v1")) {
+		t.Errorf("read %s, want %s", got, want)
+	}
+}
+
+func TestUnreadableRecordPurgesEverything(t *testing.T) {
+	for _, body := range []string{"{", `{"version":2,"purge":{"selectors":[{"tag":"x"}]}}`, `{"version":1,"purge":{"selectors":[{"host_pattern":"("}]}}`} {
+		if r := parseRecord(goldenStamp, "", body); r.Purge.Soft || !store.Coverage("http://any/thing", goldenResponse())(&r.Purge) {
+			t.Errorf("%s gave %+v", body, r.Purge)
+		}
+	}
+}
+
+// FuzzValue gets past the checksum. What is then accepted must survive a round trip.
+func FuzzValue(f *testing.F) {
+	value := golden(f, "value.v1")
+	f.Add(value[:len(value)-4])
+	f.Fuzz(func(t *testing.T, content []byte) {
+		stamp, r, err := decodeValue(goldenKey, binary.BigEndian.AppendUint32(slices.Clone(content), checksum(goldenKey, content)))
+		if err != nil {
+			return
+		}
+		if _, again, err := decodeValue(goldenKey, encodeValue(goldenKey, stamp, r)); err != nil || describe(again) != describe(r) {
+			t.Errorf("%s became %+v, %v", describe(r), again, err)
+		}
+	})
+}
+
+func FuzzRecord(f *testing.F) {
+	f.Add(string(golden(f, "record.v1")))
+	f.Fuzz(func(t *testing.T, body string) {
+		r := parseRecord(goldenStamp, "", body)
+		if store.Coverage("http://a.test/page", goldenResponse())(&r.Purge) && !store.Coverage("http://a.test/page", nil)(&r.Purge) {
+			t.Error("a purge covers a response but not its fill")
+		}
+	})
+}
