@@ -56,6 +56,7 @@ func TestCredentials(t *testing.T) {
 		{"", cookie, "X: y", "MISS"}, // a guess is not stored from a user
 		{"", "X: y", cookie, "PASS"}, // nor served to one
 		{"", "X: y", token, "PASS"},
+		{"", "X-Api-Key: 1", "X-Api-Key: 2", "PASS"},
 		{"public", cookie, cookie, "PASS"},
 		{"max-age=60", cookie, "Cookie: id=2", "HIT"},
 		{"max-age=60", token, "X: y", "MISS"},
@@ -160,4 +161,16 @@ func TestRequestDirectives(t *testing.T) {
 	l.get("/").is(200, "MISS", "v2")
 	l.get("/", "Cache-Control: only-if-cached").is(200, "HIT", "v2")
 	o.expectRequests(2)
+}
+
+func TestUnsafeRequestWithoutAnAnswerMakesItsURLStale(t *testing.T) {
+	l, _ := setup(t, func(c *call) {
+		if c.Method == "POST" {
+			c.hold(nil)
+		}
+		c.ok(fresh)
+	}, "UPSTREAM_TIMEOUT=1s")
+	l.get("/")
+	l.do("POST", "/", "").was(504, "PASS")
+	l.get("/").is(200, "MISS", "v3")
 }

@@ -171,3 +171,23 @@ func TestReloadIsIgnoredUnlessSwitchedOn(t *testing.T) {
 		})
 	}
 }
+
+func TestNotModifiedWithFewerTagsCannotUndoAPurge(t *testing.T) {
+	g := make(gate)
+	l, o := setup(t, func(c *call) {
+		if c.Header.Get("If-None-Match") == "" {
+			c.ok(fresh, `ETag: "a"`, "Surrogate-Key: site post")
+			return
+		}
+		c.hold(g)
+		c.head(304, "Surrogate-Key: site")
+	})
+	l.get("/")
+	l.advance(time.Minute)
+	revalidating := later(func() *answer { return l.get("/") })
+	o.awaitRequests(2)
+	l.purge("tag=post")
+	g.open()
+	receive(t, revalidating)
+	l.get("/").is(200, "MISS", "v3")
+}

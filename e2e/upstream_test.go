@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"bufio"
 	"crypto/tls"
 	"encoding/pem"
 	"fmt"
@@ -187,4 +188,20 @@ func TestOddResponses(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestSurplusInsideTLSIsNeverTheNextAnswer(t *testing.T) {
+	t.Parallel()
+	cert, body := newCertificate(t), strings.Repeat("x", 12<<10)
+	pair, err := tls.LoadX509KeyPair(cert.certFile, cert.keyFile)
+	must(t, err)
+	addr := newRawOrigin(t, func(plain wire, _ int) {
+		c := tls.Server(plain.Conn, &tls.Config{Certificates: []tls.Certificate{pair}, DynamicRecordSizingDisabled: true})
+		for w := (wire{c, bufio.NewReader(c)}); w.head() != ""; {
+			w.say(fmt.Sprintf("HTTP/1.1 200 OK\nContent-Length: %d\n\n%s%s", len(body), body, rawOK))
+		}
+	})
+	l := start(t, "https://"+addr, "UPSTREAM_CA_FILE="+cert.certFile)
+	l.get("/a").is(200, "PASS", body)
+	l.get("/b").is(200, "PASS", body)
 }

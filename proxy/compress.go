@@ -95,6 +95,10 @@ func (p *Proxy) encode(key string, asker *store.Asker, r *store.Response, coding
 			return done
 		}
 	}
+	r.Loan.Acquire()
+	defer r.Loan.Release()
+	p.encoders <- struct{}{}
+	defer func() { <-p.encoders }()
 	p.counters.compressions.Add(1)
 	var body []byte
 	switch coding {

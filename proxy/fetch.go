@@ -44,11 +44,11 @@ func (p *Proxy) fetch(ctx context.Context, r *route, req *message.Request, infor
 	got.Received = p.now()
 	if err == nil {
 		got.Response, got.status = res, res.Status
-		if !req.Safe() {
-			p.invalidate(req, res, !r.isQuery)
-		}
 	} else {
 		got.Response, got.failure = failureResponse(err)
+	}
+	if !req.Safe() && (err == nil || ctx.Err() != nil || got.failure == vocab.UpstreamTimeout) {
+		p.invalidate(req, res, !r.isQuery)
 	}
 	if ctx.Err() == nil && got.failure != vocab.BadRequest {
 		p.counters.countFetch(got)

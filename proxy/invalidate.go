@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"cmp"
 	"net/http"
 	"net/url"
 	"slices"
@@ -11,31 +12,33 @@ import (
 )
 
 // invalidate purges what an unsafe request has changed (RFC 9111 section 4.4,
-// RFC 9875 section 3), before its client hears that it has. A POST that a rule
-// treats as a query invalidates only the groups that its response names.
+// RFC 9875 section 3), before its client hears that it has. If the answer never
+// came, res is nil: the change may have been made, so the URL is made stale. A
+// POST that a rule treats as a query invalidates only the groups that it names.
 func (p *Proxy) invalidate(req *message.Request, res *message.Response, byURL bool) {
-	hosts := []string{req.Host}
-	if forwarded := req.Header.Get("X-Forwarded-Host"); forwarded != "" && forwarded != req.Host {
-		hosts[0] = message.Trim(strings.Split(forwarded, ",")[0])
-		hosts = append(hosts, req.Host)
+	forwarded, _, _ := strings.Cut(req.Header.Get("X-Forwarded-Host"), ",")
+	// The purge log keeps these, and must not keep the whole request with them.
+	host, target := strings.Clone(cmp.Or(message.Trim(forwarded), req.Host)), strings.Clone(req.Target)
+	purge := store.Purge{Soft: res == nil}
+	if res == nil {
+		res = &message.Response{}
 	}
-	var selectors []store.Selector
 	if byURL && res.Status < http.StatusBadRequest {
-		selectors = p.selectURL(hosts[0], req.Target)
+		purge.Selectors = p.selectURL(host, target)
 		for _, name := range []string{"Location", "Content-Location"} {
-			if target, ok := sameOrigin(hosts, req.Target, res.Header.Get(name)); ok && target != req.Target {
-				selectors = append(selectors, p.selectURL(hosts[0], target)...)
+			if other, ok := sameOrigin([]string{host, req.Host}, target, res.Header.Get(name)); ok && other != target {
+				purge.Selectors = append(purge.Selectors, p.selectURL(host, strings.Clone(other))...)
 			}
 		}
 	}
 	groups, _ := store.Groups(res.Header, "Cache-Group-Invalidation")
 	for _, group := range groups {
-		selectors = append(selectors, store.Selector{Host: hosts[0], Tag: group})
+		purge.Selectors = append(purge.Selectors, store.Selector{Host: host, Tag: strings.Clone(group)})
 	}
 	// Without a host a selector would cover every site.
-	if len(selectors) > 0 && hosts[0] != "" {
+	if len(purge.Selectors) > 0 && host != "" {
 		p.counters.invalidations.Add(1)
-		p.tier.Invalidate(store.Purge{Selectors: selectors})
+		p.tier.Invalidate(purge)
 	}
 }
 

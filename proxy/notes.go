@@ -38,7 +38,7 @@ func appendCredentials(key []byte, audience rfc9111.Audience, h message.Header) 
 	if audience == rfc9111.Anonymous {
 		return key
 	}
-	return keying.AppendVariant(key, "authorization,cookie", &h)
+	return keying.AppendVariant(key, "authorization,cookie,"+apiKeys, &h)
 }
 
 // notes returns the negative entry and the marker that apply to the request.

@@ -7,6 +7,7 @@ import (
 	"context"
 	"crypto/rand"
 	"net"
+	"runtime"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -33,6 +34,7 @@ type Proxy struct {
 	store     *store.Store
 	fills     cachecore.Group[string, *fill]
 	encodings cachecore.Group[encodingKey, *encoding]
+	encoders  chan struct{} // a slot for each compression that may run
 	router    atomic.Pointer[router]
 	limit     *upstream.Limit
 	counters  counters
@@ -64,6 +66,7 @@ func Start(cfg *config.Config, log zerolog.Logger) (*Proxy, error) {
 	p.restore()
 	p.watchSources()
 	go p.housekeep()
+	go p.governMemory()
 	p.serve()
 	return p, nil
 }
@@ -79,7 +82,7 @@ func newProxy(cfg *config.Config, log zerolog.Logger) *Proxy {
 	p.fills.OnPanic = func(e *cachecore.PanicError) {
 		log.Error().Interface("panic", e.Value).Bytes("stack", e.Stack).Msg("a fill panicked")
 	}
-	p.encodings.OnPanic = p.fills.OnPanic
+	p.encodings.OnPanic, p.encoders = p.fills.OnPanic, make(chan struct{}, min(runtime.GOMAXPROCS(0), 4))
 	p.exchanges.New = func() any { return &exchange{p: p, tally: p.counters.nextTally()} }
 	p.server = listen.NewServer(handler{p}, listen.Options{
 		HeaderTimeout:  cfg.HeaderTimeout.Duration,

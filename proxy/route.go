@@ -2,6 +2,7 @@ package proxy
 
 import (
 	"net/http"
+	"strings"
 
 	"go.opentelemetry.io/otel/trace"
 
@@ -76,7 +77,7 @@ func (x *exchange) inspect() {
 			x.steered = true
 		case f.Is("Authorization"):
 			x.audience = rfc9111.Authorized
-		case f.Is("Cookie"):
+		case f.Is("Cookie") || isAPIKey(f):
 			x.audience = max(x.audience, rfc9111.WithCookie)
 		case rfc9111.IsCondition(f):
 			x.conditional = true
@@ -85,6 +86,14 @@ func (x *exchange) inspect() {
 	}
 	x.req.Header = kept
 }
+
+// apiKeys are the usual fields for a token outside Authorization. They count as
+// a Cookie does. The list is in the form of a canonical Vary.
+const apiKeys = "api-key,apikey,x-access-token,x-api-key,x-auth-token"
+
+var apiKeyNames = strings.Split(apiKeys, ",")
+
+func isAPIKey(f message.Field) bool { return f.IsAny(apiKeyNames...) }
 
 // fingerprint sets the request's key.
 func (x *exchange) fingerprint() {

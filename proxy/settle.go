@@ -119,7 +119,12 @@ func (f *fill) pump(got *fetched) {
 	timeout := f.p.cfg.UpstreamTimeout.Duration
 	stalled := time.AfterFunc(timeout, f.cancel)
 	defer stalled.Stop()
-	tags, began := f.outcome.response.Tags, time.Now()
+	// A body with no stated length may have no end. Any fill holds memory and
+	// the purge log for as long as it is storing.
+	tags, deadline := f.outcome.response.Tags, time.Now().Add(timeout)
+	if got.Length != message.Unknown {
+		deadline = deadline.Add(min(9*timeout, time.Hour))
+	}
 
 	for storing := true; f.spool.awaitDemand(); {
 		if !got.Body.Ready() {
@@ -131,7 +136,7 @@ func (f *fill) pump(got *fetched) {
 		ended := errors.Is(err, io.EOF)
 
 		obstacle := f.spool.write(buf[:n], !ended)
-		if obstacle == vocab.None && got.Length == message.Unknown && err == nil && time.Since(began) > timeout {
+		if obstacle == vocab.None && err == nil && time.Now().After(deadline) {
 			obstacle = vocab.TooSlow
 		}
 		if obstacle == vocab.None && err != nil && !ended {

@@ -117,6 +117,9 @@ func (x *exchange) shapeCredentials() {
 		return
 	}
 	x.audience = rfc9111.Anonymous
+	if slices.ContainsFunc(x.asker.Header, func(f message.Field) bool { return isAPIKey(f) && !keyed(f.Name) }) {
+		x.audience = rfc9111.WithCookie
+	}
 	for pair := range cookies(x.asker.Header) {
 		if !matchesAny(key.Cookies, nameOf(pair)) && !keyed("Cookie") {
 			x.audience = rfc9111.WithCookie

@@ -154,16 +154,19 @@ func (s *spool) dropBefore(offset int64) {
 
 // whole returns the complete body in one piece, and its loan if it needs one.
 func (s *spool) whole() ([]byte, *store.Loan) {
+	flat := s.flat // only the writer changes these, so the copy needs no lock
+	if flat == nil {
+		flat = slices.Grow([]byte{}, int(s.size))
+		for _, chunk := range s.chunks {
+			flat = append(flat, chunk[:min(chunkSize, s.size-int64(len(flat)))]...)
+		}
+	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.flat == nil {
-		s.flat = slices.Grow([]byte{}, int(s.size))
-		for _, chunk := range s.chunks {
-			s.flat = append(s.flat, chunk[:min(chunkSize, s.size-int64(len(s.flat)))]...)
-			chunk.Release()
-		}
-		s.chunks = nil
+	for _, chunk := range s.chunks {
+		chunk.Release()
 	}
+	s.flat, s.chunks = flat, nil
 	s.loan.Resize(int64(cap(s.flat)))
 	return s.flat, s.loan
 }

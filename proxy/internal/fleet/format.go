@@ -5,7 +5,9 @@ import (
 	"encoding/binary"
 	"encoding/json"
 	"errors"
+	"fmt"
 	"hash/crc32"
+	"unicode/utf8"
 
 	"github.com/larder-cache/larder/proxy/internal/store"
 )
@@ -22,6 +24,34 @@ type announcement struct {
 	At      int64       `json:"at"` // Unix nanoseconds at the sender
 	Confirm bool        `json:"confirm,omitempty"`
 	Purge   store.Purge `json:"purge"`
+}
+
+// appendForJSON appends selectors in a form that JSON does not alter. It holds
+// only UTF-8, so other bytes are escaped in a target, which selects the same, and
+// elsewhere the condition is dropped, which selects more.
+func appendForJSON(dst, selectors []store.Selector) []store.Selector {
+	for _, sel := range selectors {
+		for _, target := range []*string{&sel.Target, &sel.Prefix} {
+			if !utf8.ValidString(*target) {
+				var escaped []byte
+				for _, c := range []byte(*target) {
+					if c < utf8.RuneSelf {
+						escaped = append(escaped, c)
+					} else {
+						escaped = fmt.Appendf(escaped, "%%%02X", c)
+					}
+				}
+				*target = string(escaped)
+			}
+		}
+		for _, name := range []*string{&sel.Host, &sel.Tag} {
+			if !utf8.ValidString(*name) {
+				*name = ""
+			}
+		}
+		dst = append(dst, sel)
+	}
+	return dst
 }
 
 type record struct {

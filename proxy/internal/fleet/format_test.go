@@ -98,6 +98,17 @@ func TestUnreadableRecordPurgesEverything(t *testing.T) {
 	}
 }
 
+func TestSelectorsThatAreNotUTF8StillCoverTheirResponses(t *testing.T) {
+	r := goldenResponse()
+	r.Tags = "caf\xe9\n"
+	for _, sel := range []store.Selector{{Target: "/caf\xe9"}, {Prefix: "/caf\xe9"}, {Tag: "caf\xe9"}} {
+		body, _ := json.Marshal(announcement{Version: 1, Purge: store.Purge{Selectors: appendForJSON(nil, []store.Selector{sel})}})
+		if read := parseRecord(goldenStamp, "", string(body)); !store.Coverage("http://a/caf\xe9", r)(&read.Purge) {
+			t.Errorf("%s misses", body)
+		}
+	}
+}
+
 // FuzzValue gets past the checksum. What is then accepted must survive a round trip.
 func FuzzValue(f *testing.F) {
 	value := golden(f, "value.v1")

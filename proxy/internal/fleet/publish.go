@@ -129,7 +129,7 @@ func (f *Fleet) publishNext() (sent bool) {
 	for _, p := range h.pending {
 		if p.applied && p.sentAs == "" && (len(batch) == 0 || p.purge.Soft == next.Purge.Soft && len(next.Purge.Selectors) < maxBatch) {
 			p.sentAs, batch = next.ID, append(batch, p)
-			next.Purge = store.Purge{Selectors: append(next.Purge.Selectors, p.purge.Selectors...), Soft: p.purge.Soft}
+			next.Purge = store.Purge{Selectors: appendForJSON(next.Purge.Selectors, p.purge.Selectors), Soft: p.purge.Soft}
 			next.Confirm = next.Confirm || p.confirm
 		}
 	}

@@ -146,6 +146,8 @@ func normalise(req *message.Request) *refusal {
 		return headTooLarge
 	case len(req.Header.Joined("Connection")) > maxConnection:
 		return malformed("the Connection header is too long")
+	case !httpguts.ValidHeaderFieldName(req.Method): // a token, like a field's name
+		return malformed("the method is not valid")
 	case req.Method == http.MethodConnect:
 		return &refusal{http.StatusMethodNotAllowed, "CONNECT is not supported: this is a reverse proxy"}
 	case strings.IndexByte(req.Target, '#') >= 0 || strings.IndexByte(req.Target, ' ') >= 0:

@@ -2,6 +2,7 @@ package store
 
 import (
 	"math/bits"
+	"sync"
 	"sync/atomic"
 	"time"
 	"unsafe"
@@ -57,6 +58,7 @@ type Extra struct {
 	Encoded []Encoded // compressed forms, made on demand
 
 	postings []posting // one per tag while stored; guarded by Store.mu
+	shared   bool
 }
 
 // Encoded is a response's content in one coding. Form is nil if that coding
@@ -67,7 +69,7 @@ type Encoded struct {
 }
 
 // Plain is the Extra of a response that needs none.
-var Plain = &Extra{}
+var Plain = &Extra{shared: true}
 
 // Clone returns a copy that is not stored and may still be changed.
 func (r *Response) Clone() *Response {
@@ -81,10 +83,32 @@ func (r *Response) Clone() *Response {
 	}
 }
 
-// Compact lets go of an Extra that says nothing.
+// commonExtras holds an Extra for each of the few variants by Accept-Encoding
+// alone, which is what most responses that vary have.
+var commonExtras = struct {
+	sync.Mutex
+	byVariant map[string]*Extra
+}{byVariant: map[string]*Extra{}}
+
+const (
+	maxCommonExtras  = 256
+	maxCommonVariant = 128
+)
+
+// Compact replaces an Extra that says nothing particular by a shared one.
 func (r *Response) Compact() *Response {
-	if r.Vary == "" && r.Tags == "" && len(r.Trailer) == 0 && r.Loan == nil && r.Encoded == nil {
+	switch {
+	case r.Tags != "" || len(r.Trailer) > 0 || r.Loan != nil || r.Encoded != nil || r.shared:
+	case r.Vary == "":
 		r.Extra = Plain
+	case r.Vary == "accept-encoding" && len(r.Variant) <= maxCommonVariant:
+		commonExtras.Lock()
+		defer commonExtras.Unlock()
+		if known, ok := commonExtras.byVariant[r.Variant]; ok {
+			r.Extra = known
+		} else if len(commonExtras.byVariant) < maxCommonExtras {
+			r.shared, commonExtras.byVariant[r.Variant] = true, r.Extra
+		}
 	}
 	return r
 }
@@ -122,7 +146,7 @@ func (r *Response) BackingOff(now time.Time) bool { return now.UnixNano() < r.re
 // Size is the memory that the response and its places in the index take.
 func (r *Response) Size() int64 {
 	size := allocated(int(unsafe.Sizeof(*r))) + allocated(len(r.Head)) + int64(cap(r.Body))
-	if r.Extra == Plain {
+	if r.shared {
 		return size
 	}
 	size += allocated(int(unsafe.Sizeof(*r.Extra))) + allocated(len(r.Vary)) + allocated(len(r.Variant)) +

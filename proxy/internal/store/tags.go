@@ -43,13 +43,11 @@ func IsTagField(f message.Field) bool {
 }
 
 // ParseTags collects the tags of a response. One that a 304 has refreshed keeps
-// its earlier tags unless the 304 lists them anew. It returns false if they
+// its earlier tags too: the body is the one that they were given to. It returns false if they
 // cannot all be kept.
 func ParseTags(h message.Header, earlier Tags) (Tags, bool) {
 	tags, ok := Groups(h, "Cache-Groups")
-	if earlier != "" && !slices.ContainsFunc(h, IsTagField) {
-		tags = slices.AppendSeq(tags, earlier.All())
-	}
+	tags = slices.AppendSeq(tags, earlier.All())
 	for _, f := range h {
 		if IsTagField(f) {
 			tags = append(tags, strings.FieldsFunc(f.Value, func(r rune) bool { return r == ',' || r == ' ' || r == '\t' })...)

@@ -10,6 +10,7 @@ import (
 	"net"
 	"net/http"
 	"net/netip"
+	"os"
 	"strings"
 	"time"
 
@@ -53,7 +54,16 @@ func newConn(a *address, netConn net.Conn) *conn {
 
 func (c *conn) close() { _ = c.raw.Close() }
 
-func (c *conn) quiet() bool { return c.in.Buffered() == 0 && c.raw.Quiet() }
+// quiet reports whether nothing is waiting to be read, in any layer.
+func (c *conn) quiet() bool {
+	if _, secure := c.Conn.(*tls.Conn); secure { // it may hold more than it has handed out
+		_ = c.SetReadDeadline(time.Unix(1, 0))
+		if _, err := c.in.Peek(1); !errors.Is(err, os.ErrDeadlineExceeded) {
+			return false
+		}
+	}
+	return c.in.Buffered() == 0 && c.raw.Quiet()
+}
 
 // call is one request and its response on a conn, and the response's Body.
 type call struct {

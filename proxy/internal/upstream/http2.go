@@ -12,7 +12,6 @@ import (
 	"net/textproto"
 	"net/url"
 	"strings"
-	"sync"
 	"sync/atomic"
 
 	"github.com/larder-cache/larder/proxy/internal/message"
@@ -80,19 +79,28 @@ func (a *address) retireHTTP2() {
 }
 
 func (a *address) sendHTTP2(ctx context.Context, h2 *http.Transport, req *message.Request, host string, inform Inform) (*message.Response, failure) {
-	var mu sync.Mutex // guards inform and reused, which the transport's goroutines touch
-	var reused bool
+	var reused atomic.Bool
+	// The transport reports these on the goroutine that reads for all streams,
+	// which must not wait for one client.
+	interim, answered, forwarded := make(chan *message.Response, maxInterim), make(chan struct{}), make(chan struct{})
+	go func() {
+		defer close(forwarded)
+		for {
+			select {
+			case res := <-interim:
+				inform(res)
+			case <-answered:
+				if len(interim) == 0 {
+					return
+				}
+			}
+		}
+	}()
 	ctx = httptrace.WithClientTrace(ctx, &httptrace.ClientTrace{
-		GotConn: func(info httptrace.GotConnInfo) {
-			mu.Lock()
-			defer mu.Unlock()
-			reused = info.Reused
-		},
+		GotConn: func(info httptrace.GotConnInfo) { reused.Store(info.Reused) },
 		Got1xxResponse: func(status int, header textproto.MIMEHeader) error {
-			mu.Lock()
-			defer mu.Unlock()
-			if inform != nil && status != http.StatusContinue {
-				inform(&message.Response{Status: status, Header: message.FromHTTP(http.Header(header)).EndToEnd(nil), Length: message.Unknown})
+			if inform != nil && status != http.StatusContinue && len(interim) < maxInterim {
+				interim <- &message.Response{Status: status, Header: message.FromHTTP(http.Header(header)).EndToEnd(nil), Length: message.Unknown}
 			}
 			return nil
 		},
@@ -102,15 +110,14 @@ func (a *address) sendHTTP2(ctx context.Context, h2 *http.Transport, req *messag
 		out.Body = &http2Upload{body: req.Body, trailer: out.Trailer}
 	}
 	in, err := h2.RoundTrip(out)
-	mu.Lock()
-	defer mu.Unlock()
-	inform = nil
+	close(answered)
+	<-forwarded
 	if err != nil {
 		_, unsent := errors.AsType[dialError](err)
 		if errors.Is(err, ErrClientBody) {
 			return nil, failure{err: err, spent: true}
 		}
-		return nil, failure{err: timeoutOr(err), unsent: unsent, reused: reused, spent: req.Body != nil}
+		return nil, failure{err: timeoutOr(err), unsent: unsent, reused: reused.Load(), spent: req.Body != nil}
 	}
 	res := &message.Response{Status: in.StatusCode, Header: message.FromHTTP(in.Header).EndToEnd(nil), Length: in.ContentLength}
 	for name := range in.Trailer { // net/http has taken the announcement out of the header
