@@ -105,7 +105,7 @@ func bodyParameters(body []byte) (url.Values, error) {
 }
 
 func fromPlugin(c *fasthttp.RequestCtx) bool {
-	return string(c.Method()) == "PURGE" || string(c.Method()) == "BAN"
+	return proxy.IsPluginMethod(string(c.Method()))
 }
 
 func (s *Server) pluginPurge(c *fasthttp.RequestCtx) error {

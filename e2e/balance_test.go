@@ -12,10 +12,10 @@ func named(name string) func(*call) {
 	return func(c *call) { c.reply(200, name, "Cache-Control: no-store") }
 }
 
-// who returns how often each origin has answered n POSTs, as in "a=5 b=5".
-func who(l *larder, n int) string {
+// who returns how often each origin has answered ten POSTs, as in "a=5 b=5".
+func who(l *larder) string {
 	var all string
-	for range n {
+	for range 10 {
 		all += l.do("POST", "/", "x").was(200, "PASS").body
 	}
 	return fmt.Sprintf("a=%d b=%d", strings.Count(all, "a"), strings.Count(all, "b"))
@@ -25,11 +25,11 @@ func TestAddressesAreBalancedAndAFailedOneIsProbedBack(t *testing.T) {
 	t.Parallel()
 	addrB := freeAddr(t)
 	l := start(t, newOrigin(t, named("a")).URL+","+addrB)
-	equal(t, "answers", who(l, 10), "a=10 b=0") // not even a POST is lost to a refused connection
+	equal(t, "answers", who(l), "a=10 b=0") // not even a POST is lost to a refused connection
 	equal(t, "addresses down", l.stats().Upstream.AddressesDown, 1)
 	newOriginAt(t, "tcp", addrB, named("b"))
 	eventually(t, "the probe", func() bool { return l.stats().Upstream.AddressesDown == 0 })
-	equal(t, "answers", who(l, 10), "a=5 b=5")
+	equal(t, "answers", who(l), "a=5 b=5")
 }
 
 func TestAddressThatAnswers503IsSetAsideUntilItIsHealthy(t *testing.T) {
@@ -46,11 +46,11 @@ func TestAddressThatAnswers503IsSetAsideUntilItIsHealthy(t *testing.T) {
 	for range 6 {
 		l.do("POST", "/", "x")
 	}
-	equal(t, "answers", who(l, 10), "a=10 b=0")
+	equal(t, "answers", who(l), "a=10 b=0")
 	healthy.Store(true)
 	eventually(t, "the probe", func() bool { return l.stats().Upstream.AddressesDown == 0 })
 	equal(t, "probed path", b.lastRequest().URL.Path, "/health")
-	equal(t, "answers", who(l, 10), "a=5 b=5")
+	equal(t, "answers", who(l), "a=5 b=5")
 }
 
 func TestWhenAllAddressesHangRequestsFailFastAndStaleIsServed(t *testing.T) {

@@ -66,7 +66,8 @@ func (s seat) leave() {
 // refreshInBackground makes sure that a fill is replacing the stale response.
 func (x *exchange) refreshInBackground() {
 	x.own()
-	x.p.fills.Join(x.key+x.variantQueue(x.vary), nil,
+	x.p.fills.Join(x.key+x.variantQueue(x.vary),
+		func(f *fill) bool { return f.seen == x.stored },
 		func() *fill {
 			f := x.newFill(false, nil)
 			f.background = true
