@@ -25,6 +25,7 @@ var pluginRequests = []struct {
 	{"FOSHttpCache", "BAN /", []string{"X-Host: .*", "X-Url: .*", "X-Content-Type: .*", `X-Cache-Tags: (^|,)(p1|a\-b)(,|$)`}, "a/p12"},
 	{"FOSHttpCache", "BAN /", []string{"X-Host: ^(b|c)$", "X-Url: ^/p", "X-Content-Type: text/plain"}, "a/p1 a/p12 a/blog/p1"},
 	{"FOSHttpCache", "BAN /", []string{"X-Host: .*", "X-Url: .*", "X-Content-Type: image/"}, "a/p1 a/p12 a/blog/p1 b/p1"},
+	{"FOSHttpCache", "PURGEKEYS /", []string{"xkey-softpurge: blog p12"}, "a/p1 b/p1"},
 }
 
 func TestPluginsPurgeOnBothPorts(t *testing.T) {

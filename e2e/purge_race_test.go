@@ -69,6 +69,32 @@ func TestRequestAfterAPurgeJoinsNoOlderFill(t *testing.T) {
 	}
 }
 
+func TestPurgeVoidsABackgroundRefresh(t *testing.T) {
+	eachPurge(t, func(t *testing.T, query string) {
+		g := make(gate)
+		l, o := setup(t, func(c *call) {
+			if c.n == 2 {
+				c.hold(g)
+			}
+			c.ok(fresh+", stale-while-revalidate=600", storyTag)
+		})
+		l.get("/story")
+		l.advance(2 * time.Minute)
+		l.get("/story").is(200, "STALE", "v1")
+		o.awaitRequests(2)
+		l.purge(query)
+		g.open()
+		eventually(t, "the refresh to be refused", func() bool { return len(l.explain("/story").Unstored) > 0 })
+		eventually(t, "a new response", func() bool {
+			a := l.get("/story")
+			if a.body != "v3" && (!strings.Contains(query, "soft") || a.body != "v1" || a.Header.Get("X-Cache") != "STALE") {
+				t.Fatalf("got %q as %s", a.body, a.Header.Get("Cache-Status"))
+			}
+			return a.body == "v3"
+		})
+	})
+}
+
 func TestPurgeVoidsA304(t *testing.T) {
 	eachPurge(t, func(t *testing.T, query string) {
 		g := make(gate)
