@@ -3,9 +3,11 @@ TOOLS ?= $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/larder
 
 GOLANGCI_VERSION := v2.15.0
 GOLANGCI := $(TOOLS)/golangci-lint-$(GOLANGCI_VERSION)/golangci-lint
+HELM_VERSION := v4.3.2
+HELM := $(TOOLS)/helm-$(HELM_VERSION)/helm
 SUITE := $(TOOLS)/http-cache-tests/node_modules/http-cache-tests
 
-.PHONY: build test race lint conformance
+.PHONY: build test race lint conformance helm image-test
 
 build:
 	CGO_ENABLED=0 go build -trimpath -o bin/larder .
@@ -20,9 +22,19 @@ lint: $(GOLANGCI)
 	$(GOLANGCI) run ./...
 	$(GOLANGCI) run --build-tags testclock ./proxy
 	cd e2e/bench && $(GOLANGCI) run ./...
+	cd e2e/manifests && $(GOLANGCI) run ./...
 
 conformance: build $(SUITE)
 	node e2e/conformance/run.mjs bin/larder $(SUITE)
+
+# The chart tests look for Helm on PATH, and then here.
+helm: $(HELM)
+
+image-test:
+	e2e/image/run
+
+$(HELM):
+	GOBIN=$(@D) go install helm.sh/helm/v4/cmd/helm@$(HELM_VERSION)
 
 $(GOLANGCI):
 	GOBIN=$(@D) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_VERSION)

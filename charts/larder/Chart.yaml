@@ -1,0 +1,6 @@
+apiVersion: v2
+name: larder
+description: A caching HTTP reverse proxy, standalone or as a sidecar in your own chart.
+type: application
+version: 0.1.0
+appVersion: 0.1.0

@@ -1,0 +1,99 @@
+{{/*
+For your own chart; each takes .Subcharts.larder and gives items of a list.
+
+  larder.sidecar       under initContainers: a native sidecar
+  larder.plainSidecar  under containers, where there are no native sidecars
+  larder.volumes       under volumes
+*/}}
+
+{{/* A native sidecar gets SIGTERM once the application has gone, too late for a delay to help. */}}
+{{- define "larder.sidecar" -}}
+- name: larder
+  restartPolicy: Always
+  {{- include "larder.container" (list . 0) | nindent 2 }}
+{{- end -}}
+
+{{- define "larder.plainSidecar" -}}
+- name: larder
+  {{- include "larder.container" (list . .Values.drainSeconds) | nindent 2 }}
+{{- end -}}
+
+{{- define "larder.volumes" -}}
+{{- if .Values.rules }}
+- name: larder-rules
+  configMap:
+    name: {{ include "larder.name" . }}-rules
+{{- end }}
+{{- with .Values.tls.secretName }}
+- name: larder-tls
+  secret:
+    secretName: {{ quote . }}
+{{- end }}
+{{- with .Values.snapshot.claimName }}
+- name: larder-snapshot
+  persistentVolumeClaim:
+    claimName: {{ quote . }}
+{{- end }}
+{{- with .Values.extraVolumes }}
+{{ toYaml . }}
+{{- end }}
+{{- end -}}
+
+{{/* No subPath: Kubernetes would not update such a file. */}}
+{{- define "larder.volumeMounts" -}}
+{{- if .Values.rules }}
+- {name: larder-rules, mountPath: /etc/larder/rules, readOnly: true}
+{{- end }}
+{{- if .Values.tls.secretName }}
+- {name: larder-tls, mountPath: /etc/larder/tls, readOnly: true}
+{{- end }}
+{{- if .Values.snapshot.claimName }}
+- {name: larder-snapshot, mountPath: /var/lib/larder}
+{{- end }}
+{{- with .Values.extraVolumeMounts }}
+{{ toYaml . }}
+{{- end }}
+{{- end -}}
+
+{{/* It takes the chart's context and the drain delay. */}}
+{{- define "larder.container" -}}
+{{- $values := (first .).Values -}}
+{{- $admin := int $values.ports.admin -}}
+{{- $scheme := ternary "HTTP" "HTTPS" (empty ($values.settings).LARDER_ADMIN_TLS_CERT_FILE) -}}
+image: {{ printf "%s:%s" $values.image.repository ($values.image.tag | default (first .).Chart.AppVersion) | quote }}
+imagePullPolicy: {{ $values.image.pullPolicy }}
+env:
+  {{- include "larder.env" . | trim | nindent 2 }}
+ports:
+  - {name: larder-http, containerPort: {{ int $values.ports.http }}}
+  {{- if $values.tls.secretName }}
+  - {name: larder-https, containerPort: {{ int $values.ports.https }}}
+  {{- end }}
+  - {name: larder-admin, containerPort: {{ $admin }}}
+{{- /* No probe waits on the application, which starts only after a native sidecar has. */}}
+startupProbe:
+  httpGet: {path: /healthz, port: {{ $admin }}, scheme: {{ $scheme }}}
+  periodSeconds: 1
+  failureThreshold: 30
+livenessProbe:
+  httpGet: {path: /healthz, port: {{ $admin }}, scheme: {{ $scheme }}}
+  timeoutSeconds: 5
+readinessProbe:
+  httpGet: {path: /readyz, port: {{ $admin }}, scheme: {{ $scheme }}}
+  periodSeconds: 2
+  timeoutSeconds: 2
+resources:
+  {{- toYaml $values.resources | nindent 2 }}
+securityContext:
+  runAsNonRoot: true
+  runAsUser: 65532
+  runAsGroup: 65532
+  readOnlyRootFilesystem: true
+  allowPrivilegeEscalation: false
+  capabilities: {drop: [ALL]}
+  seccompProfile: {type: RuntimeDefault}
+{{- with include "larder.volumeMounts" (first .) | trim }}
+volumeMounts:
+  {{- nindent 2 . }}
+{{- end }}
+{{- end -}}

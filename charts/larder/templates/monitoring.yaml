@@ -1,0 +1,33 @@
+{{- if .Values.serviceMonitor.enabled }}
+---
+apiVersion: monitoring.coreos.com/v1
+kind: ServiceMonitor
+metadata:
+  {{- include "larder.metadata" (list . "" .Values.serviceMonitor.labels) | nindent 2 }}
+spec:
+  selector:
+    matchLabels:
+      {{- include "larder.selector" . | nindent 6 }}
+      app.kubernetes.io/component: admin
+  endpoints:
+    - {port: admin, path: /metrics}
+{{- end }}
+{{- if .Values.alerts.enabled }}
+---
+apiVersion: monitoring.coreos.com/v1
+kind: PrometheusRule
+metadata:
+  {{- include "larder.metadata" (list . "" .Values.alerts.labels) | nindent 2 }}
+spec:
+  {{- .Files.Get "files/alerts.yaml" | replace `namespace=~".*"` (printf "namespace=%q" .Release.Namespace) | fromYaml | toYaml | nindent 2 }}
+{{- end }}
+{{- if .Values.dashboard.enabled }}
+---
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  {{- include "larder.metadata" (list . "-dashboard" .Values.dashboard.labels) | nindent 2 }}
+data:
+  larder.json: |
+    {{- .Files.Get "files/dashboard.json" | trim | nindent 4 }}
+{{- end }}

@@ -1,0 +1,27 @@
+{{- if .Values.networkPolicy.enabled }}
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata:
+  {{- include "larder.metadata" (list . "" dict) | nindent 2 }}
+spec:
+  podSelector:
+    matchLabels:
+      {{- include "larder.selector" . | nindent 6 }}
+  policyTypes: [Ingress]
+  ingress:
+    - ports:
+        - port: {{ int .Values.ports.http }}
+        {{- if .Values.tls.secretName }}
+        - port: {{ int .Values.ports.https }}
+        {{- end }}
+      {{- with .Values.networkPolicy.from }}
+      from:
+        {{- toYaml . | nindent 8 }}
+      {{- end }}
+    {{- with .Values.networkPolicy.adminFrom }}
+    - ports:
+        - port: {{ int $.Values.ports.admin }}
+      from:
+        {{- toYaml . | nindent 8 }}
+    {{- end }}
+{{- end }}

@@ -1,0 +1,198 @@
+package e2e
+
+import (
+	"fmt"
+	"net/http"
+	"syscall"
+	"testing"
+)
+
+const (
+	probesPass  = "startup=200 live=200 ready=200"
+	probesDrain = "startup=200 live=200 ready=503"
+)
+
+func TestChartNeedsOnlyAnUpstream(t *testing.T) {
+	t.Parallel()
+	o := newOrigin(t, cacheable)
+	n := node{release: render(t, chart, freePorts(t)+"upstream: "+o.URL)}
+	equal(t, "objects", n.release.String(), "Service/shop-larder Service/shop-larder-admin Deployment/shop-larder")
+	l, c := n.run(t, "shop-larder")
+	equal(t, "the Service's target", n.target(t, "shop-larder", "http"), l.addr)
+	equal(t, "probes", c.probes(t), probesPass)
+	l.get("/").is(200, "MISS", "v1")
+	l.get("/").is(200, "HIT", "v1")
+	l.admin(http.MethodPost, "/purge?all=true", "", "Host: 192.0.2.7").was(403, "")
+	equal(t, "purged through loopback", l.purge("all=true"), 1)
+}
+
+func TestChartTakesEmptiedValues(t *testing.T) {
+	t.Parallel()
+	release := render(t, chart, "upstream: shop:3000\nsettings:\npodLabels:\nrules:\nserviceMonitor: {enabled: true, labels: null}")
+	equal(t, "objects", release.String(), "Service/shop-larder Service/shop-larder-admin Deployment/shop-larder ServiceMonitor/shop-larder")
+}
+
+func TestChartDrainsWithinTheGracePeriod(t *testing.T) {
+	t.Parallel()
+	o := newOrigin(t, cacheable)
+	n := node{release: render(t, chart, freePorts(t)+"drainSeconds: 100\nshutdownSeconds: 200\nupstream: "+o.URL)}
+	pod := specOf[deploymentSpec](t, n.release, "Deployment/shop-larder").Template.Spec
+	equal(t, "grace period", pod.TerminationGracePeriodSeconds, 315)
+	l, c := n.run(t, "shop-larder")
+	l.signal(syscall.SIGTERM)
+	eventually(t, "readiness to fail", func() bool { return c.probes(t) == probesDrain })
+	l.get("/").is(200, "MISS", "v1")
+}
+
+func TestChartPassesOnSettingsRulesSecretsAndTheSnapshot(t *testing.T) {
+	t.Parallel()
+	o, cert := newOrigin(t, func(c *call) { c.ok() }), newCertificate(t, "shop.test")
+	n := node{root: t.TempDir(), secrets: map[string]map[string]string{"admin": {"token": "sesame"}, "cert": tlsSecret(t, cert)}}
+	n.release = render(t, chart, freePorts(t)+"upstream: "+o.URL+`
+drainSeconds: 0
+adminToken: {secretName: admin}
+tls: {secretName: cert}
+snapshot: {claimName: cache}
+settings:
+  LARDER_MAX_OBJECT_SIZE: 1048576
+  LARDER_MAX_CONNECTIONS: 2000000
+  LARDER_CLIENT_REFRESH: true
+  LARDER_UPSTREAM_HEALTH_PATH: '/$$(a)?b="{{c}}",d'
+rules:
+  - {match: {path: /kept}, ttl: 31536000}
+`)
+	equal(t, "strategy", specOf[deploymentSpec](t, n.release, "Deployment/shop-larder").Strategy.Type, "Recreate")
+	l, c := n.run(t, "shop-larder")
+	equal(t, "probes", c.probes(t), probesPass)
+	open(t, client, http.MethodGet, l.adminURL+"/config", nil).finish().was(401, "")
+	contains(t, "settings", l.admin(http.MethodGet, "/config", "").body, `"LARDER_MAX_CONNECTIONS": "2000000"`,
+		`"LARDER_CLIENT_REFRESH": "true"`, `/$$(a)?b=\"{{c}}\",d`, `"LARDER_REPLICA_NAME": "shop-larder-0"`)
+
+	secure := func() *answer {
+		return open(t, cert.client(false), http.MethodGet, "https://"+n.target(t, "shop-larder", "https")+"/kept", nil).finish()
+	}
+	secure().is(200, "MISS", "v1")
+	l.stop()
+	l, _ = n.run(t, "shop-larder")
+	eventually(t, "the snapshot", func() bool { return l.stats().Entries == 1 })
+	secure().is(200, "HIT", "v1")
+}
+
+func TestChartProbesFollowTheAdminPortToTLS(t *testing.T) {
+	t.Parallel()
+	n := node{root: t.TempDir(), secrets: map[string]map[string]string{"cert": tlsSecret(t, newCertificate(t))}}
+	n.release = render(t, chart, freePorts(t)+"upstream: "+freeAddr(t)+`
+extraVolumes: [{name: admin, secret: {secretName: cert}}]
+extraVolumeMounts: [{name: admin, mountPath: /admin}]
+settings: {LARDER_ADMIN_TLS_CERT_FILE: /admin/tls.crt, LARDER_ADMIN_TLS_KEY_FILE: /admin/tls.key}
+`)
+	_, c := n.run(t, "shop-larder")
+	equal(t, "probes", c.probes(t), probesPass)
+}
+
+func TestChartKeepsTheAdminPortPrivateWithEverythingOn(t *testing.T) {
+	t.Parallel()
+	release := render(t, chart, `
+upstream: http://shop:3000
+tls: {secretName: cert}
+service: {type: LoadBalancer, annotations: {a: b}}
+ingress: {enabled: true, className: edge, hosts: ["*.shop.test"], tlsSecretName: cert, annotations: {a: b}}
+autoscaling: {enabled: true}
+podDisruptionBudget: {enabled: true, maxUnavailable: 25%}
+serviceMonitor: {enabled: true, labels: {release: prometheus}}
+networkPolicy: {enabled: true, from: [{podSelector: {}}], adminFrom: [{namespaceSelector: {matchLabels: {team: ops}}}]}
+alerts: {enabled: true}
+dashboard: {enabled: true}
+extraEnv: [{name: OTEL_SERVICE_NAME, value: shop}]
+imagePullSecrets: [{name: pull}]
+podAnnotations: {a: b}
+podLabels: {app.kubernetes.io/name: other, team: web}
+nodeSelector: {pool: edge}
+tolerations: [{operator: Exists}]
+affinity: {podAntiAffinity: {}}
+`)
+	deployment := specOf[deploymentSpec](t, release, "Deployment/shop-larder")
+	equal(t, "replicas beside an autoscaler", deployment.Replicas, nil)
+	public, admin := specOf[serviceSpec](t, release, "Service/shop-larder"), specOf[serviceSpec](t, release, "Service/shop-larder-admin")
+	equal(t, "public ports", fmt.Sprint(public.Ports), "[{http 8080} {https 8443}]")
+	equal(t, "admin Service", fmt.Sprint(admin.ClusterIP, admin.Ports), "None[{admin 9090}]")
+	contains(t, "Ingress", string(release.find(t, "Ingress/shop-larder").Spec), `{"name":"shop-larder","port":{"name":"http"}}`)
+	contains(t, "autoscaler", string(release.find(t, "HorizontalPodAutoscaler/shop-larder").Spec), `"kind":"Deployment","name":"shop-larder"`)
+	contains(t, "NetworkPolicy", string(release.find(t, "NetworkPolicy/shop-larder").Spec), `{"ports":[{"port":9090}],"from":[{"namespaceSelector"`)
+
+	type selecting struct {
+		Selector struct{ MatchLabels map[string]string }
+	}
+	budget := specOf[selecting](t, release, "PodDisruptionBudget/shop-larder").Selector.MatchLabels
+	for _, selector := range []map[string]string{public.Selector, admin.Selector, budget} {
+		equal(t, fmt.Sprint(selector, " selects the pods"), selects(selector, deployment.Template.Metadata), true)
+	}
+	monitor := specOf[selecting](t, release, "ServiceMonitor/shop-larder").Selector.MatchLabels
+	equal(t, "the admin Service is scraped", selects(monitor, release.find(t, "Service/shop-larder-admin").Metadata), true)
+	equal(t, "the public Service is scraped", selects(monitor, release.find(t, "Service/shop-larder").Metadata), false)
+}
+
+func selects(selector map[string]string, o objectMeta) bool {
+	for name, value := range selector {
+		if o.Labels[name] != value {
+			return false
+		}
+	}
+	return len(selector) > 0
+}
+
+func TestChartNamesTheValueThatIsWrong(t *testing.T) {
+	t.Parallel()
+	for values, message := range map[string]string{
+		"upstream=":                       "set upstream",
+		"replicaCount=2":                  "replicaCount",
+		"ports.http=70000":                "/ports/http",
+		"ports.http=9090":                 "must differ",
+		"settings.CACHE_SIZE=1g":          "CACHE_SIZE",
+		"settings.LARDER_LISTEN=:80":      "settings.LARDER_LISTEN: the chart sets this",
+		"ingress.enabled=true":            "ingress.hosts",
+		"autoscaling.minReplicas=11":      "above autoscaling.maxReplicas",
+		"snapshot.claimName=c,replicas=2": "needs replicas: 1",
+
+		"mode=sidecar,autoscaling.enabled=true":                              "autoscaling.enabled needs mode: standalone",
+		"serviceMonitor.enabled=true,settings.LARDER_ADMIN_TLS_CERT_FILE=/c": "scrapes plain HTTP",
+	} {
+		out, ok := tryHelm(t, "template", chart, "--set", "upstream=shop:3000", "--set", values)
+		equal(t, values+" is accepted", ok, false)
+		contains(t, values, out, message)
+	}
+}
+
+func TestChartSidecarStartsBeforeItsApplication(t *testing.T) {
+	for form, want := range map[string]string{"true": "1 1 Always", "false": "0 2 "} {
+		t.Run("native="+form, func(t *testing.T) {
+			t.Parallel()
+			app := freeAddr(t)
+			n := node{root: t.TempDir(), release: render(t, exampleChart(t), fmt.Sprintf(
+				"nativeSidecar: %s\nlarder:\n  %s  upstream: %s\n  rules: [{ttl: 1h}]", form, freePorts(t), app))}
+			equal(t, "objects", n.release.String(), "ConfigMap/shop-larder-rules Service/shop Deployment/shop")
+			l, c := n.run(t, "shop")
+			pod := specOf[deploymentSpec](t, n.release, "Deployment/shop").Template.Spec
+			equal(t, "containers", fmt.Sprint(len(pod.InitContainers), len(pod.Containers), " ", c.RestartPolicy), want)
+			equal(t, "the Service's target", n.target(t, "shop", "http"), l.addr)
+			equal(t, "probes with no application", c.probes(t), probesPass)
+
+			newOriginAt(t, "tcp", app, func(c *call) { c.ok() })
+			l.get("/").is(200, "MISS", "v1")
+			l.get("/").is(200, "HIT", "v1")
+			l.admin(http.MethodPost, "/drain", "")
+			equal(t, "probes", c.probes(t), probesDrain)
+		})
+	}
+}
+
+func TestChartSidecarAndThePlainManifestAgree(t *testing.T) {
+	t.Parallel()
+	rendered, plain := render(t, exampleChart(t), ""), admit(t, plainManifest(t))
+	equal(t, "objects", plain.String(), rendered.String())
+	for i := range min(len(plain), len(rendered)) {
+		if got, want := string(plain[i].Spec), string(rendered[i].Spec); got != want {
+			t.Errorf("the manifest's %s is\n%s\nand the chart's is\n%s", plain[i].Kind, got, want)
+		}
+	}
+}
