@@ -7,7 +7,7 @@ HELM_VERSION := v4.3.2
 HELM := $(TOOLS)/helm-$(HELM_VERSION)/helm
 SUITE := $(TOOLS)/http-cache-tests/node_modules/http-cache-tests
 
-.PHONY: build test race lint conformance helm image-test
+.PHONY: build test race lint conformance soak bench helm image-test
 
 build:
 	CGO_ENABLED=0 go build -trimpath -o bin/larder .
@@ -26,6 +26,17 @@ lint: $(GOLANGCI)
 
 conformance: build $(SUITE)
 	node e2e/conformance/run.mjs bin/larder $(SUITE)
+
+soak:
+	go test ./e2e -count=1 -v -timeout 20m -run TestSoak -soak 10m
+
+# Run it on a machine that does nothing else. TRACES is a directory of traces to
+# replay instead of the generated ones.
+bench: build
+	cd e2e/bench && go run ./proxies -larder ../../bin/larder -plot ../../docs/performance.svg
+	cd e2e/bench && go run ./replay $(if $(TRACES),-traces $(abspath $(TRACES)))
+	cd e2e/bench && go test ./core -run '^$$' -bench .
+	go test ./proxy/internal/store -run '^$$' -bench Million
 
 # The chart tests look for Helm on PATH, and then here.
 helm: $(HELM)

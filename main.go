@@ -41,6 +41,7 @@ These talk to a running Larder, found by the same environment:
   larder purge      purge by URL, prefix, tag or host, or everything
   larder explain    say why a URL is or is not cached
   larder health     exit 0 if it is alive
+  larder drain      fail its readiness and close keep-alive connections
 Each takes --json and --help.
 
 Settings are environment variables:
@@ -56,7 +57,7 @@ func run(args []string) int {
 		return serve(os.Environ(), nil)
 	}
 	switch command := args[0]; {
-	case command == "stats" || command == "purge" || command == "explain" || command == "health":
+	case command == "stats" || command == "purge" || command == "explain" || command == "health" || command == "drain":
 		return cli.Run(args, os.Environ(), os.Stdout, os.Stderr)
 	case command == "help" || command == "--help" || command == "-help" || command == "-h" ||
 		len(args) == 2 && (args[1] == "--help" || args[1] == "-h"):

@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"fmt"
 	"io"
 	"net"
 	"os"
@@ -118,7 +119,8 @@ func TestDrainFailsReadinessAndClosesConnectionsWhileStillServing(t *testing.T) 
 	idle := l.send("GET / HTTP/1.1\nHost: a\n\n")
 	equal(t, "Connection: close", idle.answer(t).Close, false)
 	l.admin("GET", "/readyz", "").was(200, "")
-	l.admin("POST", "/drain", "").was(200, "")
+	stdout, _, code := command(t, environ("ADMIN_LISTEN="+l.adminAddr), "drain")
+	equal(t, "larder drain", fmt.Sprint(code, " ", stdout), "0 draining\n")
 	l.admin("GET", "/readyz", "").was(503, "")
 	l.admin("GET", "/healthz", "").was(200, "")
 	_, err := idle.ReadByte()

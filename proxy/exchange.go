@@ -2,6 +2,7 @@ package proxy
 
 import (
 	"net/http"
+	"net/netip"
 	"strings"
 	"time"
 
@@ -20,6 +21,8 @@ type exchange struct {
 
 	keyBuf, noteBuf, extra []byte
 	asker                  store.Asker
+	lastPeer               netip.Addr
+	lastPeerText           string
 
 	visit
 }

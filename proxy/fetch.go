@@ -24,9 +24,7 @@ type fetched struct {
 	failure   vocab.Reason    // why it did not
 	refreshed *store.Response // whose body this is, after a 304
 
-	// For a response that a pass hands to a fill:
-	mark  store.Mark
-	abort func()
+	mark store.Mark // from before the request, if a pass hands this to a fill
 }
 
 // fetch is the one place where a request goes upstream.

@@ -87,7 +87,7 @@ func (x *exchange) newFill(solo bool, given *fetched) *fill {
 		leaderGone: make(chan struct{}), ready: make(chan struct{}),
 	}
 	if given != nil {
-		f.mark, f.cancel, given.mark = given.mark, given.abort, store.Mark{}
+		f.mark, f.cancel, given.mark = given.mark, given.Close, store.Mark{}
 	} else {
 		f.ctx, f.cancel = context.WithCancel(x.p.life)
 	}

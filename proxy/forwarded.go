@@ -79,7 +79,7 @@ func appendSteering(key []byte, req *message.Request) []byte {
 // Via and the forwarding fields.
 func (x *exchange) outbound(header message.Header) *message.Request {
 	out := *x.req
-	out.Header = append(make(message.Header, 0, len(header)+6), header...)
+	out.Header = append(make(message.Header, 0, len(header)+4), header...)
 	add := func(name, value string) { out.Header = append(out.Header, message.Field{Name: name, Value: value}) }
 	// Many applications read only one line of a field, so a list stays on one.
 	extend := func(name, member string) {
@@ -90,7 +90,10 @@ func (x *exchange) outbound(header message.Header) *message.Request {
 		}
 	}
 
-	peer := out.Peer.String()
+	if x.lastPeer != out.Peer {
+		x.lastPeer, x.lastPeerText = out.Peer, out.Peer.String()
+	}
+	peer := x.lastPeerText
 	extend("X-Forwarded-For", peer)
 	if !out.Header.Has("X-Forwarded-Proto") {
 		add("X-Forwarded-Proto", out.Scheme)
@@ -104,13 +107,20 @@ func (x *exchange) outbound(header message.Header) *message.Request {
 		}
 		extend("Forwarded", "for="+peer)
 	}
-	extend("Via", out.Version+" "+x.p.via)
+	extend("Via", x.p.viaFor(out.Version))
 	return &out
+}
+
+func (p *Proxy) viaFor(version string) string {
+	if version == "1.1" {
+		return p.via
+	}
+	return version + p.via[len("1.1"):]
 }
 
 // refuseLoop answers 508 if the request has been through this process before.
 func (x *exchange) refuseLoop() bool {
-	if !strings.Contains(x.req.Header.Joined("Via"), x.p.via) {
+	if !strings.Contains(x.req.Header.Joined("Via"), x.p.via[len("1.1 "):]) {
 		return false
 	}
 	x.refuse(http.StatusLoopDetected, vocab.Loop, "the request came back to the same proxy")

@@ -40,13 +40,8 @@ func (x *exchange) relay(ctx context.Context, got *fetched, reason vocab.Reason)
 // could not be shared. If this one can, it is stored after all.
 func (x *exchange) passMarked(marked vocab.Reason) {
 	mark := x.p.store.Mark()
-	ctx, cancel := context.WithCancel(x.client.Context())
+	ctx := x.client.Context()
 	got := x.p.fetch(ctx, &x.route, x.outbound(x.req.Header), x.inform)
-	defer func() {
-		if got.abort == nil { // or else a fill has taken over
-			cancel()
-		}
-	}()
 	x.forward = "bypass"
 	if ctx.Err() != nil {
 		x.relay(ctx, got, marked)
@@ -78,7 +73,7 @@ func (x *exchange) passMarked(marked vocab.Reason) {
 		}
 		x.relay(ctx, got, marked)
 	default:
-		x.forward, got.mark, got.abort = x.missKind(), mark, cancel
+		x.forward, got.mark = x.missKind(), mark
 		x.await(x.join(alone, got), alone)
 	}
 }

@@ -29,7 +29,7 @@ type Proxy struct {
 	noisy   zerolog.Logger // for what could happen on every request
 	now     func() time.Time
 	started time.Time
-	via     string // the name in Via, unique to this process
+	via     string // the entry in Via for HTTP/1.1, unique to this process
 
 	store     *store.Store
 	fills     cachecore.Group[string, *fill]
@@ -72,7 +72,7 @@ func Start(cfg *config.Config, log zerolog.Logger) (*Proxy, error) {
 }
 
 func newProxy(cfg *config.Config, log zerolog.Logger) *Proxy {
-	p := &Proxy{cfg: cfg, log: log, now: clock, started: time.Now(), via: "larder (" + rand.Text()[:8] + ")"}
+	p := &Proxy{cfg: cfg, log: log, now: clock, started: time.Now(), via: "1.1 larder (" + rand.Text()[:8] + ")"}
 	p.noisy = log.Sample(&zerolog.BurstSampler{Burst: 10, Period: 10 * time.Second})
 	p.life, p.stop = context.WithCancel(context.Background())
 	p.store = store.New(int64(cfg.CacheSize), int64(cfg.MaxObjectSize), p.now)

@@ -34,10 +34,11 @@ type command struct {
 }
 
 var commands = map[string]command{
-	"stats":   {"stats [flags]\n\nPrints the figures of a running Larder.", defineStats, printStats},
+	"stats":   {"stats [flags]\n\nPrints the figures of a running Larder.", definePlain(http.MethodGet, "/stats"), printStats},
 	"purge":   {"purge [flags] [URL...]\n\nPurges whatever any URL or flag names. Flags repeat.", definePurge, printPurge},
 	"explain": {"explain [flags] URL\n\nSays what is stored for a URL or path, or why nothing is.", defineExplain, printExplanation},
-	"health":  {"health [flags]\n\nExits 0 if Larder is alive.", defineHealth, printHealth},
+	"health":  {"health [flags]\n\nExits 0 if Larder is alive.", defineHealth, printStatus},
+	"drain":   {"drain [flags]\n\nHas Larder fail readiness and close keep-alive connections, while still serving.", definePlain(http.MethodPost, "/drain"), printStatus},
 }
 
 // Run carries out the subcommand in args[0] and returns the exit code.
@@ -105,9 +106,10 @@ func noArguments(args []string) error {
 	return nil
 }
 
-func defineStats(*pflag.FlagSet) func([]string) (request, error) {
-	return func(args []string) (request, error) {
-		return request{method: http.MethodGet, route: "/stats"}, noArguments(args)
+// definePlain defines a command without flags or arguments of its own.
+func definePlain(method, route string) func(*pflag.FlagSet) func([]string) (request, error) {
+	return func(*pflag.FlagSet) func([]string) (request, error) {
+		return func(args []string) (request, error) { return request{method: method, route: route}, noArguments(args) }
 	}
 }
 

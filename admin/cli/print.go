@@ -59,7 +59,7 @@ func harmless(text string) string {
 func size(n int64) string    { return humanize.IBytes(uint64(n)) }
 func seconds(n int64) string { return (time.Duration(n) * time.Second).String() }
 
-func printHealth(t *table, body []byte) error {
+func printStatus(t *table, body []byte) error {
 	var health struct{ Status string }
 	if err := json.Unmarshal(body, &health); err != nil {
 		return err

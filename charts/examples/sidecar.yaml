@@ -2,7 +2,7 @@
 # application's port.
 #
 # For a plain container instead, move the larder item to "containers", remove its
-# restartPolicy, and set LARDER_DRAIN_DELAY to 10s.
+# restartPolicy and lifecycle, and set LARDER_DRAIN_DELAY to 10s.
 apiVersion: v1
 kind: Service
 metadata:
@@ -32,6 +32,9 @@ spec:
       initContainers:
         - name: larder
           restartPolicy: Always
+          lifecycle:
+            preStop:
+              exec: {command: [larder, drain]}
           image: larder:0.1.0
           imagePullPolicy: IfNotPresent
           env:

@@ -6,10 +6,14 @@ For your own chart; each takes .Subcharts.larder and gives items of a list.
   larder.volumes       under volumes
 */}}
 
-{{/* A native sidecar gets SIGTERM once the application has gone, too late for a delay to help. */}}
+{{/* A native sidecar gets SIGTERM once the application has gone, too late for a delay to help. Its hook runs at once. */}}
 {{- define "larder.sidecar" -}}
 - name: larder
   restartPolicy: Always
+  lifecycle:
+    preStop:
+      exec:
+        command: [larder, drain]
   {{- include "larder.container" (list . 0) | nindent 2 }}
 {{- end -}}
 

@@ -31,6 +31,7 @@ type conn struct {
 	req       message.Request
 	body      *requestBody
 	watcher   watcher
+	head      []byte // scratch
 
 	keepAlive bool
 	unread    bool // the client may still be sending

@@ -16,6 +16,8 @@ const (
 	// A body up to copyBelow is cheaper to copy behind its head than to hand to
 	// the kernel as a second buffer.
 	copyBelow = 4 << 10
+	// keptHead is the most scratch space for heads that a connection keeps.
+	keptHead = 2 << 10
 )
 
 // Write sends p, bounded by the client timeout.
@@ -89,7 +91,10 @@ func (c *conn) Send(head string, extra, body []byte) error {
 
 // Stream implements Client.
 func (c *conn) Stream(res *message.Response, extra []byte) (written int64, err error) {
-	head := append(res.AppendHead(make([]byte, 0, 1024)), extra...)
+	head := append(res.AppendHead(c.head[:0]), extra...)
+	if cap(head) <= keptHead {
+		c.head = head
+	}
 	if res.Tunnel != nil {
 		return c.tunnel(append(head, '\r', '\n'), res.Tunnel)
 	}

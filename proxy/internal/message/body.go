@@ -97,8 +97,20 @@ func (d *Decoder) Trailer() Header { return d.trailer }
 
 // ReadBlock reads lines up to and including a blank one.
 func ReadBlock(src *bufio.Reader, limit int) (string, error) {
-	var room [1024]byte
-	block, start := room[:0], 0
+	buffered, _ := src.Peek(src.Buffered())
+	for start := 0; start <= limit; { // it has usually arrived whole
+		end := start + bytes.IndexByte(buffered[start:], '\n') + 1
+		if end == start {
+			break
+		}
+		if isBlank(buffered[start:end]) {
+			_, err := src.Discard(end)
+			return string(buffered[:end]), err
+		}
+		start = end
+	}
+	var block []byte
+	start := 0
 	for len(block) <= limit {
 		part, err := src.ReadSlice('\n')
 		block = append(block, part...)
@@ -110,13 +122,15 @@ func ReadBlock(src *bufio.Reader, limit int) (string, error) {
 		case err != nil:
 			return "", err
 		}
-		if line := block[start:]; len(line) == 1 || len(line) == 2 && line[0] == '\r' {
+		if isBlank(block[start:]) {
 			return string(block), nil
 		}
 		start = len(block)
 	}
 	return "", fmt.Errorf("header is larger than %d KiB", limit>>10)
 }
+
+func isBlank(line []byte) bool { return len(line) == 1 || len(line) == 2 && line[0] == '\r' }
 
 // Buffer is scratch space for moving a body.
 type Buffer [32 << 10]byte

@@ -21,7 +21,14 @@ func (f Field) Is(name string) bool {
 }
 
 // IsAny reports whether the field has one of the given names.
-func (f Field) IsAny(names ...string) bool { return slices.ContainsFunc(names, f.Is) }
+func (f Field) IsAny(names ...string) bool {
+	for _, name := range names {
+		if f.Is(name) {
+			return true
+		}
+	}
+	return false
+}
 
 // Header is a list of fields in the order and spelling they were sent in.
 type Header []Field

@@ -20,7 +20,7 @@ const Unknown = -1
 var ErrClosed = errors.New("the body has been closed")
 
 // Body is a message's content. Read returns io.EOF only if the body is whole.
-// Closing a request's Body interrupts a Read on another goroutine.
+// Close may be called from any goroutine, more than once, and interrupts a Read.
 type Body interface {
 	io.ReadCloser
 	// Ready reports whether Read has something to return without waiting.

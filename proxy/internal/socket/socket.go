@@ -9,40 +9,33 @@ import (
 	"syscall"
 )
 
-// Conn is a connection with direct access to its descriptor.
+// ErrNotQuiet means that a connection was closed, or had something to be read,
+// when it should have been idle. Nothing has been sent on it.
+var ErrNotQuiet = errors.New("the idle connection was not quiet")
+
+// Conn is a connection with direct access to its descriptor. One goroutine may
+// read while another writes.
 type Conn struct {
 	net.Conn
 	raw syscall.RawConn
-
-	// The callback and its result live here so that a call allocates nothing.
-	peek  func(fd uintptr)
-	quiet bool
-	parts [2][]byte
-	left  net.Buffers
+	direct
 }
 
 // Wrap takes a *net.TCPConn or a *net.UnixConn.
 func Wrap(conn net.Conn) *Conn {
 	c := &Conn{Conn: conn}
 	c.raw, _ = conn.(syscall.Conn).SyscallConn() // fails only for a nil connection
-	c.peek = func(fd uintptr) {
-		var b [1]byte
-		_, _, err := syscall.Recvfrom(int(fd), b[:], syscall.MSG_PEEK)
-		c.quiet = errors.Is(err, syscall.EAGAIN)
-	}
+	c.init()
 	return c
 }
 
 // Quiet reports whether the connection is open and has nothing to be read.
-func (c *Conn) Quiet() bool { return c.raw.Control(c.peek) == nil && c.quiet }
-
-// WritePair writes a and then b, in one system call if the socket has room.
-func (c *Conn) WritePair(a, b []byte) error {
-	c.parts = [2][]byte{a, b}
-	c.left = c.parts[:]
-	_, err := c.left.WriteTo(c.Conn)
-	c.parts = [2][]byte{}
-	return err
+func (c *Conn) Quiet() (quiet bool) {
+	err := c.raw.Control(func(fd uintptr) {
+		_, _, err := syscall.Recvfrom(int(fd), make([]byte, 1), syscall.MSG_PEEK)
+		quiet = errors.Is(err, syscall.EAGAIN)
+	})
+	return err == nil && quiet
 }
 
 // Reset closes the connection so that the peer sees an error, not an end.

@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/larder-cache/larder/proxy/internal/message"
+	"github.com/larder-cache/larder/proxy/internal/socket"
 )
 
 const (
@@ -65,9 +66,15 @@ func (a *address) send(ctx context.Context, req *message.Request, inform Inform,
 		}
 		a.h2.CompareAndSwap(h2, nil)
 	}
-	if !fresh {
-		if c := a.take(req.Idempotent() && req.Body == nil); c != nil {
-			return c.roundTrip(ctx, req, host, inform)
+	for !fresh {
+		c := a.take(req.Idempotent() && req.Body == nil)
+		if c == nil {
+			break
+		}
+		// One that the upstream has closed, or sent a 408 on, is found out before
+		// anything is written, and so costs no attempt.
+		if res, f := c.roundTrip(ctx, req, host, inform); !errors.Is(f.err, socket.ErrNotQuiet) {
+			return res, f
 		}
 	}
 	netConn, err := a.dial(ctx, offer)
@@ -186,24 +193,17 @@ func (a *address) moved(ip netip.Addr) bool {
 	return ips != nil && !slices.Contains(*ips, ip) && !(*ips)[0].IsUnspecified()
 }
 
-// take returns an idle connection on which the upstream has neither hung up
-// nor said anything unasked, such as a 408.
+// take returns the idle connection that was used last, if any.
 func (a *address) take(repeatable bool) *conn {
-	for {
-		a.mu.Lock()
-		last := len(a.idle) - 1
-		if last < 0 || !repeatable && time.Since(a.idle[last].rested) > riskyIdle {
-			a.mu.Unlock()
-			return nil
-		}
-		c := a.idle[last]
-		a.idle[last], a.idle = nil, a.idle[:last]
-		a.mu.Unlock()
-		if c.quiet() {
-			return c
-		}
-		c.close()
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	last := len(a.idle) - 1
+	if last < 0 || !repeatable && time.Since(a.idle[last].rested) > riskyIdle {
+		return nil
 	}
+	c := a.idle[last]
+	a.idle[last], a.idle = nil, a.idle[:last]
+	return c
 }
 
 func (a *address) give(c *conn) {

@@ -12,6 +12,7 @@ import (
 	"net/netip"
 	"os"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"github.com/larder-cache/larder/proxy/internal/message"
@@ -65,6 +66,15 @@ func (c *conn) quiet() bool {
 	return c.in.Buffered() == 0 && c.raw.Quiet()
 }
 
+// bounded writes to a conn within the upstream timeout.
+type bounded struct{ conn *conn }
+
+func (b bounded) Write(p []byte) (int, error) {
+	_ = b.conn.SetWriteDeadline(time.Now().Add(b.conn.address.opts.Timeout))
+	defer b.conn.SetWriteDeadline(time.Time{}) //nolint:errcheck // it fails only when closed
+	return b.conn.Write(p)
+}
+
 // call is one request and its response on a conn, and the response's Body.
 type call struct {
 	message.Decoder
@@ -72,7 +82,7 @@ type call struct {
 	upload    *upload
 	unwatch   func() bool // stops ctx from aborting the call, if it has not yet
 	keepAlive bool
-	finished  bool
+	finished  atomic.Bool
 	response  message.Response
 }
 
@@ -94,17 +104,8 @@ func (c *conn) roundTrip(ctx context.Context, req *message.Request, host string,
 // whether the upstream had begun to answer this request.
 func (k *call) exchange(req *message.Request, host string, inform Inform) (heard bool, err error) {
 	c := k.conn
-	c.head = appendRequestHead(c.head[:0], req, host)
-	_ = c.SetDeadline(time.Now().Add(c.address.opts.Timeout))
-	_, err = c.Write(c.head)
-	if cap(c.head) > c.in.Size() {
-		c.head = nil
-	}
-	if err != nil {
+	if err := k.send(req, host); err != nil {
 		return false, err
-	}
-	if req.Body != nil {
-		k.upload = startUpload(c, req)
 	}
 	if _, err := c.in.Peek(1); err != nil {
 		return false, err
@@ -125,7 +126,6 @@ func (k *call) exchange(req *message.Request, host string, inform Inform) (heard
 			return false, errors.New("the upstream timed out an idle connection")
 		case res.Status >= http.StatusOK || res.Status == http.StatusSwitchingProtocols:
 			k.upload.answered()
-			_ = c.SetReadDeadline(time.Time{})
 			return true, k.attachBody(req, strings.HasPrefix(head, "HTTP/1.1"))
 		case inform != nil:
 			res.Header = res.Header.EndToEnd(nil)
@@ -133,6 +133,31 @@ func (k *call) exchange(req *message.Request, host string, inform Inform) (heard
 		}
 	}
 	return true, errors.New("too many interim responses")
+}
+
+// send writes the request's head and starts its body. On an idle connection that
+// is not quiet, it or the read that follows fails with socket.ErrNotQuiet.
+func (k *call) send(req *message.Request, host string) error {
+	c := k.conn
+	head := appendRequestHead(c.head[:0], req, host)
+	if cap(head) <= c.in.Size() {
+		c.head = head
+	}
+	// The usual request is plain, and so small that its write cannot block.
+	asks := c.reused && req.Body == nil && len(head) <= c.in.Size() && c.Conn == net.Conn(c.raw) && c.in.Buffered() == 0
+	if c.reused && !asks && !c.quiet() {
+		return socket.ErrNotQuiet
+	}
+	_ = c.SetReadDeadline(time.Now().Add(c.address.opts.Timeout))
+	if asks {
+		c.raw.Ask(head)
+		return nil
+	}
+	if _, err := (bounded{c}).Write(head); err != nil || req.Body == nil {
+		return err
+	}
+	k.upload = startUpload(c, req)
+	return nil
 }
 
 func appendRequestHead(dst []byte, req *message.Request, host string) []byte {
@@ -178,9 +203,12 @@ func (k *call) attachBody(req *message.Request, http11 bool) error {
 	res.Header, res.Length = res.Header.EndToEnd(nil), max(framing, message.Unknown)
 	if bodiless || framing == 0 {
 		k.finish(true)
-	} else {
-		k.Decoder, res.Body = message.NewDecoder(k.conn.in, framing), k
+		return nil
 	}
+	if framing < 0 || framing > int64(k.conn.in.Buffered()) { // the timeout was for the head
+		_ = k.conn.SetReadDeadline(time.Time{})
+	}
+	k.Decoder, res.Body = message.NewDecoder(k.conn.in, framing), k
 	return nil
 }
 
@@ -222,10 +250,9 @@ func (k *call) Close() error {
 
 // finish ends the call. The connection is kept only if both messages went by whole.
 func (k *call) finish(whole bool) {
-	if k.finished {
+	if k.finished.Swap(true) {
 		return
 	}
-	k.finished = true
 	if k.unwatch() && whole && k.keepAlive && k.upload.sent() {
 		k.conn.address.give(k.conn)
 		return

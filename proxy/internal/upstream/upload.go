@@ -51,7 +51,7 @@ func (u *upload) run(expects, chunked bool) {
 		case <-time.After(continueWait):
 		}
 	}
-	_, err := message.Copy(u, nil, u.body, chunked)
+	_, err := message.Copy(bounded{u.conn}, nil, u.body, chunked)
 	wait := u.conn.address.opts.Timeout
 	if readErr, ok := errors.AsType[message.ReadError](err); ok {
 		if !errors.Is(err, message.ErrClosed) {
@@ -68,11 +68,6 @@ func (u *upload) run(expects, chunked bool) {
 	if !u.hasReply {
 		_ = u.conn.SetReadDeadline(time.Now().Add(wait))
 	}
-}
-
-func (u *upload) Write(p []byte) (int, error) {
-	_ = u.conn.SetWriteDeadline(time.Now().Add(u.conn.address.opts.Timeout))
-	return u.conn.Write(p)
 }
 
 func (u *upload) decide(wanted bool) {
