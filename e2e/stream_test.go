@@ -231,3 +231,14 @@ func TestHTTP10Clients(t *testing.T) {
 	_, err = w.ReadByte()
 	equal(t, "after the last response", err, io.EOF)
 }
+
+func TestSubscribersDoNotWaitForEachOther(t *testing.T) {
+	g := make(gate)
+	l, o := setup(t, func(c *call) { c.hold(g); c.reply(200, "data: 1\n\n", "Content-Type: text/event-stream") })
+	answers := crowd(3, func(int) *answer { return l.get("/", "Accept: text/event-stream") })
+	o.awaitRequests(3)
+	g.open()
+	for _, a := range answers() {
+		a.is(200, "PASS", "data: 1\n\n")
+	}
+}

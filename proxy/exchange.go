@@ -163,6 +163,9 @@ func (x *exchange) miss() {
 	case wishes.NoStore:
 		x.pass(vocab.RequestNoStore)
 		return
+	case x.req.Header.Get("Accept") == "text/event-stream": // its header may not come until the first event
+		x.pass(vocab.EventStream)
+		return
 	}
 	queue := x.variantQueue(x.vary)
 	for round := 1; ; round++ {

@@ -1,0 +1,147 @@
+package config
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"regexp"
+	"strings"
+	"unicode/utf8"
+
+	"go.yaml.in/yaml/v3"
+)
+
+// LoadRules reads a rules file. Its error names the line of each mistake.
+func LoadRules(path string) ([]Rule, error) {
+	text, err := readText(path, maxRulesSize)
+	if err != nil {
+		return nil, err
+	}
+	rules, problems := parseRules(text)
+	if len(problems) > 0 {
+		return nil, errors.New(strings.Join(problems[:min(len(problems), 20)], "; "))
+	}
+	return rules, nil
+}
+
+func parseRules(text string) (rules []Rule, problems []string) {
+	if problem := mistyped(text); problem != "" {
+		return nil, []string{problem}
+	}
+	// The first pass bounds the document and finds where each rule starts.
+	var document yaml.Node
+	first := yaml.NewDecoder(strings.NewReader(text))
+	if err := first.Decode(&document); err != nil && !errors.Is(err, io.EOF) {
+		return nil, explainYAML(err)
+	}
+	if extra := new(yaml.Node); !errors.Is(first.Decode(extra), io.EOF) {
+		return nil, []string{fmt.Sprintf("line %d: the file must hold one YAML document", max(extra.Line, 1))}
+	}
+	if budget := maxRulesNodes; !fits(&document, &budget, 0) {
+		return nil, []string{fmt.Sprintf("aliases expand to more than %d values", maxRulesNodes)}
+	}
+
+	var file struct {
+		Rules *[]*Rule `yaml:"rules"`
+	}
+	strict := yaml.NewDecoder(strings.NewReader(text))
+	strict.KnownFields(true)
+	if err := strict.Decode(&file); err != nil && !errors.Is(err, io.EOF) {
+		return nil, explainYAML(err)
+	}
+	var places struct{ Rules []yaml.Node }
+	// An empty file is more likely half written than meant to drop every rule.
+	if file.Rules == nil || document.Decode(&places) != nil {
+		return nil, []string{`line 1: the file has no "rules"; write "rules: []" for none`}
+	}
+	for i, rule := range *file.Rules {
+		problem := "the rule is empty"
+		if rule != nil {
+			problem = rule.finish()
+			rules = append(rules, *rule)
+		}
+		if problem != "" {
+			problems = append(problems, fmt.Sprintf("line %d: %s", places.Rules[i].Line, problem))
+		}
+	}
+	return rules, append(problems, valueless(&document)...)
+}
+
+// mistyped finds the mistakes that cannot be seen, and that YAML explains badly.
+func mistyped(text string) string {
+	for i, line := range strings.Split(text, "\n") {
+		content, _, _ := strings.Cut(line, "#")
+		var problem string
+		switch {
+		case !utf8.ValidString(line) || strings.Contains(line, "\x00"):
+			problem = "the file is not UTF-8, or UTF-16 with a byte-order mark; save it as UTF-8"
+		case strings.HasPrefix(strings.TrimLeft(content, " "), "\t") && strings.TrimSpace(content) != "":
+			problem = "indent with spaces, not tabs"
+		case strings.Contains(content, "\u00a0"):
+			problem = "there is a no-break space; use a plain one"
+		default:
+			continue
+		}
+		return fmt.Sprintf("line %d: %s", i+1, problem)
+	}
+	return ""
+}
+
+// fits walks the document as its aliases would have it read.
+func fits(node *yaml.Node, budget *int, depth int) bool {
+	if *budget--; *budget < 0 || depth > 100 || node.Alias != nil && !fits(node.Alias, budget, depth+1) {
+		return false
+	}
+	for _, child := range node.Content {
+		if !fits(child, budget, depth+1) {
+			return false
+		}
+	}
+	return true
+}
+
+// valueless finds keys without a value: an empty "path:" would match everything.
+func valueless(node *yaml.Node) (problems []string) {
+	for i, child := range node.Content {
+		if node.Kind == yaml.MappingNode && i%2 == 1 && isBlank(node.Content[i-1].Value, child) {
+			problems = append(problems, fmt.Sprintf("line %d: %q has no value", node.Content[i-1].Line, node.Content[i-1].Value))
+		}
+		problems = append(problems, valueless(child)...)
+	}
+	return problems
+}
+
+func isBlank(key string, value *yaml.Node) bool {
+	if value.Kind == yaml.SequenceNode {
+		return len(value.Content) == 0 && (key == "host" || key == "path" || key == "method")
+	}
+	return value.Kind == yaml.ScalarNode && (value.ShortTag() == "!!null" || strings.Trim(value.Value, ", ") == "")
+}
+
+var (
+	unknownField = regexp.MustCompile(`(?s)field (.*?) not found in type .*`)
+	wrongType    = regexp.MustCompile(`(?s)cannot unmarshal !!\w+ (.*?) ?into (bool|string|\[\])?.*`)
+)
+
+// explainYAML rids the library's messages of Go's type names.
+func explainYAML(err error) (problems []string) {
+	typeErr, ok := errors.AsType[*yaml.TypeError](err)
+	if !ok {
+		problem := strings.TrimPrefix(err.Error(), "yaml: ")
+		if !strings.HasPrefix(problem, "line ") && !strings.Contains(problem, "anchor") {
+			problem = "line 1: " + problem // the one that the library does not name
+		}
+		if strings.Contains(problem, "alphabetic or numeric") || strings.Contains(problem, "unknown anchor") {
+			problem += ` (put a pattern that starts with * in quotes)`
+		}
+		return []string{problem}
+	}
+	wanted := map[string]string{"bool": "true or false", "string": "a string", "[]": "a list", "": "keys and values"}
+	for _, problem := range typeErr.Errors {
+		if m := wrongType.FindStringSubmatch(problem); m != nil {
+			problem = strings.Replace(problem, m[0], "expected "+wanted[m[2]]+strings.TrimSuffix(", not "+m[1], ", not "), 1)
+		}
+		problems = append(problems, unknownField.ReplaceAllString(problem, `unknown key "$1"`))
+	}
+	return problems
+}
