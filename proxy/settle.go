@@ -56,6 +56,7 @@ func (f *fill) settle(got *fetched) {
 	case got.Body == nil:
 		f.commit(got.Response, nil, nil, nil)
 	default:
+		defer f.boundFleetWait(got.Status)()
 		f.pump(got)
 	}
 }

@@ -38,6 +38,7 @@ func (f *fill) askFleet(vary string) (ended bool) {
 	var r *store.Response
 	r, f.lease = f.p.tier.Claim(f.ctx, fleet.Request{
 		Key: f.key, Vary: vary, Asker: &f.asker, Audience: f.audience, Stamp: f.stamp, Wanted: f.wants,
+		Revalidates: func() bool { return f.stale != nil },
 	})
 	if r == nil {
 		return false
@@ -65,10 +66,31 @@ func (f *fill) wants(r *store.Response) bool {
 		return fresh
 	case r.Audience < f.audience || f.stale != nil && r.Born <= f.stale.Born || len(r.Body) > int(f.p.cfg.MaxObjectSize):
 		return false
-	case !fresh && f.p.store.Put(f.key, r, f.mark) == vocab.None:
+	case fresh && (!f.p.cfg.ClientRefresh || !rfc9111.ParseWishes(f.asker.Header).Refuse(r.Freshness, r.Age(now))):
+		return true
+	case f.p.store.Put(f.key, r, f.mark) == vocab.None:
 		f.stale = r
 	}
-	return fresh
+	return false
+}
+
+// boundFleetWait sends the other replicas upstream if the body takes longer than
+// a lease, since they cannot read it as it arrives.
+func (f *fill) boundFleetWait(status int) (stop func() bool) {
+	lease := f.lease
+	if lease == nil {
+		return func() bool { return false }
+	}
+	return time.AfterFunc(f.p.cfg.FleetLease.Duration, func() {
+		lease.Finish(newNote(vocab.TooSlow, status, "", f.p.now()), noteLifetime, false)
+	}).Stop
+}
+
+// staysHere reports whether a response or negative entry must not reach Redis.
+func (f *fill) staysHere(r *store.Response) bool {
+	// One sidecar's application may be down while the others' are not.
+	ownFailure := r.Kind == store.Negative && (f.audience != rfc9111.Anonymous || r.Reason == vocab.UpstreamUnreachable)
+	return ownFailure || len(r.Body) > fleet.MaxBody || !r.Shareable()
 }
 
 // tellFleet gives up the lease, if the fill still has one, and shares r.
@@ -77,13 +99,15 @@ func (f *fill) tellFleet(r *store.Response) {
 		return
 	}
 	now := f.p.now()
-	if r != nil && r.Kind.Served() && (len(r.Body) > fleet.MaxBody || !r.Shareable() || r.Kind == store.Negative && f.audience != rfc9111.Anonymous) {
+	if r != nil && r.Kind.Served() && f.staysHere(r) {
 		// The others must not wait in turn for what they cannot have.
-		marker := newNote(vocab.TooLarge, int(r.Status), r.Tags, now)
+		marker := newNote(vocab.TooLarge, int(r.Status), "", now)
 		if r.Kind == store.Negative {
 			marker.Lifetime = max(r.Lifetime, time.Second)
 		}
 		r = marker
+	} else if r != nil && r.Kind == store.Marker { // a private response's tags may name its user
+		r = newNote(r.Reason, int(r.Status), "", now)
 	}
 	var ttl time.Duration
 	if r != nil {

@@ -6,6 +6,7 @@ import (
 	"encoding/hex"
 	"strconv"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"github.com/larder-cache/larder/proxy/internal/message"
@@ -35,6 +36,8 @@ type Request struct {
 
 	// Wanted is offered each valid response or note, and says whether it ends the miss.
 	Wanted func(*store.Response) bool
+	// Revalidates says whether a fetch would rest on a stored copy.
+	Revalidates func() bool
 }
 
 // slots are the Redis keys of a request. They share a hash tag made from a
@@ -57,11 +60,14 @@ func digest(s string) string {
 // for, and gives a lease that excludes nobody. If Redis fails, or the wait
 // outlasts a fetch, both results are nil: the caller is on its own.
 func (f *Fleet) Claim(ctx context.Context, req Request) (*store.Response, *Lease) {
-	token := nonce() + " " + req.Stamp.String()
 	seen := map[string]string{} // what has been turned down, by the script's answer
 	deadline := time.Now().Add(f.cfg.UpstreamTimeout.Duration + f.cfg.FleetLease.Duration)
 	for wait, answers := pollInterval, 0; f.usable() && ctx.Err() == nil && answers < maxAnswers && time.Now().Before(deadline); {
-		keys := f.slots(&req)
+		keys, stamp := f.slots(&req), req.Stamp
+		if !req.Revalidates() { // then the purges during the wait do not touch it
+			stamp = f.Position()
+		}
+		token := nonce() + " " + stamp.String()
 		reply, err := f.run(claimScript, []string{keys.vary, keys.entry, keys.note, keys.lease},
 			req.Vary, seen["entry"], seen["note"], token, milliseconds(f.cfg.FleetLease.Duration), seen["wait"])
 		if err != nil {
@@ -74,10 +80,9 @@ func (f *Fleet) Claim(ctx context.Context, req Request) (*store.Response, *Lease
 			req.Vary = value
 		case "lease":
 			f.misses.Add(1)
-			return nil, f.hold(keys, token, req.Stamp)
+			return nil, f.hold(keys, token, stamp)
 		case "wait":
-			// A fetch that began before a purge is of no use to those who come after.
-			if _, stamp, _ := strings.Cut(value, " "); f.voidedOnceKnown(ParsePosition(stamp), req.Key, nil) {
+			if f.outdated(value, &req) {
 				seen[kind] = value
 				continue
 			}
@@ -88,7 +93,7 @@ func (f *Fleet) Claim(ctx context.Context, req Request) (*store.Response, *Lease
 			switch r := f.check(&req, map[string]string{"entry": keys.entry, "note": keys.note}[kind], value); {
 			case r == nil:
 			case r.Kind == store.Marker:
-				return nil, f.hold(keys, "", req.Stamp)
+				return nil, f.hold(keys, "", stamp)
 			case req.Wanted(r):
 				f.hits.Add(1)
 				return r, nil
@@ -106,20 +111,30 @@ func (f *Fleet) check(req *Request, redisKey, value string) *store.Response {
 		f.errors.Add(1)
 		return nil
 	}
-	if !req.Asker.Selects(r) || f.voidedOnceKnown(stamp, req.Key, r) {
+	if f.awaitPosition(stamp); !req.Asker.Selects(r) || f.Voided(stamp, req.Key, r) {
 		return nil
 	}
 	return r
 }
 
-// voidedOnceKnown is Voided for a stamp from a replica that may be a moment ahead.
-func (f *Fleet) voidedOnceKnown(stamp Position, key string, r *store.Response) bool {
+// outdated reports whether a lease's fetch began before a purge that the request
+// came after. A later purge is no reason to take over: one by tag may cover any
+// fetch, and seldom does.
+func (f *Fleet) outdated(token string, req *Request) bool {
+	_, text, _ := strings.Cut(token, " ")
+	stamp := ParsePosition(text)
+	f.awaitPosition(stamp)
+	return f.voidedBy(stamp, req.Key, nil, func(r *record) bool { return r.number <= req.Stamp.number || r.own != nil })
+}
+
+// awaitPosition gives the follower time to reach a stamp from a replica that is
+// a moment ahead.
+func (f *Fleet) awaitPosition(stamp Position) {
 	for end := time.Now().Add(catchUpWait); time.Now().Before(end); f.pause(pollInterval) {
 		if at := f.Position(); stamp.epoch != at.epoch || stamp.number <= at.number {
 			break
 		}
 	}
-	return f.Voided(stamp, key, r)
 }
 
 // tierFailed leaves the shared tier out of requests until a write to the same
@@ -130,7 +145,7 @@ func (f *Fleet) tierFailed(base string, err error) {
 	}
 	f.log.Warn().Str("error", explain(err)).Msg("cannot use the shared tier; fetching alone")
 	go func() {
-		for err != nil && f.pause(retryInterval) {
+		for err != nil && f.backOff() {
 			ctx, cancel := f.bounded()
 			err = f.redis.Set(ctx, base+"probe", "", time.Second).Err()
 			cancel()
@@ -150,10 +165,11 @@ type Lease struct {
 	token string // empty if it excludes nobody
 	stamp Position
 	done  chan struct{}
+	ended atomic.Bool
 }
 
 func (f *Fleet) hold(keys slots, token string, stamp Position) *Lease {
-	l := &Lease{f, keys, token, stamp, make(chan struct{})}
+	l := &Lease{fleet: f, keys: keys, token: token, stamp: stamp, done: make(chan struct{})}
 	if token != "" {
 		go l.renew()
 	}
@@ -175,11 +191,15 @@ func (l *Lease) renew() {
 
 // Finish gives the lease up, in the background. It shares r, a response or a
 // note, for as long as ttl; r may be nil. If drop is set, the response that was
-// shared before is out of date.
+// shared before is out of date. A second call shares r if nobody holds the lease.
 func (l *Lease) Finish(r *store.Response, ttl time.Duration, drop bool) {
-	close(l.done)
-	f, keys := l.fleet, l.keys
-	if !f.usable() || !f.writes.TryRLock() {
+	f, keys, token := l.fleet, l.keys, ""
+	if !l.ended.Swap(true) {
+		close(l.done)
+		token = l.token
+	}
+	// Others may be waiting for a token, so it is worth a try even after a failure.
+	if token == "" && !f.usable() || !f.writes.TryRLock() {
 		return
 	}
 	go func() {
@@ -199,7 +219,7 @@ func (l *Lease) Finish(r *store.Response, ttl time.Duration, drop bool) {
 			dropping = "drop"
 		}
 		if _, err := f.run(finishScript, []string{keys.vary, keys.entry, keys.note, keys.lease, entry},
-			l.token, kind, message.Borrow(value), milliseconds(ttl), vary, dropping); err != nil {
+			token, kind, message.Borrow(value), milliseconds(ttl), vary, dropping); err != nil {
 			f.tierFailed(keys.base, err)
 		}
 	}()

@@ -40,6 +40,7 @@ type Fleet struct {
 	joined  chan struct{} // closed when the log has first been read
 
 	following atomic.Bool // the history is up to date
+	cutOff    atomic.Bool // the last try to bring it up to date failed
 	tierDown  atomic.Bool // a shared value could not be reached
 	members   atomic.Pointer[roster]
 
@@ -48,11 +49,6 @@ type Fleet struct {
 	life   context.Context //nolint:containedctx // background work ends with it
 	stop   context.CancelFunc
 	writes sync.RWMutex // held for reading by each write in the background
-}
-
-type roster struct {
-	count int
-	names []string // the first hundred
 }
 
 var silenceLibrary sync.Once
@@ -139,6 +135,15 @@ func (f *Fleet) pause(d time.Duration) bool {
 	}
 }
 
+// backOff is the pause after a failure. A cluster may have replaced a node that
+// no longer answers, and so cannot redirect.
+func (f *Fleet) backOff() bool {
+	if cluster, ok := f.redis.(*redis.ClusterClient); ok {
+		cluster.ReloadState(f.life)
+	}
+	return f.pause(retryInterval)
+}
+
 // Joined is closed once Voided can answer.
 func (f *Fleet) Joined() <-chan struct{} { return f.joined }
 
@@ -146,6 +151,9 @@ func (f *Fleet) Joined() <-chan struct{} { return f.joined }
 func (f *Fleet) Close() {
 	for end := time.Now().Add(2 * f.timeout); f.following.Load() && f.history.pendingCount() > 0 && time.Now().Before(end); {
 		f.pause(pollInterval)
+	}
+	if n := f.history.pendingCount(); n > 0 {
+		f.log.Warn().Int("purges", n).Msg("leaving with purges that the other replicas may never hear of")
 	}
 	f.writes.Lock()
 	defer f.writes.Unlock()

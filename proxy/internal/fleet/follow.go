@@ -5,7 +5,6 @@ import (
 	"context"
 	"crypto/rand"
 	"errors"
-	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -18,9 +17,7 @@ import (
 const (
 	// heartbeat is the longest wait for the next record, after which the
 	// connection and the replica's place are checked: a half-open one looks idle.
-	heartbeat = time.Second
-	// memberTTL is how long a replica that has fallen silent counts as live.
-	memberTTL     = 15 * time.Second
+	heartbeat     = time.Second
 	retryInterval = 250 * time.Millisecond
 	pollInterval  = 2 * time.Millisecond
 	readBatch     = 500
@@ -34,10 +31,11 @@ var (
 // follow applies the log's purges until the fleet is closed.
 func (f *Fleet) follow(tried func()) {
 	heard := f.limitDisconnection()
-	for warned, lost := false, false; f.life.Err() == nil; {
+	for lost := false; f.life.Err() == nil; {
 		err := f.catchUp(lost)
 		if err == nil {
-			lost, warned = false, false
+			lost = false
+			f.cutOff.Store(false)
 			if !f.following.Swap(true) {
 				f.log.Info().Stringer("redis", f.cfg.Redis).Str("replica", f.name).Msg("joined the fleet")
 			}
@@ -54,12 +52,11 @@ func (f *Fleet) follow(tried func()) {
 			lost = true
 			continue
 		}
-		if f.errors.Add(1); !warned {
-			warned = true
+		if f.errors.Add(1); !f.cutOff.Swap(true) {
 			f.log.Warn().Stringer("redis", f.cfg.Redis).Str("error", explain(err)).Msg("cannot reach the fleet; serving alone")
 		}
 		tried()
-		f.pause(retryInterval)
+		f.backOff()
 	}
 }
 
@@ -70,11 +67,11 @@ func (f *Fleet) limitDisconnection() (heard func()) {
 	if limit == 0 {
 		return func() {}
 	}
-	cutOff := time.NewTicker(limit)
+	expired := time.NewTicker(limit)
 	go func() {
 		for {
 			select {
-			case <-cutOff.C:
+			case <-expired.C:
 				if !f.following.Load() {
 					f.flush("cut off from the fleet for LARDER_FLEET_MAX_DISCONNECT")
 				}
@@ -83,7 +80,7 @@ func (f *Fleet) limitDisconnection() (heard func()) {
 			}
 		}
 	}()
-	return func() { cutOff.Reset(limit) }
+	return func() { expired.Reset(limit) }
 }
 
 func explain(err error) string {
@@ -103,15 +100,22 @@ func (f *Fleet) flush(why string) {
 // catchUp checks the replica's place and reads to the end of the log. If the
 // place is lost, it reads the log anew and empties the local store.
 func (f *Fleet) catchUp(lost bool) error {
-	at := f.Position()
+	at, asked := f.Position(), time.Now()
 	reply, err := f.run(syncScript, []string{f.logKey("log"), f.logKey("members")},
 		nonce(), strconv.FormatUint(at.epoch, 10), strconv.FormatUint(at.number, 10), at.nonce, f.name, strconv.Itoa(int(memberTTL.Seconds())))
 	if err != nil {
 		return err
 	}
-	end := ParsePosition(reply[0] + "-" + reply[1] + " unknown")
-	count, _ := strconv.Atoi(reply[2])
-	f.members.Store(&roster{count, append([]string{}, slices.Sorted(slices.Values(reply[3:]))...)})
+	end, server, added := ParsePosition(reply[0]+" unknown"), reply[2], reply[3] == "1"
+	age, _ := strconv.ParseInt(reply[1], 10, 64)
+	count, _ := strconv.Atoi(reply[4])
+	f.members.Store(f.members.Load().next(count, reply[5:], added))
+	if end.epoch != at.epoch {
+		f.history.resendSince(asked.Add(-time.Duration(age) * time.Microsecond))
+		if server == "" {
+			f.log.Warn().Msg("Redis refuses INFO, so a restart or failover that loses purges may go unnoticed; grant +info")
+		}
+	}
 	if lost || end.epoch != at.epoch {
 		return f.startOver(end)
 	}

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"hash/crc32"
+	"time"
 	"unicode/utf8"
 
 	"github.com/larder-cache/larder/proxy/internal/store"
@@ -59,6 +60,10 @@ type record struct {
 	announcement // with its Purge prepared
 	previous     string
 	size         int
+
+	// If this replica sent it: its purges as they were given, and when it came back.
+	own   []store.Purge
+	heard time.Time
 }
 
 // parseRecord reads a record. The first of an epoch has no body; one that cannot

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"slices"
 	"sync"
+	"time"
 
 	"github.com/larder-cache/larder/proxy/internal/store"
 )
@@ -38,7 +39,8 @@ type history struct {
 	mu      sync.RWMutex
 	records []record // consecutive
 	bytes   int
-	applied Position // the local store has seen all purges up to here
+	applied Position  // the local store has seen all purges up to here
+	dropped time.Time // when the last own record that no longer fits was heard
 
 	pending   []*pending
 	selectors int // in pending
@@ -62,19 +64,24 @@ func (f *Fleet) Knows(since Position) bool {
 // Voided reports whether r, fetched after since, may have been purged. A nil r
 // is a response whose tags are not known yet.
 func (f *Fleet) Voided(since Position, key string, r *store.Response) bool {
+	return f.voidedBy(since, key, r, func(*record) bool { return true })
+}
+
+// voidedBy is Voided by the pending purges and the records that count.
+func (f *Fleet) voidedBy(since Position, key string, r *store.Response, counts func(*record) bool) bool {
 	h := &f.history
 	h.mu.RLock()
 	defer h.mu.RUnlock()
 	later, ok := h.after(since)
 	covers := store.Coverage(key, r)
 	for i := range later {
-		ok = ok && !covers(&later[i].Purge)
+		ok = ok && (!counts(&later[i]) || !covers(&later[i].Purge))
 	}
 	return !ok || slices.ContainsFunc(h.pending, func(p *pending) bool { return covers(&p.prepared) })
 }
 
 func (h *history) after(since Position) ([]record, bool) {
-	if len(h.records) == 0 {
+	if len(h.records) == 0 || h.applied == (Position{}) { // or the log is still being read
 		return nil, false
 	}
 	i := since.number - h.records[0].number // wraps if it is earlier
@@ -88,12 +95,44 @@ func (h *history) after(since Position) ([]record, bool) {
 func (h *history) remember(r record) (own []*pending) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
+	own = h.withdraw(func(p *pending) bool { return p.sentAs != "" && p.sentAs == r.ID })
+	for _, p := range own {
+		r.own, r.heard = append(r.own, p.purge), time.Now()
+	}
 	h.records, h.bytes = append(h.records, r), h.bytes+r.size
 	for len(h.records) > maxRecords || h.bytes > maxRecordBytes && len(h.records) > 1 {
-		h.bytes -= h.records[0].size
+		if h.bytes -= h.records[0].size; h.records[0].own != nil {
+			h.dropped = h.records[0].heard
+		}
 		h.records[0], h.records = record{}, h.records[1:]
 	}
-	return h.withdraw(func(p *pending) bool { return p.sentAs != "" && p.sentAs == r.ID })
+	return own
+}
+
+// resendSince publishes again what this replica wrote to the old log after a new
+// one had begun. In a failover both servers take writes for a while, and those
+// who moved first have emptied themselves too early to cover these purges.
+func (h *history) resendSince(began time.Time) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if h.dropped.After(began) {
+		h.resend(everything)
+		return
+	}
+	for i := range h.records {
+		if r := &h.records[i]; r.heard.After(began) {
+			for _, purge := range r.own {
+				h.resend(purge)
+			}
+		}
+	}
+}
+
+// resend queues a purge that the local store does not need.
+func (h *history) resend(purge store.Purge) {
+	p := newPending(purge, false)
+	p.applied = true
+	h.pending, h.selectors = append(h.pending, p), h.selectors+len(purge.Selectors)
 }
 
 func (h *history) withdraw(pick func(*pending) bool) (taken []*pending) {
@@ -117,7 +156,7 @@ func (h *history) advance(to Position) {
 func (h *history) forget() {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	h.records, h.bytes, h.applied = nil, 0, Position{}
+	h.records, h.bytes, h.applied, h.dropped = nil, 0, Position{}, time.Time{}
 	for _, p := range h.pending {
 		p.sentAs = ""
 	}

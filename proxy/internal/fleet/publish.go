@@ -55,7 +55,7 @@ func (f *Fleet) Invalidate(purge store.Purge) { f.begin(purge, false) }
 func (f *Fleet) Purge(ctx context.Context, purge store.Purge, confirm bool) (purged int, reach Reach) {
 	p, purged := f.begin(purge, confirm)
 	reach.Members = f.members.Load().count
-	if !f.following.Load() {
+	if f.cutOff.Load() {
 		return purged, reach
 	}
 	select {
@@ -80,9 +80,7 @@ func (f *Fleet) begin(purge store.Purge, confirm bool) (p *pending, purged int) 
 	h.mu.Lock()
 	if h.selectors > maxPending {
 		h.withdraw(func(old *pending) bool { return old.applied })
-		all := newPending(everything, false)
-		all.applied = true
-		h.pending, h.selectors = append(h.pending, all), h.selectors+1
+		h.resend(everything)
 	}
 	h.pending, h.selectors = append(h.pending, p), h.selectors+len(purge.Selectors)
 	h.mu.Unlock()
@@ -158,10 +156,8 @@ func (f *Fleet) publishNext() (sent bool) {
 func (f *Fleet) awaitConfirmations(ctx context.Context, p *pending, reach *Reach) {
 	ctx, cancel := context.WithTimeout(ctx, confirmWait)
 	defer cancel()
-	members, err := f.redis.ZRange(ctx, f.logKey("members"), 0, -1).Result()
-	if err != nil {
-		members = f.members.Load().names
-	}
+	listed := f.redis.ZRange(ctx, f.logKey("members"), 0, -1).Val()
+	members := f.members.Load().live(listed, f.name)
 	f.history.mu.RLock()
 	key := f.logKey("confirmed:" + p.sentAs)
 	f.history.mu.RUnlock()
@@ -177,7 +173,7 @@ func (f *Fleet) awaitConfirmations(ctx context.Context, p *pending, reach *Reach
 		}
 	}
 	reach.Members, reach.Confirmed, reach.Unconfirmed = len(members), []string{}, []string{}
-	for _, name := range slices.Sorted(slices.Values(members)) {
+	for _, name := range members {
 		if missing(name) {
 			reach.Unconfirmed = append(reach.Unconfirmed, name)
 		} else {
