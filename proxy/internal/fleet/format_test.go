@@ -45,6 +45,15 @@ func golden(t testing.TB, name string) []byte {
 	return content
 }
 
+func marshal(t *testing.T, a announcement) []byte {
+	t.Helper()
+	body, err := json.Marshal(a)
+	if err != nil {
+		t.Fatal(err)
+	}
+	return body
+}
+
 func describe(r *store.Response) string {
 	return fmt.Sprintf("%v %d %q %q %d %+v %+v", r.Kind, r.Status, r.Head, r.Body, r.Born, r.Freshness, *r.Extra)
 }
@@ -84,8 +93,8 @@ func TestDamagedOrMisplacedValueIsRefused(t *testing.T) {
 }
 
 func TestRecordVersion1StillOpens(t *testing.T) {
-	got, _ := json.Marshal(parseRecord(goldenStamp, "", string(golden(t, "record.v1"))).announcement)
-	if want, _ := json.Marshal(goldenAnnouncement); string(got) != string(want) || string(got) != string(golden(t, "record.v1")) {
+	got := marshal(t, parseRecord(goldenStamp, "", string(golden(t, "record.v1"))).announcement)
+	if want := marshal(t, goldenAnnouncement); string(got) != string(want) || string(got) != string(golden(t, "record.v1")) {
 		t.Errorf("read %s, want %s", got, want)
 	}
 }
@@ -102,7 +111,7 @@ func TestSelectorsThatAreNotUTF8StillCoverTheirResponses(t *testing.T) {
 	r := goldenResponse()
 	r.Tags = "caf\xe9\n"
 	for _, sel := range []store.Selector{{Target: "/caf\xe9"}, {Prefix: "/caf\xe9"}, {Tag: "caf\xe9"}} {
-		body, _ := json.Marshal(announcement{Version: 1, Purge: store.Purge{Selectors: appendForJSON(nil, []store.Selector{sel})}})
+		body := marshal(t, announcement{Version: 1, Purge: store.Purge{Selectors: appendForJSON(nil, []store.Selector{sel})}})
 		if read := parseRecord(goldenStamp, "", string(body)); !store.Coverage("http://a/caf\xe9", r)(&read.Purge) {
 			t.Errorf("%s misses", body)
 		}

@@ -1,0 +1,153 @@
+package e2e
+
+import (
+	"flag"
+	"fmt"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+	"testing"
+	"time"
+)
+
+var fleetBench = flag.Bool("fleet-bench", false, "print what fleets of 1, 5 and 20 replicas ask of the upstream and of Redis")
+
+// redisUsage is what a server has done or holds, by its own account.
+type redisUsage struct {
+	commands, calls, cpu float64 // calls include those inside scripts; cpu is in microseconds
+	scripts              float64 // an idle replica runs one for each heartbeat
+	connections, memory  float64
+	at                   time.Time
+}
+
+func (r *redisServer) usage() redisUsage {
+	info := r.do("INFO all")
+	sum := func(names string) (total float64) {
+		for _, match := range regexp.MustCompile(`(?m)^(?:`+names+`):(?:calls=)?([\d.]+)`).FindAllStringSubmatch(info, -1) {
+			n, _ := strconv.ParseFloat(match[1], 64)
+			total += n
+		}
+		return total
+	}
+	return redisUsage{
+		commands: sum("cmdstat_(?:eval|evalsha|xread)"), calls: sum("total_commands_processed"), cpu: 1e6 * sum("used_cpu_sys|used_cpu_user"),
+		scripts: sum("cmdstat_evalsha"), connections: sum("connected_clients") - 1, memory: sum("used_memory"), at: time.Now(),
+	}
+}
+
+// beyond returns what has been used since before, less a rate per second.
+func (u redisUsage) beyond(before, rate redisUsage) redisUsage {
+	seconds := u.at.Sub(before.at).Seconds()
+	u.commands -= before.commands + rate.commands*seconds
+	u.scripts -= before.scripts + rate.scripts*seconds
+	u.calls -= before.calls + rate.calls*seconds
+	u.cpu -= before.cpu + rate.cpu*seconds
+	return u
+}
+
+func (u redisUsage) per(n float64) redisUsage {
+	return redisUsage{commands: u.commands / n, calls: u.calls / n, cpu: u.cpu / n, scripts: u.scripts / n}
+}
+
+func (u redisUsage) String() string {
+	return fmt.Sprintf("%.1f (%.1f), %.0f µs", u.commands, u.calls, u.cpu)
+}
+
+// idleRate returns the usage per second while nothing is asked.
+func (r *redisServer) idleRate(window time.Duration) redisUsage {
+	before := r.usage()
+	time.Sleep(window)
+	after := r.usage()
+	return after.beyond(before, redisUsage{}).per(after.at.Sub(before.at).Seconds())
+}
+
+// storedBytes is the memory that some keys take.
+func (r *redisServer) storedBytes(pattern string) (total float64) {
+	for _, key := range r.keys(pattern) {
+		n, _ := strconv.ParseFloat(r.do("MEMORY USAGE "+key+" SAMPLES 0"), 64)
+		total += n
+	}
+	return total
+}
+
+// purgeDelays returns, in order, the times from sending a purge until every
+// replica has been seen not to serve the page.
+func (all replicas) purgeDelays(rounds int) (delays []time.Duration) {
+	for i := range rounds {
+		for _, l := range all {
+			l.get("/open/purged", site)
+		}
+		began := time.Now()
+		all[i%len(all)].purge("url=/open/purged")
+		for _, l := range all {
+			for l.holds("/open/purged") {
+				if time.Since(began) > patience {
+					l.t.Fatal("the purge did not arrive")
+				}
+			}
+		}
+		delays = append(delays, time.Since(began))
+	}
+	slices.Sort(delays)
+	return delays
+}
+
+// measureFleet reports each figure for a fleet of n replicas.
+func measureFleet(t *testing.T, n int, report func(name, figure string)) {
+	const rounds = 1000
+	r, o := startRedis(t), newHeldOrigin(t)
+	empty, emptyRate := r.usage(), r.idleRate(2*time.Second)
+	all := startReplicas(o.origin, "redis://"+r.addr, n)
+	rate, idle := r.idleRate(4*time.Second), r.usage()
+	report("Upstream requests for 1,000 concurrent misses", fmt.Sprint(all.stampede(o, 1000, "/page", 200, "v1")))
+	delays := all.purgeDelays(300)
+	report("Purge delay, median", fmt.Sprintf("%.1f ms", delays[len(delays)/2].Seconds()*1000))
+	report("Purge delay, p99", fmt.Sprintf("%.1f ms", delays[len(delays)*99/100].Seconds()*1000))
+
+	added := redisUsage{commands: rate.commands, calls: rate.calls - emptyRate.calls, cpu: rate.cpu - emptyRate.cpu}
+	report("An idle replica's heartbeat, about one a second", added.per(rate.scripts).String())
+	cost := func(name string, step func(l *larder, path string)) {
+		before := r.usage()
+		for i := range rounds {
+			step(all[i%n], fmt.Sprint("/open/cost/", i))
+		}
+		r.awaitKeys(leaseKeys, 0)
+		report(name, r.usage().beyond(before, rate).per(rounds).String())
+	}
+	stored := r.storedBytes("*}:[ev]*")
+	cost("A miss that is fetched and shared", func(l *larder, path string) { l.get(path, site).was(200, "MISS") })
+	stored = r.storedBytes("*}:[ev]*") - stored
+	newcomer := startReplica(o.origin, "redis://"+r.addr).awaitConnected(true)
+	cost("A shared hit", func(_ *larder, path string) { newcomer.get(path, site).was(200, "HIT") })
+	newcomer.stop()
+	logged := r.storedBytes(logKey)
+	cost("A purge", func(l *larder, path string) { l.purge("url=" + path) })
+
+	report("Connections per replica, idle", fmt.Sprintf("%.1f", idle.connections/float64(n)))
+	report("Connections per replica, after the load", fmt.Sprintf("%.1f", r.usage().connections/float64(n)))
+	report("Memory per idle replica", fmt.Sprintf("%.0f KiB", (idle.memory-empty.memory)/1024/float64(n)))
+	report("Memory per response with a 2-byte body", fmt.Sprintf("%.0f B", stored/rounds))
+	report("Memory per purge", fmt.Sprintf("%.0f B", (r.storedBytes(logKey)-logged)/rounds))
+}
+
+func TestFleetBenchmark(t *testing.T) {
+	if !*fleetBench {
+		t.Skip("run with -fleet-bench")
+	}
+	var names []string
+	figures := map[string][]string{}
+	for _, n := range []int{1, 5, 20} {
+		t.Run(fmt.Sprint(n), func(t *testing.T) {
+			measureFleet(t, n, func(name, figure string) {
+				if figures[name] = append(figures[name], figure); len(figures[name]) == 1 {
+					names = append(names, name)
+				}
+			})
+		})
+	}
+	fmt.Println("| Replicas | 1 | 5 | 20 |\n|---|---|---|---|")
+	for _, name := range names {
+		fmt.Printf("| %s | %s |\n", name, strings.Join(figures[name], " | "))
+	}
+}
