@@ -112,6 +112,11 @@ func serve(environ []string, d *demo.Demo) int {
 	signal.Notify(stop, syscall.SIGTERM, os.Interrupt)
 	signal.Notify(reload, syscall.SIGHUP)
 
+	// Every port is open before the proxy takes the snapshot, which it removes.
+	adminPort, err := cfg.Admin.Listen.Listen("ADMIN_LISTEN", log)
+	if err != nil {
+		return fail(exitFailure, err)
+	}
 	p, err := proxy.Start(cfg, log)
 	if err != nil {
 		return fail(exitFailure, err)
@@ -122,15 +127,11 @@ func serve(environ []string, d *demo.Demo) int {
 			p.Reload()
 		}
 	}()
-	a, err := admin.Start(cfg, p, log)
-	if err != nil {
-		return fail(exitFailure, err)
-	}
-	defer a.Shutdown()
-	log.Info().Str("version", buildVersion()).Stringer("listen", p.Addr()).Stringer("admin", a.Addr()).
+	defer admin.Serve(adminPort, cfg, p, log).Shutdown()
+	log.Info().Str("version", buildVersion()).Stringer("listen", p.Addr()).Stringer("admin", adminPort.Addr()).
 		Stringer("upstream", cfg.Upstream).Stringer("cache_size", cfg.CacheSize).Msg("serving")
 	if d != nil {
-		d.Run(os.Stdout, p.Addr(), a.Addr(), cfg)
+		d.Run(os.Stdout, p.Addr(), adminPort.Addr(), cfg)
 	}
 
 	log.Info().Stringer("signal", <-stop).Msg("stopping")

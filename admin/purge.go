@@ -113,11 +113,8 @@ func (s *Server) pluginPurge(c *fasthttp.RequestCtx) error {
 		Method: string(c.Method()), Host: string(c.Host()), Target: string(c.Request.Header.RequestURI()),
 		Header: func(name string) string { return header(c, name) },
 	}
-	if _, rest, absolute := strings.Cut(r.Target, "://"); absolute && r.Target[0] != '/' {
-		r.Target = "/" + strings.TrimPrefix(rest[strings.IndexAny(rest+"/", "/?"):], "/")
-	}
 	// A Host that names this port, perhaps through a tunnel, names no site.
-	_, ownPort, _ := net.SplitHostPort(s.Addr().String())
+	_, ownPort, _ := net.SplitHostPort(s.listener.Addr().String())
 	if _, port, _ := net.SplitHostPort(r.Host); port == ownPort || loopbackHost(r.Host) {
 		r.Host = ""
 	}

@@ -35,12 +35,8 @@ type Server struct {
 	listener net.Listener
 }
 
-// Start opens the admin port and serves it until Shutdown.
-func Start(cfg *config.Config, p *proxy.Proxy, log zerolog.Logger) (*Server, error) {
-	listener, err := cfg.Admin.Listen.Listen("ADMIN_LISTEN", log)
-	if err != nil {
-		return nil, err
-	}
+// Serve serves the admin port on listener, in the background, until Shutdown.
+func Serve(listener net.Listener, cfg *config.Config, p *proxy.Proxy, log zerolog.Logger) *Server {
 	if certificates := cfg.AdminCertificates; certificates != nil {
 		listener = tls.NewListener(listener, &tls.Config{GetCertificate: certificates.Choose, MinVersion: tls.VersionTLS12})
 	}
@@ -65,11 +61,8 @@ func Start(cfg *config.Config, p *proxy.Proxy, log zerolog.Logger) (*Server, err
 		CloseOnShutdown:              true,
 	}
 	go s.http.Serve(listener) //nolint:errcheck // it ends only when the listener is closed
-	return s, nil
+	return s
 }
-
-// Addr is where the admin port listens.
-func (s *Server) Addr() net.Addr { return s.listener.Addr() }
 
 // Shutdown closes the port, and gives requests in flight a moment to finish.
 func (s *Server) Shutdown() {

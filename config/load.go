@@ -203,7 +203,7 @@ func (m *mistakes) err() error {
 func (c *Config) settleSizes(m *mistakes) {
 	switch limit := c.MemoryLimit; {
 	case c.CacheSize == 0 && limit > 0:
-		c.CacheSize = limit / 2
+		c.CacheSize = max(min(limit/2, (limit-processOverhead)*4/5), minCacheSize)
 	case c.CacheSize == 0:
 		c.CacheSize = defaultCacheSize
 	case c.CacheSize < minCacheSize:

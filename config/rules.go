@@ -133,6 +133,9 @@ func (r *Rule) finish() (problem string) {
 		if !httpguts.ValidHeaderFieldName(name) || strings.Contains(name, "*") {
 			return fmt.Sprintf("key.headers %q is not a header name", name)
 		}
+		if strings.EqualFold(name, "X-Forwarded-For") || strings.EqualFold(name, "Forwarded") {
+			return fmt.Sprintf("key.headers cannot hold %s: the client's address is added to it after the key is made", name)
+		}
 	}
 	switch {
 	case r.TTL.Set && r.TTL.Value.Duration == 0:

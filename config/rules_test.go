@@ -78,6 +78,7 @@ func TestBadRulesNameTheLine(t *testing.T) {
 		"rules:\n- match:\n    path:\n  ttl: 1h":      `line 3: "path" has no value`,
 		"rules:\n- match: {path: []}":                 `line 2: "path" has no value`,
 		"rules:\n- match:\n    path: *.css":           "in quotes",
+		"rules:\n- key: {headers: x-forwarded-for}":   "line 2: key.headers cannot hold",
 		"rules:\n- ttl: 0":                            "line 2: ttl must be more than zero",
 		"rules:\n- {bypass: true, ttl: 1h}":           "line 2: a rule with bypass",
 		"rules:\n- key: {body: 2Mi}":                  "line 2: key.body must be at most 1MiB",

@@ -70,6 +70,8 @@ func TestWhichErrorsAreRemembered(t *testing.T) {
 		"Retry-After is capped": {503, []string{"Retry-After: 3600"}, "", 30 * time.Second, 2},
 		"not DEFAULT_TTL":       {501, nil, "DEFAULT_TTL=1h", 5 * time.Second, 2},
 		"its own freshness":     {500, []string{fresh}, "", 30 * time.Second, 1},
+		"so is a guessed 404":   {404, nil, "DEFAULT_TTL=1h", 5 * time.Second, 2},
+		"but not a stated one":  {404, []string{fresh}, "", 30 * time.Second, 1},
 		"a 400 is kept briefly": {400, []string{fresh}, "", 5 * time.Second, 2},
 	} {
 		t.Run(name, func(t *testing.T) {

@@ -130,8 +130,8 @@ func TestStalledUploadIsGivenUp(t *testing.T) {
 		io.Reader
 		io.Closer
 	}{io.MultiReader(strings.NewReader("half"), stalled), stalled}
-	open(t, cert.client(true), "POST", "https://"+l.secureAddr(), body).finish().refused(400, "broke off")
-	w.answer(t).refused(400, "broke off")
+	open(t, cert.client(true), "POST", "https://"+l.secureAddr(), body).finish().refused(408, "in time")
+	w.answer(t).refused(408, "in time")
 	w.expectEnd(t)
 	for range 2 {
 		equal(t, "the upstream saw a failure", receive(t, received) != nil, true)
@@ -165,9 +165,7 @@ func TestLimitOnConnections(t *testing.T) {
 	l, _ := setup(t, cacheable, append(cert.settings(), "MAX_CONNECTIONS=3", "HEADER_TIMEOUT=1m")...)
 	held := []wire{dial(t, l.addr), dial(t, l.addr), dial(t, l.addr)}
 	l.awaitConnections(3)
-	surplus := l.send("GET / HTTP/1.1\nHost: a\n\n")
-	surplus.answer(t).refused(503, "too many connections")
-	must(t, surplus.Close())
+	l.get("/").refused(503, "too many connections")
 	dial(t, l.secureAddr()).expectEnd(t)
 	for _, w := range held {
 		w.say("GET / HTTP/1.1\nHost: a\n\n")

@@ -28,7 +28,7 @@ func TestRulesMatchOnHostPathAndMethod(t *testing.T) {
 	l, _ := setup(t, cacheable, rules(t, `
 - match: {host: "*.api.test", path: /v1/*, method: [get, POST]}
   upstream: `+api.URL+`
-- match: {path: [/admin, /admin/*, "*.php"]}
+- match: {path: [/admin, /admin/*, "*.php"], method: "*"}
   bypass: true
 - bypass_cookies: [session, "logged_in_*"]
 `))
@@ -39,6 +39,8 @@ func TestRulesMatchOnHostPathAndMethod(t *testing.T) {
 	for _, path := range []string{"/admin", "/admin/a/b?c", "/x/index.php"} {
 		l.get(path).was(200, "PASS").because("rule-bypass")
 	}
+	contains(t, "explanation", l.admin("GET", "/explain?url=/admin/x", "").body, `"reason": "rule-bypass"`)
+	contains(t, "explanation", l.admin("GET", "/explain?url=/other", "").body, "bypass_cookies")
 	l.get("/administration").was(200, "MISS")
 	l.get("/administration", "Cookie: a=1; logged_in_42=x").was(200, "PASS").because("bypass-cookie")
 	l.get("/administration", "Cookie: not_session=1").was(200, "HIT")
@@ -62,6 +64,7 @@ func TestRuleLifetimes(t *testing.T) {
 	l.get("/b", "X-Reply: Cache-Control: private").because("private")
 	l.get("/c", "X-Reply: Cache-Control: no-store").because("no-store")
 	l.get("/d", "Cookie: id=1").because("cookie") // a rule's ttl does not make a user's page public
+	l.get("/e", "Cookie: id=1", "X-Reply: Cache-Control: max-age=600, s-maxage=0").because("cookie")
 	l.get("/forced", "X-Reply: Cache-Control: private").was(200, "MISS")
 	l.get("/forced").was(200, "HIT")
 	l.get("/forced", "Cookie: id=1", "X-Reply: Cache-Control: private").was(200, "PASS")
@@ -91,9 +94,11 @@ func TestWhatIsLeftOutOfTheKeyIsNotSentOnAFill(t *testing.T) {
 	l.get("/kept?x=1&id=7").is(200, "MISS", "/kept?id=7")
 	equal(t, "purged", l.purge("url=/%3Futm_medium=z%26b=2%26b=1%26a=1"), 3)
 
-	for range 2 { // a personal page is made from all that the client sent
-		l.get("/me?utm_source=x", "Cookie: _ga=1; session=2").is(200, "PASS", "/me?utm_source=x _ga=1; session=2")
-	}
+	// A personal page is fetched once, as a link may work only once, unless the
+	// rule has dropped what it does not name. Later requests pass as they came.
+	l.get("/me?utm_source=x", "Cookie: _ga=1; session=2").is(200, "PASS", "/me session=2")
+	l.get("/me?utm_source=x", "Cookie: _ga=1; session=2").is(200, "PASS", "/me?utm_source=x _ga=1; session=2")
+	l.get("/kept?token=1", "X-Reply: Cache-Control: private").is(200, "PASS", "/kept?token=1")
 }
 
 func TestQueriesAreCachedByTheirBody(t *testing.T) {

@@ -83,7 +83,9 @@ func TestPurgeIsNeverUndoneByASnapshot(t *testing.T) {
 		o, setting := snapshotted(t, 1)
 		old := start(t, o.URL, setting)
 		old.awaitOutput("snapshot loaded")
-		start(t, o.URL, setting).purge("url=/0")
+		next := start(t, o.URL, setting)
+		next.purge("url=/0")
+		next.stop() // as in a rollback, which leaves a snapshot that the old one may outdate
 		old.stop()
 		contains(t, "log", old.output.String(), "another process has started")
 		_, err := os.Stat(snapshotPath(setting))

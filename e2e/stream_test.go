@@ -189,12 +189,12 @@ func TestTrailersPassBothWays(t *testing.T) {
 		_, _ = io.ReadAll(c.Body)
 		c.head(200, fresh, "Trailer: X-Sum")
 		c.send("body")
-		c.w.Header().Set("X-Sum", "sum"+c.Trailer.Get("X-Sent"))
+		c.w.Header().Set("X-Sum", "sum"+c.Trailer.Get("X-Sent")+c.Trailer.Get("X-Forwarded-For")+c.Trailer.Get("Cookie"))
 	})
 	for _, outcome := range []string{"MISS", "HIT"} {
 		equal(t, "trailer", l.get("/").is(200, outcome, "body").Trailer.Get("X-Sum"), "sum")
 	}
-	a := l.send("POST / HTTP/1.1\nHost: a\nTrailer: X-Sent\nTransfer-Encoding: chunked\n\n1\nx\n0\nX-Sent: -up\n\n").answer(t)
+	a := l.send("POST / HTTP/1.1\nHost: a\nTrailer: X-Sent\nTransfer-Encoding: chunked\n\n1\nx\n0\nX-Sent: -up\nX-Forwarded-For: 192.0.2.1\nCookie: a=b\n\n").answer(t)
 	equal(t, "trailer", a.Trailer.Get("X-Sum"), "sum-up")
 }
 

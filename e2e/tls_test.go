@@ -112,6 +112,7 @@ func TestRedirectToHTTPS(t *testing.T) {
 	l.get("/").has("Location: https://" + l.secureAddr() + "/")
 	o.expectRequests(0)
 	l.get("/", "X-Forwarded-Proto: https").was(200, "MISS") // a proxy in front has done the TLS
+	l.get("/", `Forwarded: for=_a;proto="https"`).was(200, "MISS")
 }
 
 func TestAdminPortOverTLS(t *testing.T) {

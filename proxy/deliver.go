@@ -120,9 +120,10 @@ func (x *exchange) deliverUnshared(ctx context.Context, f *fill) {
 	defer f.cancel()
 	defer res.Close()
 	defer context.AfterFunc(ctx, f.cancel)()
-	// It is personal, so it has to be made from all that the client sent. A
-	// query is not repeated: its response suggests that it changed something.
-	again := x.shaped && !x.isQuery && f.outcome.reason != vocab.TooLarge && f.outcome.reason != vocab.NoMemory
+	// It is personal, so it has to be made from all that may identify the client.
+	// Nothing else is worth a repeat, which would spoil a link that works once;
+	// and a query whose response is personal may have changed something.
+	again := x.blind && !x.isQuery && f.outcome.reason != vocab.TooLarge && f.outcome.reason != vocab.NoMemory
 	if x.wantsPart(res) && !again {
 		status, part := rfc9111.Range(x.req.Header, res.Header, max(res.Length, 0), x.now)
 		again = status == http.StatusOK || part.Start > maxSkip

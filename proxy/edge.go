@@ -4,7 +4,6 @@ import (
 	"crypto/tls"
 	"net"
 	"net/http"
-	"net/url"
 	"slices"
 	"strconv"
 	"strings"
@@ -68,17 +67,14 @@ func (x *exchange) answerAtTheEdge() bool {
 			return true
 		}
 	}
-	if !x.p.cfg.TLSRedirect || x.req.Host == "" || x.req.Target == "*" || x.req.Header.Get("X-Forwarded-Proto") == "https" {
+	if !x.p.cfg.TLSRedirect || x.req.Host == "" || x.req.Target == "*" || forwardedHTTPS(x.req.Header) {
 		return false
 	}
 	// A client that came by the default port is sent to the default port, whatever
 	// that is mapped to here.
-	host := x.req.Host
-	if port := (&url.URL{Host: host}).Port(); port != "" {
-		host = strings.TrimSuffix(host, ":"+port)
-		if secure := x.p.secure.Addr().(*net.TCPAddr).Port; port != "80" && secure != 443 {
-			host += ":" + strconv.Itoa(secure)
-		}
+	host, port := message.SplitHost(x.req.Host)
+	if secure := x.p.secure.Addr().(*net.TCPAddr).Port; port != "" && port != "80" && secure != 443 {
+		host += ":" + strconv.Itoa(secure)
 	}
 	res := message.Text(http.StatusPermanentRedirect, "use HTTPS")
 	res.Header = append(res.Header, dateField(x.now), message.Field{Name: "Location", Value: "https://" + host + x.req.Target})

@@ -2,16 +2,17 @@ package proxy
 
 import (
 	"cmp"
-	"encoding/base64"
-	"errors"
 	"fmt"
+	"net/http"
 	"slices"
 	"strings"
 	"time"
 
 	"github.com/larder-cache/larder/keying"
+	"github.com/larder-cache/larder/proxy/internal/message"
 	"github.com/larder-cache/larder/proxy/internal/rfc9111"
 	"github.com/larder-cache/larder/proxy/internal/store"
+	"github.com/larder-cache/larder/proxy/internal/vocab"
 )
 
 // Entry describes a stored response.
@@ -81,7 +82,14 @@ func (p *Proxy) Explain(address string) (Explanation, error) {
 	}
 	slices.SortFunc(e.Variants, compareEntries)
 	slices.SortStableFunc(e.Unstored, func(a, b Unstored) int { return cmp.Compare(a.AgeSeconds, b.AgeSeconds) })
-	e.Summary = e.summarise()
+	// A request that a rule bypasses leaves no note.
+	rule, _ := p.router.Load().match(&message.Request{Method: http.MethodGet, Host: host, Target: target})
+	if rule != nil && rule.Bypass {
+		e.Unstored = slices.Insert(e.Unstored, 0, Unstored{Key: e.Key, Reason: vocab.RuleBypass.String(), Remedy: vocab.RuleBypass.Remedy()})
+	}
+	if e.Summary = e.summarise(); rule != nil && len(rule.BypassCookies) > 0 {
+		e.Summary += fmt.Sprintf(" Requests with a cookie in the rule's bypass_cookies (%s) always pass.", rule.BypassCookies)
+	}
 	return e, nil
 }
 
@@ -130,67 +138,4 @@ func describe(key string, r *store.Response, now time.Time) Entry {
 
 func compareEntries(a, b Entry) int {
 	return cmp.Or(cmp.Compare(a.Key, b.Key), cmp.Compare(a.Variant, b.Variant))
-}
-
-// EntryQuery asks for a page of stored responses.
-type EntryQuery struct {
-	Prefix, Tag string // either may be empty
-	Cursor      string // the Next of the page before
-	Limit       int
-}
-
-// EntryPage is the answer of /entries.
-type EntryPage struct {
-	Entries []Entry `json:"entries"`
-	Total   int     `json:"total"`          // matches on all pages
-	Next    string  `json:"next,omitempty"` // absent on the last page
-}
-
-// Entries lists stored responses in the order of their keys. A response that
-// stays stored appears on exactly one page, whatever else comes and goes.
-func (p *Proxy) Entries(q EntryQuery) (EntryPage, error) {
-	sel := store.Selector{Tag: q.Tag}
-	after, err := base64.RawURLEncoding.DecodeString(q.Cursor)
-	if err != nil {
-		return EntryPage{}, errors.New("cursor is not the next of an earlier page")
-	}
-	if q.Limit < 1 {
-		return EntryPage{}, errors.New("limit must be at least 1")
-	}
-	if q.Prefix != "" {
-		if sel.Host, sel.Prefix, err = splitURL("prefix", q.Prefix); err != nil {
-			return EntryPage{}, err
-		}
-	}
-
-	type match struct {
-		position, key string
-		r             *store.Response
-	}
-	var first []match // sorted and cut back whenever it holds two pages
-	cut := func() {
-		slices.SortFunc(first, func(a, b match) int { return cmp.Compare(a.position, b.position) })
-		first = first[:min(len(first), q.Limit+1)]
-	}
-	page := EntryPage{Entries: []Entry{}}
-	for key, r := range p.store.Select(sel) {
-		if !r.Kind.Served() {
-			continue
-		}
-		page.Total++
-		if position := key + "\x00" + r.Vary + r.Variant + "\x00" + r.Kind.String(); position > string(after) {
-			if first = append(first, match{position, key, r}); len(first) > 2*q.Limit+1 {
-				cut()
-			}
-		}
-	}
-	if cut(); len(first) > q.Limit {
-		first = first[:q.Limit]
-		page.Next = base64.RawURLEncoding.EncodeToString([]byte(first[q.Limit-1].position))
-	}
-	now := p.now()
-	for _, m := range first {
-		page.Entries = append(page.Entries, describe(m.key, m.r, now))
-	}
-	return page, nil
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"net/http"
+	"os"
 	"slices"
 	"time"
 
@@ -45,7 +46,7 @@ func (p *Proxy) fetch(ctx context.Context, r *route, req *message.Request, infor
 	} else {
 		got.Response, got.failure = failureResponse(err)
 	}
-	if !req.Safe() && (err == nil || ctx.Err() != nil || got.failure == vocab.UpstreamTimeout) {
+	if !req.Safe() && (err == nil || errors.Is(err, upstream.ErrUnanswered)) {
 		p.invalidate(req, res, !r.isQuery)
 	}
 	if ctx.Err() == nil && got.failure != vocab.BadRequest {
@@ -65,13 +66,20 @@ func (p *Proxy) fetch(ctx context.Context, r *route, req *message.Request, infor
 func failureResponse(err error) (*message.Response, vocab.Reason) {
 	switch {
 	case errors.Is(err, upstream.ErrClientBody):
-		return message.Text(http.StatusBadRequest, "the request's body is malformed or broke off"), vocab.BadRequest
+		return message.Text(bodyFailure(err)), vocab.BadRequest
 	case errors.Is(err, upstream.ErrOverloaded):
 		return message.Text(http.StatusServiceUnavailable, "too many requests are waiting for the upstream"), vocab.Overloaded
 	case errors.Is(err, upstream.ErrTimeout):
 		return message.Text(http.StatusGatewayTimeout, "the upstream did not answer in time"), vocab.UpstreamTimeout
 	}
 	return message.Text(http.StatusBadGateway, "the upstream gave no valid answer"), vocab.UpstreamUnreachable
+}
+
+func bodyFailure(err error) (status int, cause string) {
+	if errors.Is(err, os.ErrDeadlineExceeded) {
+		return http.StatusRequestTimeout, "the request's body did not arrive in time"
+	}
+	return http.StatusBadRequest, "the request's body is malformed or broke off"
 }
 
 func dateField(now time.Time) message.Field {

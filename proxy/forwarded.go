@@ -75,6 +75,12 @@ func appendSteering(key []byte, req *message.Request) []byte {
 	return key
 }
 
+// forwardedHTTPS reports whether a trusted proxy says that the client used HTTPS.
+func forwardedHTTPS(h message.Header) bool {
+	return h.Lists("X-Forwarded-Proto", "https") ||
+		strings.Contains(strings.ToLower(strings.ReplaceAll(h.Joined("Forwarded"), `"`, "")), "proto=https")
+}
+
 // outbound returns the request as the upstream gets it: a copy of header, with
 // Via and the forwarding fields.
 func (x *exchange) outbound(header message.Header) *message.Request {

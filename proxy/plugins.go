@@ -32,6 +32,9 @@ func IsPluginMethod(method string) bool {
 
 // PurgeForPlugin translates a plugin's request and carries it out like Purge.
 func (p *Proxy) PurgeForPlugin(ctx context.Context, r PluginPurge) (PurgeResult, error) {
+	if _, target, absolute := message.SplitURL(r.Target); absolute {
+		r.Target = target
+	}
 	purge := store.Purge{Soft: r.Header("Fastly-Soft-Purge") == "1" || r.Header("xkey-softpurge") != ""}
 	for _, name := range []string{"Surrogate-Key", "xkey", "xkey-purge", "xkey-softpurge"} {
 		for _, tag := range strings.Fields(strings.ReplaceAll(r.Header(name), ",", " ")) {

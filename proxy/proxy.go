@@ -61,10 +61,10 @@ func Start(cfg *config.Config, log zerolog.Logger) (*Proxy, error) {
 		p.Close()
 		return nil, err
 	}
+	p.watchSources()
 	p.tracing = newTracing(p.noisy)
 	p.joinFleet()
 	p.restore()
-	p.watchSources()
 	go p.housekeep()
 	go p.governMemory()
 	p.serve()

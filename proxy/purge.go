@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/larder-cache/larder/proxy/internal/fleet"
+	"github.com/larder-cache/larder/proxy/internal/message"
 	"github.com/larder-cache/larder/proxy/internal/store"
 )
 
@@ -115,10 +116,9 @@ func splitURL(parameter, address string) (host, target string, err error) {
 	if strings.HasPrefix(address, "/") {
 		return "", address, nil
 	}
-	scheme, rest, _ := strings.Cut(address, "://")
-	end := strings.IndexAny(rest+"/", "/?")
-	if end == 0 || !strings.EqualFold(scheme, "http") && !strings.EqualFold(scheme, "https") {
+	host, target, ok := message.SplitURL(address)
+	if !ok {
 		return "", "", fmt.Errorf("%s %q must start with /, http:// or https://", parameter, address)
 	}
-	return rest[:end], "/" + strings.TrimPrefix(rest[end:], "/"), nil
+	return host, target, nil
 }

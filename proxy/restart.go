@@ -10,10 +10,15 @@ import (
 	"github.com/larder-cache/larder/proxy/internal/store"
 )
 
+// maxLoadTime bounds loading. Each entry is checked against every purge since the
+// start, so under many writes it grows slower and slower.
+const maxLoadTime = 2 * time.Minute
+
 // identity is what a snapshot's responses depend on beside their keys.
 func (p *Proxy) identity() string {
 	cfg := p.cfg
-	identity := fmt.Sprintf("upstream=%s own_host=%t set_cookie=%s default_ttl=%s", cfg.Upstream, cfg.UpstreamOwnHost, cfg.SetCookie, cfg.DefaultTTL)
+	identity := fmt.Sprintf("upstream=%s own_host=%t set_cookie=%s default_ttl=%s stale_if_error=%s stale_while_revalidate=%s",
+		cfg.Upstream, cfg.UpstreamOwnHost, cfg.SetCookie, cfg.DefaultTTL, cfg.StaleIfError, cfg.StaleWhileRevalidate)
 	if len(cfg.Redis.Addresses) > 0 {
 		identity += " namespace=" + cfg.Namespace
 	}
@@ -87,6 +92,10 @@ func (p *Proxy) load(file *os.File, mark store.Mark) error {
 		}
 		select {
 		case <-progress:
+			if time.Since(began) > maxLoadTime {
+				p.log.Warn().Int("loaded", loaded).Msg("the snapshot takes too long to load; leaving the colder entries out")
+				return nil
+			}
 			p.log.Info().Int("loaded", loaded).Int("skipped", skipped).Msg("loading the snapshot")
 		case <-p.life.Done():
 			return nil

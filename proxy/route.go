@@ -2,6 +2,7 @@ package proxy
 
 import (
 	"net/http"
+	"slices"
 	"strings"
 
 	"go.opentelemetry.io/otel/trace"
@@ -23,6 +24,7 @@ type route struct {
 	rule    *rule  // nil if none matches
 	target  string // as it is keyed, and sent on a fill
 	shaped  bool   // the rule has left something out of the key, so a fill differs from the request
+	blind   bool   // it has left out what it does not name, which may matter to this client
 	isQuery bool   // a POST or QUERY under a rule that caches them
 	content []byte // its body, if that is part of the key
 
@@ -40,6 +42,9 @@ func (x *exchange) chooseRoute() bool {
 	req := x.req
 	req.Header = req.Header.EndToEnd(isForwarding)
 	x.inspect()
+	if req.Length == message.Unknown {
+		req.Body = trailerFilter{req.Body}
+	}
 	x.asker.Header, x.target = req.Header, req.Target
 
 	router := x.p.router.Load()
@@ -87,9 +92,19 @@ func (x *exchange) inspect() {
 	x.req.Header = kept
 }
 
+// trailerFilter keeps out of a request's trailer the fields that Larder has
+// judged in its header: some servers merge the two (RFC 9110 section 6.5.1).
+type trailerFilter struct{ message.Body }
+
+func (b trailerFilter) Trailer() message.Header {
+	return slices.DeleteFunc(b.Body.Trailer().Without("Host", "Authorization", "Cookie", "Via"), func(f message.Field) bool {
+		return isForwarding(f) || isOverride(f) || isAPIKey(f)
+	})
+}
+
 // apiKeys are the usual fields for a token outside Authorization. They count as
 // a Cookie does. The list is in the form of a canonical Vary.
-const apiKeys = "api-key,apikey,x-access-token,x-api-key,x-auth-token"
+const apiKeys = "api-key,apikey,x-access-token,x-api-key,x-auth-token" //nolint:gosec // names, not keys
 
 var apiKeyNames = strings.Split(apiKeys, ",")
 

@@ -2,6 +2,8 @@ package proxy
 
 import (
 	"bytes"
+	"crypto/sha256"
+	"encoding/hex"
 	"io"
 	"iter"
 	"net/http"
@@ -43,6 +45,7 @@ func (x *exchange) applyRule() bool {
 		target = strings.Clone(target)
 		x.own()
 		x.target, x.shaped = target, true
+		x.blind = r.Key.KeepQuery != nil && strings.Count(target, "=") < strings.Count(req.Target, "=")
 	}
 	if x.audience != rfc9111.Anonymous {
 		x.shapeCredentials()
@@ -106,7 +109,9 @@ func (x *exchange) shapeCredentials() {
 		x.own()
 		kept := slices.DeleteFunc(slices.Collect(cookies(x.req.Header)), func(pair string) bool {
 			ignored := matchesAny(key.IgnoreCookies, nameOf(pair)) && !matchesAny(key.Cookies, nameOf(pair))
-			x.shaped = x.shaped || ignored
+			if ignored {
+				x.shaped, x.blind = true, x.blind || slices.Contains(key.IgnoreCookies, "*")
+			}
 			return ignored
 		})
 		if x.asker.Header = x.req.Header.Without("Cookie"); len(kept) > 0 {
@@ -138,7 +143,8 @@ func (x *exchange) readContent() bool {
 	if req.Body != nil {
 		content, err := io.ReadAll(io.LimitReader(req.Body, limit+1))
 		if err != nil {
-			x.refuse(http.StatusBadRequest, vocab.BadRequest, "the request's body is malformed or broke off")
+			status, cause := bodyFailure(err)
+			x.refuse(status, vocab.BadRequest, cause)
 			return false
 		}
 		req.Header = req.Header.Without("Expect") // reading has answered it
@@ -183,7 +189,8 @@ func (x *exchange) appendRuleFacets(key []byte) []byte {
 	if x.isQuery {
 		key = keying.AppendFacet(key, "method", x.req.Method)
 		key = keying.AppendVariant(key, "content-encoding,content-type", &x.asker.Header)
-		key = keying.AppendSecret(key, "body", message.Borrow(x.content))
+		sum := sha256.Sum256(x.content)
+		key = keying.AppendFacet(key, "body", hex.EncodeToString(sum[:]))
 	}
 	return key
 }

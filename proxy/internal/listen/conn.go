@@ -69,6 +69,9 @@ func (c *conn) serve(nth int64) {
 	opts := &c.server.opts
 	if nth > int64(opts.MaxConnections) {
 		if c.scheme == "http" {
+			// An answer that comes before the request looks unsolicited to some clients.
+			_ = c.raw.SetReadDeadline(time.Now().Add(lingerPause))
+			_, _ = c.raw.Read(make([]byte, 1))
 			c.refuse(&refusal{http.StatusServiceUnavailable, "too many connections"})
 		}
 		return

@@ -156,12 +156,10 @@ func normalise(req *message.Request) *refusal {
 	// An absolute target replaces Host (RFC 9112 section 3.2.2). It names a
 	// site at the upstream, never a place to connect to.
 	if !strings.HasPrefix(req.Target, "/") && (req.Target != "*" || req.Method != http.MethodOptions) {
-		scheme, rest, _ := strings.Cut(req.Target, "://")
-		end := strings.IndexAny(rest+"/", "/?")
-		if end == 0 || !strings.EqualFold(scheme, "http") && !strings.EqualFold(scheme, "https") {
+		var ok bool
+		if req.Host, req.Target, ok = message.SplitURL(req.Target); !ok {
 			return malformed("the request target is neither a path nor an http URL")
 		}
-		req.Host, req.Target = rest[:end], "/"+strings.TrimPrefix(rest[end:], "/")
 	}
 	if len(req.Host) > maxHost || !httpguts.ValidHostHeader(req.Host) {
 		return malformed("the request's Host is not valid")

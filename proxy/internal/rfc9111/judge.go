@@ -76,8 +76,12 @@ func Judge(status int, h message.Header, fetch Fetch, p *Policy) Verdict {
 		return negative
 	}
 	v.staleWindows(status, &d, p)
-	if blamesRequest(status) && p.NegativeTTL > 0 && v.Lifetime > p.NegativeTTL {
-		v.Lifetime, v.Source = p.NegativeTTL, FromNegativeTTL
+	// Only the upstream can say that a client error holds for other clients too.
+	guessed := v.Source == FromDefaultTTL || v.Source == FromLastModified
+	if (blamesRequest(status) || guessed && status/100 == 4) && p.NegativeTTL > 0 {
+		if v.IfError, v.WhileRevalidate = 0, 0; v.Lifetime > p.NegativeTTL {
+			v.Lifetime, v.Source = p.NegativeTTL, FromNegativeTTL
+		}
 	}
 	if refusal := v.useless(status, &d, fetch.Audience); refusal != vocab.None {
 		return Verdict{Refusal: refusal}
@@ -129,7 +133,7 @@ func (v *Verdict) audience(d *directives) Audience {
 	switch {
 	case v.Source == FromNowhere:
 		return Anonymous
-	case d.public || d.sMaxAge.set || d.mustRevalidate && v.Lifetime > 0: // RFC 9111 section 3.5
+	case d.public || (d.sMaxAge.set || d.mustRevalidate) && (v.Lifetime > 0 || d.sMaxAge.set && d.whileRevalidate.value > 0): // RFC 9111 section 3.5
 		return Authorized
 	case v.Lifetime > 0:
 		return WithCookie

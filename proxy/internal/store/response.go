@@ -121,7 +121,7 @@ func (r *Response) SetHead(res *message.Response) {
 
 // Message parses the head again. The result has no Body.
 func (r *Response) Message() *message.Response {
-	res, _ := message.ParseHead(r.Head) // SetHead or Decode has checked it
+	res, _ := message.ParseHead(r.Head) // SetHead or checkHead has checked it
 	if length, ok := message.ParseDigits(res.Header.Get("Content-Length")); ok {
 		res.Length = length
 		res.Header = res.Header.EndToEnd(nil)

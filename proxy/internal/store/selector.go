@@ -1,11 +1,11 @@
 package store
 
 import (
-	"net"
 	"regexp"
 	"strings"
 
 	"github.com/larder-cache/larder/keying"
+	"github.com/larder-cache/larder/proxy/internal/message"
 )
 
 // Selector picks the responses that meet all of its conditions. With none set
@@ -31,10 +31,8 @@ func (sel Selector) prepared() Selector {
 
 // SiteName returns a host in lower case, without a default port.
 func SiteName(host string) string {
-	for _, port := range []string{":80", ":443"} {
-		if name, ok := strings.CutSuffix(host, port); ok && name != "" {
-			return strings.ToLower(name)
-		}
+	if name, port := message.SplitHost(host); name != "" && (port == "80" || port == "443") {
+		host = name
 	}
 	return strings.ToLower(host)
 }
@@ -77,10 +75,7 @@ func (sel *Selector) coversAnyHost(sub *subject) bool {
 }
 
 func (sel *Selector) coversHost(host string) bool {
-	name := host
-	if _, port, err := net.SplitHostPort(host); err == nil {
-		name = strings.TrimSuffix(host, ":"+port)
-	}
+	name, _ := message.SplitHost(host)
 	return (sel.Host == "" || sel.Host == host || sel.Host == name) &&
 		(sel.HostPattern == nil || sel.HostPattern.MatchString(host) || sel.HostPattern.MatchString(name))
 }

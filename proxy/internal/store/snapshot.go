@@ -92,6 +92,8 @@ func (d *Snapshots) Save(s *Store, label Label) (saved int, err error) {
 		return 0, err
 	}
 	if owner, err := os.ReadFile(filepath.Join(d.dir, ownerFile)); err == nil && len(owner) > 0 && string(owner) != d.owner {
+		// If that one has stopped again, its snapshot lacks the purges taken here.
+		_ = os.Remove(filepath.Join(d.dir, snapshotFile))
 		return 0, errors.New("another process has started with this directory")
 	}
 	return saved, errors.Join(os.Rename(f.Name(), filepath.Join(d.dir, snapshotFile)), d.sync())

@@ -3,9 +3,7 @@ package upstream
 import (
 	"cmp"
 	"context"
-	"crypto/tls"
 	"errors"
-	"net"
 	"net/http"
 	"net/netip"
 	"net/url"
@@ -85,112 +83,6 @@ func (a *address) send(ctx context.Context, req *message.Request, inform Inform,
 		return a.sendHTTP2(ctx, a.startHTTP2(netConn), req, host, inform)
 	}
 	return newConn(a, netConn).roundTrip(ctx, req, host, inform)
-}
-
-// The protocols offered in a TLS handshake.
-var (
-	offerHTTP1 = []string{"http/1.1"}
-	offerBoth  = []string{"h2", "http/1.1"}
-)
-
-func (a *address) dial(ctx context.Context, offer []string) (net.Conn, error) {
-	ctx, cancel := context.WithTimeout(ctx, a.opts.ConnectTimeout)
-	defer cancel()
-	if a.url.Scheme == "unix" {
-		c, err := new(net.Dialer).DialContext(ctx, "unix", a.url.Path)
-		return c, timeoutOr(err)
-	}
-	c, err := a.dialTCP(ctx)
-	if err != nil || a.url.Scheme != "https" {
-		return c, timeoutOr(err)
-	}
-	config := cmp.Or(a.opts.TLS, &tls.Config{MinVersion: tls.VersionTLS12}).Clone()
-	config.ServerName, config.NextProtos = cmp.Or(config.ServerName, a.url.Hostname()), offer
-	secure := tls.Client(c, config)
-	if err := secure.HandshakeContext(ctx); err != nil {
-		_ = c.Close()
-		return nil, timeoutOr(err)
-	}
-	return secure, nil
-}
-
-// dialTCP tries each IP address of the host. A name is looked up here only if
-// its last answer led nowhere, so a burst of connections is no burst of queries.
-func (a *address) dialTCP(ctx context.Context) (net.Conn, error) {
-	var known []netip.Addr
-	var err error
-	if ips := a.ips.Load(); ips != nil {
-		known = *ips
-		var c net.Conn
-		if c, err = a.dialAny(ctx, known); err == nil || ctx.Err() != nil {
-			return c, err
-		}
-	}
-	ips, resolveErr := a.resolve(ctx)
-	if resolveErr != nil || slices.Equal(ips, known) {
-		return nil, cmp.Or(err, resolveErr)
-	}
-	return a.dialAny(ctx, ips)
-}
-
-// dialAny starts on the next address when one fails or is slow, and returns the
-// first connection made.
-func (a *address) dialAny(ctx context.Context, ips []netip.Addr) (net.Conn, error) {
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
-	port := cmp.Or(a.url.Port(), a.url.Scheme)
-	made, failed := make(chan net.Conn), make(chan error, len(ips))
-	for started, failures := 0, 0; ; {
-		var delay <-chan time.Time
-		if started < len(ips) {
-			go func(ip netip.Addr) {
-				c, err := new(net.Dialer).DialContext(ctx, "tcp", net.JoinHostPort(ip.String(), port))
-				if err != nil {
-					failed <- err
-					return
-				}
-				select {
-				case made <- c:
-				case <-ctx.Done():
-					_ = c.Close()
-					failed <- ctx.Err()
-				}
-			}(ips[started])
-			started++
-			delay = time.After(fallbackDelay)
-		}
-		select {
-		case c := <-made:
-			return c, nil
-		case err := <-failed:
-			if failures++; failures == len(ips) {
-				return nil, err
-			}
-		case <-delay:
-		}
-	}
-}
-
-// resolve looks the host up, and retires connections to addresses it has left.
-func (a *address) resolve(ctx context.Context) ([]netip.Addr, error) {
-	ips, err := a.opts.Resolve(ctx, a.url.Hostname())
-	if err != nil || len(ips) == 0 {
-		return nil, cmp.Or(err, errors.New("no address for "+a.url.Hostname()))
-	}
-	for i, ip := range ips {
-		ips[i] = ip.Unmap()
-	}
-	if old := a.ips.Swap(&ips); old != nil && slices.ContainsFunc(*old, a.moved) {
-		a.retireHTTP2()
-		a.prune(func(c *conn) bool { return a.moved(c.ip) })
-	}
-	return ips, nil
-}
-
-func (a *address) moved(ip netip.Addr) bool {
-	ips := a.ips.Load()
-	// Dialling the unspecified address reaches loopback.
-	return ips != nil && !slices.Contains(*ips, ip) && !(*ips)[0].IsUnspecified()
 }
 
 // take returns the idle connection that was used last, if any.

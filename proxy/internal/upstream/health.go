@@ -21,6 +21,7 @@ const (
 const (
 	strikeLimit   = 3 // failures in a row that set an address aside
 	probeInterval = time.Second
+	probePatience = 10 * time.Second // for an answer, within the upstream timeout
 )
 
 // pick returns the next untried address in turn that is up, or else one whose
@@ -63,7 +64,10 @@ func (a *address) answered(status int) {
 func (a *address) failed(f failure) {
 	switch {
 	case f.unsent && errors.Is(f.err, ErrTimeout):
-		a.setHealth(silent, f.err)
+		// One slow dial must not cut off the only address, whose other connections may be fine.
+		if len(a.opts.Addresses) > 1 || a.strikes.Add(1) >= strikeLimit {
+			a.setHealth(silent, f.err)
+		}
 	case f.unsent:
 		a.setHealth(aside, f.err)
 	case !f.reused || errors.Is(f.err, ErrTimeout):
@@ -92,7 +96,7 @@ func (a *address) setHealth(health int32, cause error) {
 // probe checks an address that was set aside. A lone one need only accept a
 // connection; one of several must answer, or it would fail real requests again.
 func (a *address) probe(ctx context.Context) {
-	ctx, cancel := context.WithTimeout(ctx, a.opts.ConnectTimeout)
+	ctx, cancel := context.WithTimeout(ctx, a.opts.ConnectTimeout+probePatience)
 	defer cancel()
 	var err error
 	if len(a.opts.Addresses) > 1 || a.opts.HealthPath != "" {

@@ -9,6 +9,7 @@ import (
 	"context"
 	"crypto/tls"
 	"errors"
+	"fmt"
 	"net"
 	"net/netip"
 	"net/url"
@@ -25,6 +26,8 @@ var (
 	ErrTimeout    = errors.New("the upstream did not answer in time")
 	ErrOverloaded = errors.New("too many requests are waiting for the upstream")
 	ErrClientBody = errors.New("the request's body broke off")
+	// ErrUnanswered comes with any failure after the request may have arrived.
+	ErrUnanswered = errors.New("the request was sent")
 )
 
 // Options configures an Upstream.
@@ -96,17 +99,17 @@ func (u *Upstream) try(ctx context.Context, req *message.Request, inform Inform)
 		first = int(u.turn.Add(1) % uint32(len(u.addresses)))
 	}
 	var tried []*address
-	last, repeated := ErrTimeout, false
+	last, sent, repeated := ErrTimeout, false, false
 	for a := u.pick(first, nil); a != nil; {
 		res, f := a.send(ctx, req, inform, repeated)
 		if res != nil {
 			a.answered(res.Status)
 			return res, nil
 		}
-		if last = f.err; ctx.Err() != nil {
-			return nil, ctx.Err()
-		}
 		if errors.Is(f.err, ErrClientBody) {
+			return nil, f.err
+		}
+		if last, sent = f.err, sent || !f.unsent; ctx.Err() != nil {
 			break
 		}
 		a.failed(f)
@@ -120,6 +123,9 @@ func (u *Upstream) try(ctx context.Context, req *message.Request, inform Inform)
 		}
 		tried = append(tried, a)
 		a = u.pick(first, tried)
+	}
+	if sent {
+		last = fmt.Errorf("%w: %w", ErrUnanswered, last)
 	}
 	return nil, last
 }

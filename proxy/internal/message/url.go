@@ -1,0 +1,22 @@
+package message
+
+import "strings"
+
+// SplitURL takes an http or https URL apart without re-encoding it.
+func SplitURL(url string) (host, target string, ok bool) {
+	scheme, rest, _ := strings.Cut(url, "://")
+	end := strings.IndexAny(rest+"/", "/?")
+	if end == 0 || !strings.EqualFold(scheme, "http") && !strings.EqualFold(scheme, "https") {
+		return "", "", false
+	}
+	return rest[:end], "/" + strings.TrimPrefix(rest[end:], "/"), true
+}
+
+// SplitHost separates a Host from its port, if it has one. An IPv6 address keeps
+// its brackets.
+func SplitHost(host string) (name, port string) {
+	if colon := strings.LastIndexByte(host, ':'); colon > strings.LastIndexByte(host, ']') {
+		return host[:colon], host[colon+1:]
+	}
+	return host, ""
+}
