@@ -24,6 +24,7 @@ type fetched struct {
 	status    int             // as the upstream sent it; zero if it did not
 	failure   vocab.Reason    // why it did not
 	refreshed *store.Response // whose body this is, after a 304
+	tags      store.Tags
 
 	mark store.Mark // from before the request, if a pass hands this to a fill
 }
@@ -87,26 +88,30 @@ func dateField(now time.Time) message.Field {
 }
 
 // judge adds the store's limits to the caching rules.
-func (p *Proxy) judge(got *fetched, policy *rfc9111.Policy) (rfc9111.Verdict, store.Tags) {
-	var earlier store.Tags
-	if got.refreshed != nil {
-		earlier = got.refreshed.Tags
-	}
-	tags, allTags := store.ParseTags(got.Header, earlier)
+func (p *Proxy) judge(got *fetched, policy *rfc9111.Policy) rfc9111.Verdict {
 	v := rfc9111.Judge(got.Status, got.Header, got.Fetch, policy)
 	switch {
 	case v.Refusal != vocab.None:
-	case !allTags:
+	case !got.parseTags():
 		v.Refusal = vocab.TooManyTags
 	case got.Length > int64(p.cfg.MaxObjectSize):
 		v.Refusal = vocab.TooLarge
 	case got.failure == vocab.Overloaded: // Larder's own state, which says nothing of the URL
 		v.Lifetime = 0
 	}
-	if !allTags {
-		tags = ""
+	return v
+}
+
+// parseTags sets the tags, or none and returns false if they cannot all be kept.
+func (got *fetched) parseTags() (ok bool) {
+	var earlier store.Tags
+	if got.refreshed != nil {
+		earlier = got.refreshed.Tags
 	}
-	return v, tags
+	if got.tags, ok = store.ParseTags(got.Header, earlier); !ok {
+		got.tags = ""
+	}
+	return ok
 }
 
 // forClients removes, in place, the fields that are for the cache alone and the

@@ -57,19 +57,19 @@ func (x *exchange) passMarked(marked vocab.Reason) {
 			probe.Length = length
 		}
 	}
-	verdict, tags := x.p.judge(probe, x.policy)
-	noteKey := markerKey(x.key, x.audience)
+	verdict := x.p.judge(probe, x.policy)
 	switch {
 	case verdict.Refusal != vocab.None:
 		if old := x.marker; old != nil && !partial && (old.Reason != verdict.Refusal || old.Age(got.Received) > noteLifetime/4) {
-			x.p.store.Put(noteKey, newNote(verdict.Refusal, got.Status, tags, got.Received), mark)
+			got.parseTags()
+			x.p.store.Put(markerKey(x.key, x.audience), newNote(verdict.Refusal, got.Status, got.tags, got.Received), mark)
 		}
 		x.relay(ctx, got, verdict.Refusal)
 	case probe.Length == message.Unknown && (marked == vocab.TooLarge || marked == vocab.TooSlow):
 		x.relay(ctx, got, marked) // only reading it all would tell; the marker's expiry will
 	case partial:
 		if x.marker != nil && !verdict.Negative {
-			x.p.store.Remove(noteKey, x.marker)
+			x.p.store.Remove(markerKey(x.key, x.audience), x.marker)
 		}
 		x.relay(ctx, got, marked)
 	default:

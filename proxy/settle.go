@@ -26,26 +26,27 @@ func (f *fill) settle(got *fetched) {
 		f.keepStale(got)
 		return
 	}
-	verdict, tags := f.p.judge(got, f.policy)
+	verdict := f.p.judge(got, f.policy)
 	if verdict.Refusal == vocab.None && got.refreshed == nil && got.Body != nil && !f.spool.expect(got.Length) {
 		verdict.Refusal = vocab.NoMemory
 	}
 	if verdict.Refusal != vocab.None {
-		f.unstored(verdict.Refusal, got.Status, tags)
+		got.parseTags()
+		f.unstored(verdict.Refusal, got.Status, got.tags)
 		f.handOver(got.Response, verdict.Refusal)
 		return
 	}
 
 	defer f.cancel()
 	defer got.Close()
-	r := f.describe(got, &verdict, tags)
+	r := f.describe(got, &verdict)
 	f.outcome.next, f.outcome.response = share, r
 	if verdict.Negative {
 		f.outcome.reason = cmp.Or(got.failure, vocab.UpstreamError)
 		r.Kind, r.Reason = store.Negative, f.outcome.reason
 	}
 	if f.outdated = r.Kind == store.Good && f.stale != nil; got.Length > fleet.MaxBody { // the others need not wait for the body
-		f.tellFleet(newNote(vocab.TooLarge, got.Status, tags, got.Received))
+		f.tellFleet(newNote(vocab.TooLarge, got.Status, got.tags, got.Received))
 	}
 	switch old := got.refreshed; {
 	case old != nil:
@@ -89,10 +90,10 @@ func (f *fill) handOver(res *message.Response, reason vocab.Reason) {
 }
 
 // describe makes the stored form of a response, less its body.
-func (f *fill) describe(got *fetched, v *rfc9111.Verdict, tags store.Tags) *store.Response {
+func (f *fill) describe(got *fetched, v *rfc9111.Verdict) *store.Response {
 	r := &store.Response{
 		Born: got.Received.Add(-v.Age).UnixNano(), Freshness: v.Freshness,
-		Extra: &store.Extra{Tags: tags, Vary: keying.Vary(got.Header.Joined("Vary"))},
+		Extra: &store.Extra{Tags: got.tags, Vary: keying.Vary(got.Header.Joined("Vary"))},
 	}
 	r.Variant = strings.Clone(f.asker.Variant(r.Vary))
 	if language := got.Header.Joined("Content-Language"); language != "" {
@@ -122,7 +123,7 @@ func (f *fill) pump(got *fetched) {
 	defer stalled.Stop()
 	// A body with no stated length may have no end. Any fill holds memory and
 	// the purge log for as long as it is storing.
-	tags, deadline := f.outcome.response.Tags, time.Now().Add(timeout)
+	deadline := time.Now().Add(timeout)
 	if got.Length != message.Unknown {
 		deadline = deadline.Add(min(9*timeout, time.Hour))
 	}
@@ -147,7 +148,7 @@ func (f *fill) pump(got *fetched) {
 		if storing && obstacle != vocab.None {
 			storing = false
 			f.p.counters.countReason(obstacle, f.req.Target)
-			f.unstored(obstacle, got.Status, tags)
+			f.unstored(obstacle, got.Status, got.tags)
 			f.dropMarks()
 			f.spool.slide()
 			f.publish()

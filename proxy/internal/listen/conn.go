@@ -153,7 +153,7 @@ const (
 
 func (c *conn) close() {
 	defer c.server.forget(c)
-	c.watcher.release()
+	c.watcher.end()
 	if c.unread || c.in != nil && c.in.Buffered() > 0 {
 		c.readBy.Store(0)
 		_ = socket.CloseWrite(c.stream)
@@ -181,6 +181,7 @@ func (c *conn) limitRead(wait time.Duration) bool { return c.readBy.Swap(c.after
 
 // expire is the reaper's visit.
 func (c *conn) expire(now, drainGrace int64) {
+	c.watcher.visit(c)
 	if by := c.writeBy.Load(); by > 0 && now > by {
 		c.raw.Reset()
 	}

@@ -73,11 +73,11 @@ type Server struct {
 }
 
 const (
-	reapInterval = 200 * time.Millisecond
+	reapInterval = 100 * time.Millisecond
 	// A connection in use is told Connection: close with its next response. One
 	// that stays idle for this long is closed, which might cross a request.
 	drainGrace    = time.Second
-	shutdownGrace = 2 * reapInterval
+	shutdownGrace = 4 * reapInterval
 )
 
 // NewServer returns a Server that runs until Shutdown.

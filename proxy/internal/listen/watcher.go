@@ -4,43 +4,90 @@ import (
 	"context"
 	"errors"
 	"os"
+	"sync"
+	"sync/atomic"
 	"time"
 )
-
-// watchAfter is how long a request may take before it is worth a goroutine and
-// a read to learn whether its client is still there.
-const watchAfter = 50 * time.Millisecond
 
 // never is the absence of a deadline.
 var never time.Time
 
-// watcher notices a client that leaves while its request waits or streams.
+// watcher notices a client that leaves while its request waits or streams, and
+// is the context that then ends. Watching takes a goroutine and a read, so the
+// reaper starts it only for a request that it finds waiting twice in a row.
 type watcher struct {
-	ctx    context.Context //nolint:containedctx // it lives as long as the connection
-	cancel context.CancelFunc
-	timer  *time.Timer
-	armed  bool
+	context.Context //nolint:containedctx // it lives as long as the connection
+	cancel          context.CancelFunc
 
+	state      atomic.Int32
 	quit, done chan struct{} // one token each per watch that has begun
+
+	mu      sync.Mutex
+	onLeave func()
+	taken   bool // onLeave has been set, and not yet given back
+	untake  func() bool
 }
+
+// The states of a watcher.
+const (
+	unarmed int32 = iota
+	armed
+	noticed
+	watching
+)
 
 // Context implements Client.
 func (c *conn) Context() context.Context {
 	w := &c.watcher
-	switch {
-	case w.timer == nil:
-		w.ctx, w.cancel = context.WithCancel(context.Background())
-		w.quit, w.done = make(chan struct{}, 1), make(chan struct{}, 1)
-		w.timer = time.AfterFunc(watchAfter, c.watch)
-	case !w.armed:
-		w.timer.Reset(watchAfter)
+	if w.Context == nil {
+		w.Context, w.cancel = context.WithCancel(context.Background())
+		w.quit, w.done, w.untake = make(chan struct{}, 1), make(chan struct{}, 1), w.giveBack
 	}
-	w.armed = true
-	return w.ctx
+	w.state.CompareAndSwap(unarmed, armed)
+	return w
 }
 
-func (c *conn) watch() {
-	w := &c.watcher
+// OnEnd is context.AfterFunc without its allocations, for a function that does
+// not block and a stop that is called once.
+func (w *watcher) OnEnd(f func()) (stop func() bool) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if w.taken || w.Err() != nil {
+		return context.AfterFunc(w.Context, f)
+	}
+	w.onLeave, w.taken = f, true
+	return w.untake
+}
+
+func (w *watcher) giveBack() (stopped bool) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	stopped, w.onLeave, w.taken = w.onLeave != nil, nil, false
+	return stopped
+}
+
+// end ends the context.
+func (w *watcher) end() {
+	if w.Context == nil {
+		return
+	}
+	w.cancel()
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if w.onLeave != nil {
+		w.onLeave()
+		w.onLeave = nil
+	}
+}
+
+// visit is the reaper's.
+func (w *watcher) visit(c *conn) {
+	if !w.state.CompareAndSwap(armed, noticed) && w.state.CompareAndSwap(noticed, watching) {
+		go w.watch(c)
+	}
+}
+
+func (w *watcher) watch(c *conn) {
 	defer func() { w.done <- struct{}{} }()
 	if c.body != nil { // the connection is the body's until that ends
 		select {
@@ -51,27 +98,18 @@ func (c *conn) watch() {
 	}
 	// Bytes that arrive are the next request, and stay in the buffer for it.
 	if _, err := c.in.Peek(1); err != nil && !errors.Is(err, os.ErrDeadlineExceeded) {
-		w.cancel()
+		w.end()
 	}
 	<-w.quit
 }
 
 // stop takes the connection back.
 func (w *watcher) stop(c *conn) {
-	if !w.armed {
-		return
-	}
-	if w.armed = false; w.timer.Stop() {
+	if w.state.Load() == unarmed || w.state.Swap(unarmed) != watching {
 		return
 	}
 	_ = c.raw.SetReadDeadline(longAgo)
 	w.quit <- struct{}{}
 	<-w.done
 	_ = c.raw.SetReadDeadline(never)
-}
-
-func (w *watcher) release() {
-	if w.cancel != nil {
-		w.cancel()
-	}
 }

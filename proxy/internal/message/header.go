@@ -3,9 +3,11 @@
 package message
 
 import (
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"iter"
+	"math/bits"
 	"slices"
 	"strings"
 
@@ -17,7 +19,7 @@ type Field struct{ Name, Value string }
 
 // Is reports whether the field has the given name, in any case.
 func (f Field) Is(name string) bool {
-	return len(f.Name) == len(name) && strings.EqualFold(f.Name, name)
+	return len(f.Name) == len(name) && (f.Name == name || strings.EqualFold(f.Name, name))
 }
 
 // IsAny reports whether the field has one of the given names.
@@ -58,8 +60,11 @@ func (h Header) Has(name string) bool {
 
 // Joined returns all lines called name as one list (RFC 9110 section 5.3).
 func (h Header) Joined(name string) string {
-	var room [4]string
-	lines := room[:0]
+	first, next, ok := h.Line(name, 0)
+	if !ok || !h[next:].Has(name) {
+		return first
+	}
+	var lines []string
 	for _, f := range h {
 		if f.Is(name) {
 			lines = append(lines, f.Value)
@@ -188,13 +193,13 @@ func ParseHeader(block string) (Header, error) {
 	h := make(Header, 0, strings.Count(block, "\n")+1)
 	var unfolded []byte // the last field's value, once it has a second line
 	for block != "" {
-		var line string
-		line, block, _ = strings.Cut(block, "\n")
-		if line = strings.TrimSuffix(line, "\r"); line == "" {
-			break
-		}
-		if !httpguts.ValidHeaderFieldValue(line) {
+		end := textEnd(block)
+		line, rest := block[:end], strings.TrimPrefix(block[end:], "\r")
+		if rest != "" && rest[0] != '\n' {
 			return nil, errors.New("control character in a header line")
+		}
+		if block = rest[min(1, len(rest)):]; line == "" {
+			break
 		}
 		if line[0] == ' ' || line[0] == '\t' { // obsolete folding, RFC 9112 section 5.2
 			if len(h) == 0 {
@@ -218,6 +223,25 @@ func ParseHeader(block string) (Header, error) {
 		h = append(h, Field{name, Trim(value)})
 	}
 	return h, nil
+}
+
+// textEnd finds the first control character other than a tab, or the end of s.
+func textEnd(s string) (i int) {
+	const ones = 0x0101010101010101
+	for ; i < len(s); i++ {
+		for ; len(s)-i > 8; i += 8 { // skip words with no byte below a space, and no DEL
+			word := binary.LittleEndian.Uint64([]byte(s[i : i+8]))
+			del := word ^ 0x7f*ones
+			if found := ((word-' '*ones)&^word | (del-ones)&^del) & (0x80 * ones); found != 0 {
+				i += bits.TrailingZeros64(found) / 8
+				break
+			}
+		}
+		if c := s[i]; c < ' ' && c != '\t' || c == 0x7f {
+			break
+		}
+	}
+	return i
 }
 
 // Trim removes optional white space from both ends of s.

@@ -68,8 +68,11 @@ func responseDirectives(h message.Header) directives {
 // splitDirective returns a directive's name in lower case and its argument,
 // unquoted. White space around "=" is left on the argument, which spoils it.
 func splitDirective(member string) (name, argument string) {
-	end := strings.IndexAny(member, "=; \t")
-	if end < 0 {
+	end := 0
+	for end < len(member) && member[end] != '=' && member[end] != ';' && member[end] > ' ' {
+		end++
+	}
+	if end == len(member) {
 		return strings.ToLower(member), ""
 	}
 	name, argument = strings.ToLower(member[:end]), strings.TrimPrefix(member[end:], "=")

@@ -34,8 +34,9 @@ type conn struct {
 	head    []byte // scratch
 	abort   func()
 
-	reused bool
-	rested time.Time // when it last became idle
+	answerBy time.Time // the read deadline
+	reused   bool
+	rested   time.Time // when it last became idle
 }
 
 func newConn(a *address, netConn net.Conn) *conn {
@@ -55,10 +56,15 @@ func newConn(a *address, netConn net.Conn) *conn {
 
 func (c *conn) close() { _ = c.raw.Close() }
 
+func (c *conn) setAnswerBy(deadline time.Time) {
+	c.answerBy = deadline
+	_ = c.SetReadDeadline(deadline)
+}
+
 // quiet reports whether nothing is waiting to be read, in any layer.
 func (c *conn) quiet() bool {
 	if _, secure := c.Conn.(*tls.Conn); secure { // it may hold more than it has handed out
-		_ = c.SetReadDeadline(time.Unix(1, 0))
+		c.setAnswerBy(time.Unix(1, 0))
 		if _, err := c.in.Peek(1); !errors.Is(err, os.ErrDeadlineExceeded) {
 			return false
 		}
@@ -87,7 +93,12 @@ type call struct {
 }
 
 func (c *conn) roundTrip(ctx context.Context, req *message.Request, host string, inform Inform) (*message.Response, failure) {
-	k := &call{conn: c, unwatch: context.AfterFunc(ctx, c.abort)}
+	k := &call{conn: c}
+	if client, ok := ctx.(interface{ OnEnd(func()) func() bool }); ok {
+		k.unwatch = client.OnEnd(c.abort)
+	} else {
+		k.unwatch = context.AfterFunc(ctx, c.abort)
+	}
 	heard, err := k.exchange(req, host, inform)
 	if err == nil {
 		return &k.response, failure{}
@@ -148,7 +159,10 @@ func (k *call) send(req *message.Request, host string) error {
 	if c.reused && !asks && !c.quiet() {
 		return socket.ErrNotQuiet
 	}
-	_ = c.SetReadDeadline(time.Now().Add(c.address.opts.Timeout))
+	// A little slack lets one deadline serve many requests.
+	if timeout := c.address.opts.Timeout; !asks || time.Until(c.answerBy) < timeout {
+		c.setAnswerBy(time.Now().Add(timeout + min(timeout/64, 100*time.Millisecond)))
+	}
 	if asks {
 		c.raw.Ask(head)
 		return nil
@@ -186,19 +200,26 @@ func (k *call) attachBody(req *message.Request, http11 bool) error {
 		if req.Upgrade == "" || protocol == "" {
 			return errors.New("the upstream switched protocols unasked")
 		}
-		_ = k.conn.SetDeadline(time.Time{})
+		k.conn.setAnswerBy(time.Time{})
 		res.Header = append(res.Header.EndToEnd(nil),
 			message.Field{Name: "Connection", Value: "Upgrade"}, message.Field{Name: "Upgrade", Value: protocol})
 		res.Tunnel = tunnel{k}
 		return nil
 	}
-	framing, err := responseFraming(res.Header)
+	framing, sized, err := responseFraming(res.Header)
 	if err != nil {
 		return err
 	}
+	keepAlive := http11
+	for option := range res.Header.List("Connection") {
+		if strings.EqualFold(option, "close") {
+			keepAlive = false
+			break
+		}
+		keepAlive = keepAlive || strings.EqualFold(option, "keep-alive")
+	}
 	bodiless := req.Method == http.MethodHead || message.Bodiless(res.Status)
-	k.keepAlive = !res.Header.Lists("Connection", "close") && (http11 || res.Header.Lists("Connection", "keep-alive")) &&
-		(framing >= 0 || !res.Header.Has("Content-Length") && (bodiless || framing == message.Chunked)) &&
+	k.keepAlive = keepAlive && (framing >= 0 || !sized && (bodiless || framing == message.Chunked)) &&
 		(framing <= 0 || res.Status != http.StatusNoContent)
 	res.Header, res.Length = res.Header.EndToEnd(nil), max(framing, message.Unknown)
 	if bodiless || framing == 0 {
@@ -206,33 +227,44 @@ func (k *call) attachBody(req *message.Request, http11 bool) error {
 		return nil
 	}
 	if framing < 0 || framing > int64(k.conn.in.Buffered()) { // the timeout was for the head
-		_ = k.conn.SetReadDeadline(time.Time{})
+		k.conn.setAnswerBy(time.Time{})
 	}
 	k.Decoder, res.Body = message.NewDecoder(k.conn.in, framing), k
 	return nil
 }
 
-func responseFraming(h message.Header) (int64, error) {
-	if coding := h.Joined("Transfer-Encoding"); coding != "" {
-		switch coding = strings.ToLower(coding); {
-		case coding == "chunked":
-			return message.Chunked, nil
-		case strings.Contains(coding, "chunked") || strings.Contains(coding, "gzip") ||
-			strings.Contains(coding, "deflate") || strings.Contains(coding, "compress"):
-			// Larder never offers these, and could not pass the bytes on as content.
-			return 0, fmt.Errorf("unsupported Transfer-Encoding %.40q", coding)
+// responseFraming returns a length, Chunked or UntilClose, and whether there is a
+// Content-Length, even one that a transfer coding overrules.
+func responseFraming(h message.Header) (framing int64, sized bool, err error) {
+	framing = message.UntilClose
+	var coding string
+	for _, f := range h {
+		switch {
+		case f.Is("Transfer-Encoding"):
+			coding += "," + strings.ToLower(f.Value)
+		case f.Is("Content-Length"):
+			for rest, more := f.Value, true; more; sized = true {
+				var member string
+				member, rest, more = strings.Cut(rest, ",")
+				n, ok := message.ParseDigits(message.Trim(member))
+				if !ok || sized && n != framing {
+					err = fmt.Errorf("invalid Content-Length %.40q", f.Value)
+				}
+				framing = n
+			}
 		}
-		return message.UntilClose, nil
 	}
-	length := int64(message.UntilClose)
-	for member := range h.List("Content-Length") {
-		n, ok := message.ParseDigits(member)
-		if !ok || length >= 0 && n != length {
-			return 0, fmt.Errorf("invalid Content-Length %.40q", h.Joined("Content-Length"))
-		}
-		length = n
+	switch {
+	case coding == "":
+		return framing, sized, err
+	case coding == ",chunked":
+		return message.Chunked, sized, nil
+	case strings.Contains(coding, "chunked") || strings.Contains(coding, "gzip") ||
+		strings.Contains(coding, "deflate") || strings.Contains(coding, "compress"):
+		// Larder never offers these, and could not pass the bytes on as content.
+		return 0, sized, fmt.Errorf("unsupported Transfer-Encoding %.40q", coding[1:])
 	}
-	return length, nil
+	return message.UntilClose, sized, nil
 }
 
 func (k *call) Read(p []byte) (int, error) {
@@ -270,6 +302,6 @@ func (t tunnel) CloseWrite() error           { return socket.CloseWrite(t.call.c
 
 // Close may be called from either direction's goroutine.
 func (t tunnel) Close() error {
-	t.call.unwatch()
-	return t.call.conn.raw.Close()
+	t.call.finish(false)
+	return nil
 }
