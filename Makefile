@@ -7,7 +7,7 @@ HELM_VERSION := v4.3.2
 HELM := $(TOOLS)/helm-$(HELM_VERSION)/helm
 SUITE := $(TOOLS)/http-cache-tests/node_modules/http-cache-tests
 
-.PHONY: build test race lint conformance soak bench helm image-test
+.PHONY: build test race lint conformance soak bench pgo helm image-test
 
 build:
 	CGO_ENABLED=0 go build -trimpath -o bin/larder .
@@ -16,7 +16,7 @@ test:
 	go test ./...
 
 race:
-	go test -race ./...
+	CGO_ENABLED=1 go test -race -pgo=off ./...
 
 lint: $(GOLANGCI)
 	$(GOLANGCI) run ./...
@@ -28,7 +28,7 @@ conformance: build $(SUITE)
 	node e2e/conformance/run.mjs bin/larder $(SUITE)
 
 soak:
-	go test ./e2e -count=1 -v -timeout 20m -run TestSoak -soak 10m
+	go test ./e2e -count=1 -v -timeout 20m -run 'TestSoak$$' -soak 10m
 
 # Run it on a machine that does nothing else. TRACES is a directory of traces to
 # replay instead of the generated ones.
@@ -37,6 +37,12 @@ bench: build
 	cd e2e/bench && go run ./replay $(if $(TRACES),-traces $(abspath $(TRACES)))
 	cd e2e/bench && go test ./core -run '^$$' -bench .
 	go test ./proxy/internal/store -run '^$$' -bench Million
+	go test ./e2e -count=1 -v -run TestFleetBenchmark -fleet-bench
+
+pgo: build
+	rm -rf $(TOOLS)/profiles
+	cd e2e/bench && go run ./proxies -larder ../../bin/larder -proxies larder -only 1k,keys,pass -rounds 1 -duration 10s -profile $(TOOLS)/profiles speed
+	go tool pprof -proto $(TOOLS)/profiles/*.pprof > default.pgo
 
 # The chart tests look for Helm on PATH, and then here.
 helm: $(HELM)
