@@ -10,7 +10,7 @@ import (
 // clock, in the build that end-to-end tests use, runs ahead by as many seconds
 // as the file named by TEST_CLOCK has bytes. A test ages the cache by growing it.
 func clock() time.Time {
-	info, err := os.Stat(os.Getenv("TEST_CLOCK"))
+	info, err := os.Stat(os.Getenv("TEST_CLOCK")) //nolint:gosec // the test names it
 	if err != nil {
 		return time.Now()
 	}
