@@ -62,11 +62,11 @@ func choose(names string) ([]library, error) {
 }
 
 func report(out io.Writer, traces []trace, libraries []library) {
-	fmt.Fprint(out, "Hit ratio / byte hit ratio, in percent.\n\n| Trace | Budget |")
+	_, _ = fmt.Fprint(out, "Hit ratio / byte hit ratio, in percent.\n\n| Trace | Budget |")
 	for _, l := range libraries {
-		fmt.Fprintf(out, " %s |", l.Name)
+		_, _ = fmt.Fprintf(out, " %s |", l.Name)
 	}
-	fmt.Fprintf(out, "\n|---|--:|%s\n", strings.Repeat("--:|", len(libraries)))
+	_, _ = fmt.Fprintf(out, "\n|---|--:|%s\n", strings.Repeat("--:|", len(libraries)))
 
 	means := make([]ratios, len(libraries))
 	rows := float64(len(traces) * len(budgetPercents))
@@ -74,21 +74,21 @@ func report(out io.Writer, traces []trace, libraries []library) {
 		keys, bytes := t.distinct()
 		for _, percent := range budgetPercents {
 			cfg := caches.Config{MaxBytes: max(bytes*percent/100, 1), Entries: keys * percent / 100}
-			fmt.Fprintf(out, "| %s | %d%% |", t.name, percent)
+			_, _ = fmt.Fprintf(out, "| %s | %d%% |", t.name, percent)
 			for i, l := range libraries {
 				r := replay(t, l.New(cfg))
-				fmt.Fprintf(out, " %s |", r)
+				_, _ = fmt.Fprintf(out, " %s |", r)
 				means[i].hits += r.hits / rows
 				means[i].bytes += r.bytes / rows
 			}
-			fmt.Fprintln(out)
+			_, _ = fmt.Fprintln(out)
 		}
 	}
-	fmt.Fprint(out, "| **Mean** | |")
+	_, _ = fmt.Fprint(out, "| **Mean** | |")
 	for _, mean := range means {
-		fmt.Fprintf(out, " **%s** |", mean)
+		_, _ = fmt.Fprintf(out, " **%s** |", mean)
 	}
-	fmt.Fprintln(out)
+	_, _ = fmt.Fprintln(out)
 }
 
 // ratios are the shares of requests and of bytes that hit.
