@@ -60,6 +60,7 @@ func TestRuleLifetimes(t *testing.T) {
 	ttl := func(a *answer) string { return a.Header.Get("Cache-Status") }
 	contains(t, "status", ttl(l.get("/a", replyFresh)), "ttl=600")
 	contains(t, "status", ttl(l.get("/fallback")), "ttl=90")
+	contains(t, "explanation", l.admin("GET", "/explain?url=/fallback", "").body, "by the rule's default_ttl")
 	contains(t, "status", ttl(l.get("/fallback?own", replyFresh)), "ttl=60")
 	l.get("/b", "X-Reply: Cache-Control: private").because("private")
 	l.get("/c", "X-Reply: Cache-Control: no-store").because("no-store")

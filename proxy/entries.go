@@ -67,7 +67,7 @@ func (p *Proxy) Entries(q EntryQuery) (EntryPage, error) {
 	}
 	now := p.now()
 	for _, m := range first {
-		page.Entries = append(page.Entries, describe(m.key, m.r, now))
+		page.Entries = append(page.Entries, p.describe(m.key, m.r, now))
 	}
 	return page, nil
 }

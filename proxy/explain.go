@@ -71,7 +71,7 @@ func (p *Proxy) Explain(address string) (Explanation, error) {
 	}
 	for key, r := range p.store.Select(selectors...) {
 		if r.Kind.Served() && len(e.Variants) < maxExplained {
-			e.Variants = append(e.Variants, describe(key, r, now))
+			e.Variants = append(e.Variants, p.describe(key, r, now))
 		}
 		if e.Cached = e.Cached || r.Kind == store.Good; r.Kind != store.Good && len(e.Unstored) < maxExplained {
 			e.Unstored = append(e.Unstored, Unstored{
@@ -119,14 +119,29 @@ func readable(facets string) string {
 	return strings.ReplaceAll(strings.TrimPrefix(facets, "\n"), "\n", " ")
 }
 
-func describe(key string, r *store.Response, now time.Time) Entry {
+// lifetimeSource names the rule's key where a rule has replaced a setting.
+func (p *Proxy) lifetimeSource(key string, source rfc9111.Source) string {
+	for _, rule := range p.router.Load().rules {
+		switch {
+		case !strings.Contains(key, "\nrule="+rule.ID):
+		case source == rfc9111.FromDefaultTTL && rule.DefaultTTL.Set:
+			return "the rule's default_ttl"
+		case source == rfc9111.FromNegativeTTL && rule.NegativeTTL.Set:
+			return "the rule's negative_ttl"
+		}
+	}
+	return source.String()
+}
+
+func (p *Proxy) describe(key string, r *store.Response, now time.Time) Entry {
 	age := r.Age(now)
 	e := Entry{
 		URL: keying.Split(key).URL, Key: readable(key), Vary: r.Vary, Variant: readable(r.Variant),
 		Status: int(r.Status), State: "stale",
 		ServedTo:   [...]string{rfc9111.Anonymous: "anonymous", rfc9111.WithCookie: "cookie", rfc9111.Authorized: "authorization"}[r.Audience],
-		AgeSeconds: int64(age.Seconds()), TTLSeconds: int64((r.Lifetime - age.Truncate(time.Second)).Seconds()), TTLSource: r.Source.String(),
-		Tags: slices.AppendSeq([]string{}, r.Tags.All()), BodyBytes: len(r.Body), Bytes: r.Size(),
+		AgeSeconds: int64(age.Seconds()), TTLSeconds: int64((r.Lifetime - age.Truncate(time.Second)).Seconds()),
+		TTLSource: p.lifetimeSource(key, r.Source),
+		Tags:      slices.AppendSeq([]string{}, r.Tags.All()), BodyBytes: len(r.Body), Bytes: r.Size(),
 	}
 	if r.Kind == store.Negative {
 		e.State = "negative"
