@@ -109,12 +109,12 @@ func (x *exchange) fillRequest() *message.Request {
 
 // board gives a request a reader of the fill's body, or none if too many are
 // waiting. It returns false if the request needs a newer fill: this one has
-// failed, has outlived its response's freshness, or began before a purge that
+// ended, has outlived its response's freshness, or began before a purge that
 // may cover it.
 func (f *fill) board(now time.Time) (body *spoolReader, ok bool) {
 	var known *store.Response
 	if f.published.Load() {
-		if known = f.outcome.response; known == nil || !known.Fresh(known.Age(now)) {
+		if known = f.outcome.response; known == nil || f.outcome.whole || !known.Fresh(known.Age(now)) {
 			return nil, false
 		}
 	}

@@ -199,11 +199,12 @@ func (s *spool) releaseIfUnused() {
 }
 
 // attach returns a reader from the start of the body, or nil if there are
-// already limit waiters beside the first. It returns false if the start is gone.
+// already limit waiters beside the first. It returns false if the start is gone, or
+// the body has ended: a client may have it already, and be asking anew.
 func (s *spool) attach(limit int) (*spoolReader, bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.sliding || s.closed {
+	if s.sliding || s.err != nil {
 		return nil, false
 	}
 	if len(s.readers) > limit {
