@@ -193,6 +193,9 @@ func (b *partBody) Read(p []byte) (n int, err error) {
 	return n, err
 }
 
+// Trailer is empty: the whole's describes other bytes, and may not have arrived.
+func (*partBody) Trailer() message.Header { return nil }
+
 func (x *exchange) stream(res *message.Response) {
 	x.status = res.Status
 	x.sent, _ = x.client.Stream(res, x.extra) // a failure has ended the connection
