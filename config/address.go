@@ -6,9 +6,10 @@ import (
 	"net"
 	"strconv"
 	"strings"
-	"time"
 
 	"github.com/rs/zerolog"
+
+	"github.com/larder-cache/larder/internal/accept"
 )
 
 // Address is a host:port to listen on; the host may be left out.
@@ -38,21 +39,5 @@ func (a Address) Listen(setting string, log zerolog.Logger) (net.Listener, error
 		}
 		return nil, fmt.Errorf("cannot listen on %s (%s%s): %w", a, prefix, setting, err)
 	}
-	return persistent{l, log.Sample(&zerolog.BurstSampler{Burst: 1, Period: 10 * time.Second})}, nil
-}
-
-type persistent struct {
-	net.Listener
-	log zerolog.Logger
-}
-
-func (l persistent) Accept() (net.Conn, error) {
-	for {
-		c, err := l.Listener.Accept()
-		if err == nil || errors.Is(err, net.ErrClosed) {
-			return c, err
-		}
-		l.log.Warn().Err(err).Msg("cannot accept a connection; retrying")
-		time.Sleep(20 * time.Millisecond)
-	}
+	return accept.Retrying(l, log), nil
 }
