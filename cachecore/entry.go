@@ -45,8 +45,8 @@ func (e *entry[K, V]) setFrequency(n, epoch uint32) {
 	e.history.Store(epoch<<countBits | n)
 }
 
-// settle moves recent hits into the history, and reports whether there were any.
-func (e *entry[K, V]) settle(epoch uint32) bool {
+// foldHits moves recent hits into the history, and reports whether there were any.
+func (e *entry[K, V]) foldHits(epoch uint32) bool {
 	if e.hits.Load() == 0 {
 		return false
 	}

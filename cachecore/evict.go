@@ -53,7 +53,7 @@ func (p *policy[K, V]) candidate(keep *entry[K, V]) *entry[K, V] {
 		return nil
 	}
 	q, epoch := &p.queues[window], p.sketch.epoch.Load()
-	for i := 0; i < maxMoves && q.len > 0 && q.oldest.settle(epoch); i++ {
+	for i := 0; i < maxMoves && q.len > 0 && q.oldest.foldHits(epoch); i++ {
 		p.move(q.oldest, window)
 	}
 	return q.oldestBut(keep)
@@ -109,7 +109,7 @@ func (p *policy[K, V]) victim(s scale, keep *entry[K, V]) (worst *entry[K, V]) {
 	for left, seen := min(q.len, maxMoves), 0; left > 0 && seen < victimSample; left-- {
 		e := q.oldest
 		// The last entry in reach stands even if it was hit, unless another has.
-		if e.settle(s.epoch) && (left > 1 || worst != nil) {
+		if e.foldHits(s.epoch) && (left > 1 || worst != nil) {
 			p.move(e, protected)
 			continue
 		}
@@ -132,7 +132,7 @@ func (p *policy[K, V]) victim(s scale, keep *entry[K, V]) (worst *entry[K, V]) {
 func (p *policy[K, V]) demote(epoch uint32) {
 	q, limit := &p.queues[protected], int64(protectedShare*float64(p.mainLimit()))
 	for i := 0; i < maxMoves && q.bytes > limit; i++ {
-		if q.oldest.settle(epoch) {
+		if q.oldest.foldHits(epoch) {
 			p.move(q.oldest, protected)
 		} else {
 			p.move(q.oldest, probation)

@@ -39,17 +39,17 @@ func (e *PanicError) Error() string {
 	return fmt.Sprintf("cachecore: flight panicked: %v", e.Value)
 }
 
-// Join returns the flight running under key if board is nil or accepts its
+// Join returns the flight running under key if joinable is nil or accepts its
 // state. Otherwise it starts one: start makes the state, and run works on it in
 // a goroutine that belongs to no caller. The new flight takes over the key, and
 // the old one runs on for those who joined it.
 //
-// board and start run under the group's lock and must not call the group. The
+// joinable and start run under the group's lock and must not call the group. The
 // group retains key if it starts a flight.
-func (g *Group[K, S]) Join(key K, board func(S) bool, start func() S, run func(S) error) (f *Flight[S], started bool) {
+func (g *Group[K, S]) Join(key K, joinable func(S) bool, start func() S, run func(S) error) (f *Flight[S], started bool) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	if f = g.flights[key]; f != nil && (board == nil || board(f.state)) {
+	if f = g.flights[key]; f != nil && (joinable == nil || joinable(f.state)) {
 		return f, false
 	}
 	f = &Flight[S]{state: start(), done: make(chan struct{})}
@@ -57,15 +57,15 @@ func (g *Group[K, S]) Join(key K, board func(S) bool, start func() S, run func(S
 		g.flights = make(map[K]*Flight[S])
 	}
 	g.flights[key] = f
-	go g.fly(key, f, run)
+	go g.execute(key, f, run)
 	return f, true
 }
 
-func (g *Group[K, S]) fly(key K, f *Flight[S], run func(S) error) {
+func (g *Group[K, S]) execute(key K, f *Flight[S], run func(S) error) {
 	defer close(f.done)
 	returned := false
 	defer func() {
-		g.land(key, f)
+		g.forget(key, f)
 		if returned {
 			return
 		}
@@ -79,8 +79,8 @@ func (g *Group[K, S]) fly(key K, f *Flight[S], run func(S) error) {
 	returned = true
 }
 
-// land frees key, unless a successor has taken it over.
-func (g *Group[K, S]) land(key K, f *Flight[S]) {
+// forget frees key, unless a successor has taken it over.
+func (g *Group[K, S]) forget(key K, f *Flight[S]) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	if g.flights[key] == f {

@@ -17,7 +17,7 @@ func TestSupersededFlightLeavesItsSuccessor(t *testing.T) {
 	var g Group[int, gate]
 	old, _ := g.Join(1, nil, newGate, await)
 	successor, started := g.Join(1, func(gate) bool { return false }, newGate, await)
-	equal(t, "started after a refusal to board", started, true)
+	equal(t, "started after a refusal to join", started, true)
 
 	old.State() <- errLoad
 	equal(t, "old flight failed", errors.Is(old.Wait(t.Context()), errLoad), true)

@@ -113,7 +113,7 @@ func (x *exchange) answerFromStore() bool {
 	}
 	if r := x.stored; r != nil {
 		switch age := r.Age(x.now); {
-		case x.p.cfg.ClientRefresh && !r.BackingOff(x.now) && rfc9111.ParseWishes(x.req.Header).Refuse(r.Freshness, age):
+		case x.p.cfg.ClientRefresh && !r.BackingOff(x.now) && rfc9111.ParseRequestDirectives(x.req.Header).Refuse(r.Freshness, age):
 		case r.Fresh(age):
 			x.deliverStored(r, vocab.Hit, vocab.None)
 			return true
@@ -154,13 +154,13 @@ const maxRounds = 4
 // miss gets the response from the upstream, together with others if it can.
 func (x *exchange) miss() {
 	x.own()
-	switch wishes := rfc9111.ParseWishes(x.req.Header); {
+	switch directives := rfc9111.ParseRequestDirectives(x.req.Header); {
 	case x.refuseLoop():
 		return
-	case wishes.OnlyIfCached:
+	case directives.OnlyIfCached:
 		x.refuse(http.StatusGatewayTimeout, vocab.OnlyIfCached, "nothing fresh is stored for this request")
 		return
-	case wishes.NoStore:
+	case directives.NoStore:
 		x.pass(vocab.RequestNoStore)
 		return
 	case x.req.Header.Get("Accept") == "text/event-stream": // its header may not come until the first event

@@ -66,7 +66,7 @@ func (f *fill) wants(r *store.Response) bool {
 		return fresh
 	case r.Audience < f.audience || f.stale != nil && r.Born <= f.stale.Born || len(r.Body) > int(f.p.cfg.MaxObjectSize):
 		return false
-	case fresh && (!f.p.cfg.ClientRefresh || !rfc9111.ParseWishes(f.asker.Header).Refuse(r.Freshness, r.Age(now))):
+	case fresh && (!f.p.cfg.ClientRefresh || !rfc9111.ParseRequestDirectives(f.asker.Header).Refuse(r.Freshness, r.Age(now))):
 		return true
 	case f.p.store.Put(f.key, r, f.mark) == vocab.None:
 		f.stale = r

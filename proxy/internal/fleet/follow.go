@@ -149,7 +149,7 @@ func (f *Fleet) startOver(end Position) error {
 				f.history.forget() // only what comes after a gap can be relied on
 			}
 			at = r.Position
-			settle(f.history.remember(r))
+			markLogged(f.history.remember(r))
 			if r.Confirm && time.Since(time.Unix(0, r.At)) < memberTTL {
 				awaited = append(awaited, r)
 			}
@@ -204,7 +204,7 @@ func (f *Fleet) applyNext(block time.Duration) (int, error) {
 		}
 		at = r.Position
 		f.history.advance(at)
-		if settle(own); r.Confirm {
+		if markLogged(own); r.Confirm {
 			f.confirm(r.ID)
 		}
 	}

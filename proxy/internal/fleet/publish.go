@@ -32,7 +32,7 @@ type pending struct {
 	sentAs  string // the ID of its record
 }
 
-func settle(logged []*pending) {
+func markLogged(logged []*pending) {
 	for _, p := range logged {
 		close(p.logged)
 	}

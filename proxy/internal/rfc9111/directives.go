@@ -183,36 +183,36 @@ func surrogateDirectives(h message.Header) (d directives, ok bool) {
 	return d, d.maxAge.set || d.noStore
 }
 
-// Wishes is what a request's Cache-Control asks of a cache.
-type Wishes struct {
+// RequestDirectives are what a request's Cache-Control asks of a cache.
+type RequestDirectives struct {
 	NoStore, OnlyIfCached bool
 
 	noCache          bool
 	maxAge, minFresh delta
 }
 
-// ParseWishes reads a request's Cache-Control, or its Pragma if it has none.
-func ParseWishes(h message.Header) Wishes {
-	w := Wishes{noCache: !h.Has("Cache-Control") && h.Lists("Pragma", "no-cache")}
+// ParseRequestDirectives reads a request's Cache-Control, or its Pragma if it has none.
+func ParseRequestDirectives(h message.Header) RequestDirectives {
+	d := RequestDirectives{noCache: !h.Has("Cache-Control") && h.Lists("Pragma", "no-cache")}
 	for member := range h.List("Cache-Control") {
 		switch name, argument := splitDirective(member); name {
 		case "no-store":
-			w.NoStore = true
+			d.NoStore = true
 		case "only-if-cached":
-			w.OnlyIfCached = true
+			d.OnlyIfCached = true
 		case "no-cache":
-			w.noCache = true
+			d.noCache = true
 		case "max-age":
-			w.maxAge.lower(argument)
+			d.maxAge.lower(argument)
 		case "min-fresh":
-			w.minFresh.lower(argument)
+			d.minFresh.lower(argument)
 		}
 	}
-	return w
+	return d
 }
 
 // Refuse reports whether the client wants a response of this age validated
 // before it is used.
-func (w Wishes) Refuse(f Freshness, age time.Duration) bool {
-	return w.noCache || w.maxAge.set && age >= w.maxAge.value || w.minFresh.set && f.Lifetime-age < w.minFresh.value
+func (d RequestDirectives) Refuse(f Freshness, age time.Duration) bool {
+	return d.noCache || d.maxAge.set && age >= d.maxAge.value || d.minFresh.set && f.Lifetime-age < d.minFresh.value
 }

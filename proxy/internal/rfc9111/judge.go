@@ -160,7 +160,7 @@ func (v *Verdict) staleWindows(status int, d *directives, p *Policy) {
 }
 
 // useless finds why a response that nothing forbids could still serve nobody.
-func (v *Verdict) useless(status int, d *directives, asker Audience) vocab.Reason {
+func (v *Verdict) useless(status int, d *directives, audience Audience) vocab.Reason {
 	servesStale := v.WhileRevalidate > 0 || d.ifError.set && v.IfError > 0
 	switch {
 	case v.Source == FromNowhere && !heuristicallyCacheable(status):
@@ -171,9 +171,9 @@ func (v *Verdict) useless(status int, d *directives, asker Audience) vocab.Reaso
 		return vocab.NoCache
 	case v.Lifetime == 0 && !v.Validated && !servesStale:
 		return vocab.Expired
-	case asker > v.Audience && asker == Authorized:
+	case audience > v.Audience && audience == Authorized:
 		return vocab.Authorization
-	case asker > v.Audience:
+	case audience > v.Audience:
 		return vocab.Cookie
 	}
 	return vocab.None

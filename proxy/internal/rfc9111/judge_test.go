@@ -34,8 +34,8 @@ func header(lines string) (h message.Header) {
 	return h
 }
 
-func judge(status int, lines string, asker Audience, p Policy) Verdict {
-	return Judge(status, header(lines), Fetch{asker, now, now}, &p)
+func judge(status int, lines string, audience Audience, p Policy) Verdict {
+	return Judge(status, header(lines), Fetch{audience, now, now}, &p)
 }
 
 func TestLifetime(t *testing.T) {
@@ -80,10 +80,10 @@ func TestRefusal(t *testing.T) {
 	const fresh = cc + "max-age=60"
 	guess := "Last-Modified: " + at(-time.Hour)
 	for _, c := range []struct {
-		status int
-		lines  string
-		asker  Audience
-		want   vocab.Reason
+		status   int
+		lines    string
+		audience Audience
+		want     vocab.Reason
 	}{
 		{200, "", Anonymous, vocab.NoFreshness},
 		{200, fresh + ", No-Store", Anonymous, vocab.NoStore},
@@ -119,11 +119,11 @@ func TestRefusal(t *testing.T) {
 		{200, fresh + ", must-revalidate", Authorized, vocab.None},
 		{200, cc + "s-maxage=60", Authorized, vocab.None},
 	} {
-		if got := judge(c.status, c.lines, c.asker, defaults).Refusal; got != c.want {
+		if got := judge(c.status, c.lines, c.audience, defaults).Refusal; got != c.want {
 			t.Errorf("%+v: got %q", c, got)
 		}
 		// What may not be stored from a request may not be served to it.
-		if v := judge(c.status, c.lines, Anonymous, defaults); v.Refusal == vocab.None && (v.Audience >= c.asker) != (c.want == vocab.None) {
+		if v := judge(c.status, c.lines, Anonymous, defaults); v.Refusal == vocab.None && (v.Audience >= c.audience) != (c.want == vocab.None) {
 			t.Errorf("%+v: stored for audience %d", c, v.Audience)
 		}
 	}
@@ -193,16 +193,16 @@ func TestAge(t *testing.T) {
 	}
 }
 
-func TestWishes(t *testing.T) {
+func TestRequestDirectives(t *testing.T) {
 	for lines, want := range map[string]bool{ // for a response 20 s into its 60
 		"": false, cc + "no-cache": true, "Pragma: no-cache": true, "Pragma: no-cache|" + cc + "x": false,
 		cc + "max-age=0": true, cc + "max-age=19": true, cc + "max-age=21": false, cc + "min-fresh=40": false, cc + "min-fresh=41": true,
 	} {
-		if got := ParseWishes(header(lines)).Refuse(Freshness{Lifetime: 60 * sec}, 20*sec); got != want {
+		if got := ParseRequestDirectives(header(lines)).Refuse(Freshness{Lifetime: 60 * sec}, 20*sec); got != want {
 			t.Errorf("%q: refuses = %v", lines, got)
 		}
 	}
-	if w := ParseWishes(header(cc + "No-Store, only-if-cached")); !w.NoStore || !w.OnlyIfCached {
+	if w := ParseRequestDirectives(header(cc + "No-Store, only-if-cached")); !w.NoStore || !w.OnlyIfCached {
 		t.Errorf("got %+v", w)
 	}
 }
@@ -231,7 +231,7 @@ func FuzzDirectives(f *testing.F) {
 			}
 		}
 		h := message.Header{{Name: "Cache-Control", Value: value}, {Name: "Cache-Control", Value: "s-maxage=7, no-cache"}}
-		if d := responseDirectives(h); d.sMaxAge.value > 7*sec || !ParseWishes(h).Refuse(Freshness{}, 0) {
+		if d := responseDirectives(h); d.sMaxAge.value > 7*sec || !ParseRequestDirectives(h).Refuse(Freshness{}, 0) {
 			t.Errorf("%q hides the line after it", value)
 		}
 	})
