@@ -118,6 +118,24 @@ func (c *Cache[K, V]) Set(key K, value V, size int64, ttl time.Duration) bool {
 	return c.store(e)
 }
 
+// Admits reports whether a value of the given size under key is worth the room
+// that it needs, and evicts no live entry. It is for a caller that has to Reserve
+// that room while it makes the value, and should not if Set would refuse it. A
+// resident key is admitted if it fits the budget.
+func (c *Cache[K, V]) Admits(key K, size int64) bool {
+	e := entry[K, V]{hash: c.hash(key), size: size}
+	c.mu.Lock()
+	defer c.unlock()
+	if size <= c.policy.capacity {
+		c.reclaim(c.now(), 0, size)
+		if c.table.find(e.hash, key) != nil || c.policy.admits(&e, c.stats.misses) {
+			return true
+		}
+	}
+	c.stats.rejections.Add(1)
+	return false
+}
+
 // Delete removes key and reports whether it held an unexpired value.
 func (c *Cache[K, V]) Delete(key K) bool {
 	hash := c.hash(key)

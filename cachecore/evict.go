@@ -72,22 +72,7 @@ func (p *policy[K, V]) admit(e, keep *entry[K, V]) {
 // contest frees need bytes for the unlinked entry e if e is denser than the
 // victims that takes, taken together. If not, it evicts nothing.
 func (p *policy[K, V]) contest(e *entry[K, V], need int64, keep *entry[K, V]) (won bool) {
-	s := p.scale()
-	density := s.density(e.frequency(s.epoch), e.size)
-	var victims queue[K, V]
-	var worth float64
-	for won = true; won && victims.bytes < need; {
-		v := p.victim(s, keep)
-		if v == nil {
-			won = false
-			break
-		}
-		p.unlink(v)
-		victims.push(v)
-		worth += s.density(v.frequency(s.epoch), v.size) * float64(v.size)
-		// A tie goes to the residents, so that a loop cannot flush them.
-		won = worth < density*float64(max(need, victims.bytes))
-	}
+	victims, won := p.challenge(e, need, keep)
 	for v := victims.oldest; v != nil; v = victims.oldest {
 		victims.remove(v)
 		if won {
@@ -97,6 +82,40 @@ func (p *policy[K, V]) contest(e *entry[K, V], need int64, keep *entry[K, V]) (w
 		}
 	}
 	return won
+}
+
+// rehearse returns the result that contest would, and evicts nothing. Victims
+// that e has beaten go to the old end of their segments, to be evicted first.
+func (p *policy[K, V]) rehearse(e *entry[K, V], need int64) (won bool) {
+	victims, won := p.challenge(e, need, nil)
+	for v := victims.newest; v != nil; v = victims.newest {
+		victims.remove(v)
+		if won {
+			p.queues[v.segment].insertAfter(nil, v)
+		} else {
+			p.link(v, v.segment)
+		}
+	}
+	return won
+}
+
+// challenge unlinks victims until they take need bytes or outrank e.
+func (p *policy[K, V]) challenge(e *entry[K, V], need int64, keep *entry[K, V]) (victims queue[K, V], won bool) {
+	s := p.scale()
+	density := s.density(e.frequency(s.epoch), e.size)
+	var worth float64
+	for won = true; won && victims.bytes < need; {
+		v := p.victim(s, keep)
+		if v == nil {
+			return victims, false
+		}
+		p.unlink(v)
+		victims.push(v)
+		worth += s.density(v.frequency(s.epoch), v.size) * float64(v.size)
+		// A tie goes to the residents, so that a loop cannot flush them.
+		won = worth < density*float64(max(need, victims.bytes))
+	}
+	return victims, won
 }
 
 // victim returns the least dense of the next few entries on probation, like a

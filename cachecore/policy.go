@@ -64,14 +64,15 @@ func (p *policy[K, V]) mainBytes() int64 {
 func (p *policy[K, V]) bytes() int64       { return p.queues[window].bytes + p.mainBytes() }
 func (p *policy[K, V]) room() int64        { return p.capacity - p.bytes() }
 func (p *policy[K, V]) windowLimit() int64 { return int64(p.share * float64(p.basis)) }
+func (p *policy[K, V]) slack() int64       { return p.windowLimit() / 2 }
 func (p *policy[K, V]) mainLimit() int64   { return p.basis - p.windowLimit() }
 func (p *policy[K, V]) mainRoom() int64    { return p.mainLimit() - p.mainBytes() }
 
-// setCapacity lets the window absorb small changes. If the main space shrank
-// and grew with each, newcomers would walk into the gap unchallenged.
+// setCapacity lets the window absorb changes up to its slack. If the main space
+// shrank and grew with each, newcomers would walk into the gap unchallenged.
 func (p *policy[K, V]) setCapacity(n int64) {
 	p.capacity = n
-	if n = max(n, 0); max(n-p.basis, p.basis-n) > p.windowLimit()/2 {
+	if n = max(n, 0); max(n-p.basis, p.basis-n) > p.slack() {
 		p.basis = n
 	}
 }
@@ -88,7 +89,7 @@ func (p *policy[K, V]) setPopulation(n int) {
 func (p *policy[K, V]) add(e *entry[K, V], misses func() uint64) bool {
 	p.age(misses)
 	p.adapt(e.hash)
-	e.setFrequency(max(p.sketch.estimate(e.hash), 1), p.sketch.epoch.Load())
+	p.loadFrequency(e)
 	switch {
 	case e.size <= p.windowLimit():
 		p.makeRoom(e.size, nil)
@@ -104,6 +105,20 @@ func (p *policy[K, V]) add(e *entry[K, V], misses func() uint64) bool {
 		p.setPopulation(n)
 	}
 	return true
+}
+
+// admits reports whether a new entry deserves room that is reserved for it ahead
+// of add. Such room comes from the window only up to its slack; a larger entry
+// has to outrank what it would evict. A refusal counts as one by add does.
+func (p *policy[K, V]) admits(e *entry[K, V], misses func() uint64) bool {
+	p.loadFrequency(e)
+	if e.size <= max(p.room(), p.slack()) || p.rehearse(e, e.size-p.room()) {
+		return true
+	}
+	p.age(misses)
+	p.adapt(e.hash)
+	p.remember(&p.refused, e)
+	return false
 }
 
 // replace gives e, no larger than capacity, the place and history of old.
@@ -174,6 +189,10 @@ func (p *policy[K, V]) unlink(e *entry[K, V]) { p.queues[e.segment].remove(e) }
 func (p *policy[K, V]) move(e *entry[K, V], to segment) {
 	p.unlink(e)
 	p.link(e, to)
+}
+
+func (p *policy[K, V]) loadFrequency(e *entry[K, V]) {
+	e.setFrequency(max(p.sketch.estimate(e.hash), 1), p.sketch.epoch.Load())
 }
 
 func (p *policy[K, V]) saveFrequency(e *entry[K, V]) {

@@ -110,3 +110,34 @@ func TestHistoryOutlivesAnEntry(t *testing.T) {
 		})
 	}
 }
+
+func TestAdmitsJudgesWithoutEvicting(t *testing.T) {
+	const large = 12_000 // it fits the window, but reserving as much would shrink the main space
+	c := warm(3)
+	equal(t, "a small newcomer", c.Admits(-1, 3000), true)
+	equal(t, "a large one-off", c.Admits(-1, large), false)
+	equal(t, "a resident that grows", c.Admits(0, large), true)
+	equal(t, "a resident that outgrows the budget", c.Admits(0, 100_001), false)
+	for range maxCount {
+		c.Get(-1)
+	}
+	equal(t, "a large popular one", c.Admits(-1, large), true)
+	equal(t, "entries", c.Stats().Entries, 1000)
+	equal(t, "rejections", c.Stats().Rejections, 2)
+	checkInvariants(t, c)
+	equal(t, "a large one-off where there is room", newInts(100_000).Admits(-1, 90_000), true)
+}
+
+func TestOldPopularityFadesWhenOnlyAdmitsIsAsked(t *testing.T) {
+	const size = 25_000
+	c := newInts(4 * size)
+	for range 2 * maxCount {
+		requestRange(c, 0, 4, size)
+	}
+	for range 1000 {
+		if c.Get(-1); c.Admits(-1, size) {
+			return
+		}
+	}
+	t.Error("entries that nobody asks for keep out one that is asked for all the time")
+}

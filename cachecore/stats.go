@@ -11,8 +11,8 @@ type Stats struct {
 	Hits, Misses uint64
 	// Evictions counts values removed with the cause Evicted.
 	Evictions uint64
-	// Rejections counts newcomers refused admission: at once, by a Set that
-	// failed, or on leaving the window, which is also an eviction.
+	// Rejections counts newcomers refused admission: at once, by a Set or
+	// Admits that failed, or on leaving the window, which is also an eviction.
 	Rejections uint64
 	// Expirations counts values removed with the cause Expired.
 	Expirations uint64
