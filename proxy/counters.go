@@ -8,6 +8,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/larder-cache/larder/proxy/internal/message"
 	"github.com/larder-cache/larder/proxy/internal/vocab"
 )
 
@@ -82,7 +83,7 @@ func (c *counters) countReason(reason vocab.Reason, target string) {
 		return
 	}
 	defer r.mu.Unlock()
-	path := pathOf(target)
+	path := message.PathOf(target)
 	if path = path[:min(len(path), samplePathLength)]; !slices.Contains(r.paths, path) {
 		r.paths = append(slices.Delete(r.paths, 0, max(0, len(r.paths)+1-samplePaths)), strings.Clone(path))
 	}

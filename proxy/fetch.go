@@ -53,7 +53,7 @@ func (p *Proxy) fetch(ctx context.Context, r *route, req *message.Request, infor
 	if ctx.Err() == nil && got.failure != vocab.BadRequest {
 		p.counters.countFetch(got)
 		if err != nil {
-			p.noisy.Warn().Err(err).Str("method", req.Method).Str("path", pathOf(req.Target)).Msg("no answer from the upstream")
+			p.noisy.Warn().Err(err).Str("method", req.Method).Str("path", message.PathOf(req.Target)).Msg("no answer from the upstream")
 		}
 	}
 	if got.Status >= http.StatusOK && !got.Header.Has("Date") { // RFC 9110 section 6.6.1

@@ -4,7 +4,6 @@ import (
 	"net/http"
 	"path"
 	"slices"
-	"strconv"
 	"strings"
 
 	"github.com/larder-cache/larder/proxy/internal/message"
@@ -18,7 +17,7 @@ func (r *router) match(req *message.Request) (found *rule, plain bool) {
 	if len(r.rules) == 0 {
 		return nil, true
 	}
-	host, sent := hostName(req.Host), pathOf(req.Target)
+	host, sent := hostName(req.Host), message.PathOf(req.Target)
 	first := func(path string) *rule {
 		for _, rule := range r.rules {
 			if rule.covers(host, path) && rule.allows(req.Method) {
@@ -27,13 +26,13 @@ func (r *router) match(req *message.Request) (found *rule, plain bool) {
 		}
 		return nil
 	}
-	found = first(unescape(sent, isText))
+	found = first(message.Unescape(sent, isText))
 	if !strings.ContainsAny(sent, `%\;`) && !strings.Contains(sent, "/.") && !strings.Contains(sent, "//") {
 		return found, true
 	}
-	decoded := unescape(sent, func(byte) bool { return true })
+	decoded := message.Unescape(sent, message.AnyByte)
 	for _, reading := range [...]string{sent, decoded} {
-		reading = unescape(reading, isText)
+		reading = message.Unescape(reading, isText)
 		for _, tidied := range [...]string{reading, tidy(reading), tidy(withoutParameters(strings.ReplaceAll(reading, `\`, "/")))} {
 			if first(tidied) != found {
 				return nil, false
@@ -74,24 +73,6 @@ func matchesAny(patterns []string, s string) bool {
 // isText picks the bytes that a client has to escape, and that delimit nothing.
 func isText(c byte) bool { return c == ' ' || c >= 0x80 }
 
-// unescape decodes the escapes of the bytes that pick chooses.
-func unescape(s string, pick func(byte) bool) string {
-	if !strings.Contains(s, "%") {
-		return s
-	}
-	out := make([]byte, 0, len(s))
-	for i := 0; i < len(s); i++ {
-		c := s[i]
-		if c == '%' && i+2 < len(s) {
-			if n, err := strconv.ParseUint(s[i+1:i+3], 16, 8); err == nil && pick(byte(n)) {
-				c, i = byte(n), i+2
-			}
-		}
-		out = append(out, c)
-	}
-	return string(out)
-}
-
 // tidy resolves dot segments and merges slashes, keeping one at the end.
 func tidy(p string) string {
 	cleaned := path.Clean(p)
@@ -115,7 +96,7 @@ func withoutParameters(p string) string {
 // given, and then as each rule that may apply would key it.
 func (p *Proxy) selectURL(host, target string) []store.Selector {
 	selectors := []store.Selector{{Host: host, Target: target}}
-	path := unescape(pathOf(target), isText)
+	path := message.Unescape(message.PathOf(target), isText)
 	for _, rule := range p.router.Load().rules {
 		// A request's Host may be an inner name for the host that the caller knows.
 		if len(rule.paths) > 0 && !matchesAny(rule.paths, path) {

@@ -5,6 +5,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/larder-cache/larder/proxy/internal/message"
 	"github.com/larder-cache/larder/proxy/internal/store"
 	"github.com/larder-cache/larder/proxy/internal/vocab"
 )
@@ -99,7 +100,7 @@ func (x *exchange) record() {
 	// Neither the query nor any field is logged: they may hold credentials.
 	line := x.p.log.Log().Str("level", "info")
 	if x.req.Peer.IsValid() {
-		line.Stringer("peer", x.req.Peer).Str("method", x.req.Method).Str("host", x.req.Host).Str("path", pathOf(x.req.Target))
+		line.Stringer("peer", x.req.Peer).Str("method", x.req.Method).Str("host", x.req.Host).Str("path", message.PathOf(x.req.Target))
 	}
 	line.Int("status", x.status).Int64("bytes", x.sent).Float64("duration_ms", milliseconds(took)).Stringer("outcome", x.outcome)
 	if x.reason != vocab.None {
@@ -109,8 +110,3 @@ func (x *exchange) record() {
 }
 
 func milliseconds(d time.Duration) float64 { return float64(d.Microseconds()) / 1000 }
-
-func pathOf(target string) string {
-	path, _, _ := strings.Cut(target, "?")
-	return path
-}

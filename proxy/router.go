@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/larder-cache/larder/config"
+	"github.com/larder-cache/larder/proxy/internal/message"
 	"github.com/larder-cache/larder/proxy/internal/rfc9111"
 	"github.com/larder-cache/larder/proxy/internal/upstream"
 )
@@ -62,7 +63,7 @@ func (p *Proxy) useRules(rules []config.Rule) {
 			resolved.upstream = connect(written.Upstream.Value)
 		}
 		for _, pattern := range written.Match.Path {
-			resolved.paths = append(resolved.paths, unescape(pattern, isText))
+			resolved.paths = append(resolved.paths, message.Unescape(pattern, isText))
 		}
 		resolved.overridePolicy()
 		r.rules = append(r.rules, resolved)

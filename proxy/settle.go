@@ -143,7 +143,7 @@ func (f *fill) pump(got *fetched) {
 		}
 		if obstacle == vocab.None && err != nil && !ended {
 			obstacle = vocab.Truncated
-			f.p.noisy.Warn().Err(err).Str("path", pathOf(f.req.Target)).Msg("the upstream's body was cut short")
+			f.p.noisy.Warn().Err(err).Str("path", message.PathOf(f.req.Target)).Msg("the upstream's body was cut short")
 		}
 		if storing && obstacle != vocab.None {
 			storing = false

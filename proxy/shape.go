@@ -61,7 +61,7 @@ func (r *rule) shapeTarget(target string) string {
 		return target
 	}
 	parameters := slices.DeleteFunc(strings.Split(query, "&"), func(parameter string) bool {
-		name := unescape(nameOf(parameter), func(byte) bool { return true })
+		name := message.Unescape(nameOf(parameter), message.AnyByte)
 		return parameter == "" || matchesAny(key.DropQuery, name) || key.KeepQuery != nil && !matchesAny(*key.KeepQuery, name)
 	})
 	if key.SortQuery {

@@ -81,7 +81,7 @@ func (t *tracing) start(parent context.Context, kind trace.SpanKind, req *messag
 		attribute.String("http.request.method", text(req.Method)),
 		attribute.String("url.scheme", req.Scheme),
 		attribute.String("server.address", text(req.Host)),
-		attribute.String("url.path", text(pathOf(req.Target))),
+		attribute.String("url.path", text(message.PathOf(req.Target))),
 	))
 }
 

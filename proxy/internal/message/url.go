@@ -20,3 +20,9 @@ func SplitHost(host string) (name, port string) {
 	}
 	return host, ""
 }
+
+// PathOf returns a request target without its query.
+func PathOf(target string) string {
+	path, _, _ := strings.Cut(target, "?")
+	return path
+}

@@ -92,30 +92,6 @@ func (sel *Selector) coversResponse(r *Response) bool {
 // finds /caf%C3%A9 as /café and ?q=a+b as ?q=a b. Escaped delimiters stay
 // escaped: /a%2Fb is not /a/b.
 func canonical(target string) string {
-	if !strings.ContainsAny(target, "%+") {
-		return target
-	}
-	const hex = "0123456789ABCDEF"
-	digit := func(i int) int {
-		if i >= len(target) {
-			return -1
-		}
-		return strings.IndexByte(hex+hex[:10]+"abcdef", target[i]) % len(hex)
-	}
-	out := make([]byte, 0, len(target))
-	for i := 0; i < len(target); i++ {
-		c := target[i]
-		if high, low := digit(i+1), digit(i+2); c == '%' && high >= 0 && low >= 0 {
-			i += 2
-			if c = byte(high<<4 | low); strings.IndexByte("/?&=#%", c) >= 0 {
-				out = append(out, '%', hex[high], hex[low])
-				continue
-			}
-		}
-		if c == '+' {
-			c = ' '
-		}
-		out = append(out, c)
-	}
-	return string(out)
+	delimitsNothing := func(c byte) bool { return strings.IndexByte("/?&=#%", c) < 0 }
+	return strings.ReplaceAll(message.NormaliseEscapes(target, delimitsNothing), "+", " ")
 }
