@@ -1,0 +1,125 @@
+package body
+
+import (
+	"runtime/metrics"
+	"slices"
+	"sync"
+	"sync/atomic"
+
+	"github.com/larder-cache/larder/proxy/internal/vocab"
+)
+
+// ChunkSize is the usual size of a chunk.
+const ChunkSize = 64 << 10
+
+// Budget is the cache that bodies in flight share their memory with.
+type Budget interface {
+	// Affords reports whether a body in flight may grow to size bytes, if that
+	// adds more bytes to Memory.Promised. It evicts nothing.
+	Affords(size, more int64) bool
+	// Balance evicts until the cache fits beside Memory.InFlight.
+	Balance()
+}
+
+// Options configure a Memory.
+type Options struct {
+	Budget    Budget
+	ChunkSize int64
+	Spare     int  // how many released chunks are kept for reuse
+	Poison    bool // overwrite released chunks, so that a late reader fails a test
+}
+
+// Memory hands out chunks, and counts those of large bodies that are in flight:
+// still arriving, or evicted while slow clients read them.
+type Memory struct {
+	budget    Budget
+	chunkSize int64
+	poison    bool
+
+	inFlight, promised atomic.Int64
+	promising          sync.Mutex // makes asking the budget and adding to promised one step
+
+	spareMu sync.Mutex
+	spare   [][]byte // never grows beyond its first capacity
+}
+
+// NewMemory returns a Memory that has handed out nothing.
+func NewMemory(opts Options) *Memory {
+	return &Memory{budget: opts.Budget, chunkSize: opts.ChunkSize, poison: opts.Poison, spare: make([][]byte, 0, opts.Spare)}
+}
+
+// InFlight is the memory that large bodies hold outside the cache.
+func (m *Memory) InFlight() int64 { return m.inFlight.Load() }
+
+// Promised is what InFlight will be when the bytes that are expected have arrived.
+func (m *Memory) Promised() int64 { return m.promised.Load() }
+
+// promise reserves room for c to grow to size bytes, without taking any.
+func (m *Memory) promise(c *chunks, size int64) vocab.Reason {
+	m.promising.Lock()
+	defer m.promising.Unlock()
+	_, promised := c.charge() // only the caller changes a body that is arriving
+	if !m.budget.Affords(size, size-promised) {
+		return vocab.NoMemory
+	}
+	c.account(func() { c.promised = size })
+	return vocab.None
+}
+
+// allocate returns a chunk, or size bytes if that is less.
+func (m *Memory) allocate(size int64) []byte {
+	if size < m.chunkSize {
+		return make([]byte, size)
+	}
+	m.spareMu.Lock()
+	if last := len(m.spare) - 1; last >= 0 {
+		defer m.spareMu.Unlock()
+		chunk := m.spare[last]
+		m.spare[last], m.spare = nil, m.spare[:last]
+		return chunk
+	}
+	m.spareMu.Unlock()
+	return make([]byte, m.chunkSize)
+}
+
+// poisonByte is not valid anywhere in UTF-8.
+const poisonByte = 0xFE
+
+// recycle takes back what allocate returned. A sync.Pool would keep any number of
+// chunks through two collections, outside the budget.
+func (m *Memory) recycle(chunk []byte) {
+	if int64(len(chunk)) < m.chunkSize {
+		return
+	}
+	if m.poison {
+		for i := range chunk {
+			chunk[i] = poisonByte
+		}
+	}
+	m.spareMu.Lock()
+	defer m.spareMu.Unlock()
+	if len(m.spare) < cap(m.spare) {
+		m.spare = append(m.spare, chunk)
+	}
+}
+
+// sizeClasses are the sizes in which the runtime allocates small objects.
+var sizeClasses = func() (classes []int64) {
+	sample := []metrics.Sample{{Name: "/gc/heap/allocs-by-size:bytes"}}
+	metrics.Read(sample)
+	// Each bucket starts one byte above a class, and the last has no end.
+	buckets := sample[0].Value.Float64Histogram().Buckets
+	for _, start := range buckets[:len(buckets)-1] {
+		classes = append(classes, int64(start)-1)
+	}
+	return classes
+}()
+
+// Allocated is the memory that the runtime sets aside for n bytes.
+func Allocated(n int) int64 {
+	const page = 8 << 10
+	if i, _ := slices.BinarySearch(sizeClasses, int64(n)); i < len(sizeClasses) {
+		return sizeClasses[i]
+	}
+	return (int64(n) + page - 1) / page * page
+}

@@ -1,0 +1,118 @@
+package body
+
+import (
+	"context"
+	"errors"
+	"io"
+
+	"github.com/larder-cache/larder/proxy/internal/message"
+)
+
+// Why a spool has no reader, or no bytes, to give.
+var (
+	ErrTooLate    = errors.New("the start of the body is gone, or the body has ended")
+	ErrTooMany    = errors.New("the body has too many readers")
+	ErrLeftBehind = errors.New("the reader fell too far behind a body that is not stored")
+)
+
+// Reader reads a Spool from its start. It is a message.Body.
+type Reader struct {
+	spool *Spool
+
+	// These are guarded by spool.mu.
+	index  int // in spool.readers
+	offset int64
+	closed bool
+}
+
+// NewReader adds a reader, unless there are limit of them already. It takes none
+// after the end: a client may have the whole body by then, and be asking anew.
+func (s *Spool) NewReader(limit int) (*Reader, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	switch {
+	case s.sliding || s.err != nil:
+		return nil, ErrTooLate
+	case len(s.readers) >= limit:
+		return nil, ErrTooMany
+	}
+	r := &Reader{spool: s, index: len(s.readers)}
+	s.readers = append(s.readers, r)
+	return r, nil
+}
+
+func (r *Reader) Read(p []byte) (n int, err error) {
+	s := r.spool
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for !r.ready() {
+		s.more.Wait()
+	}
+	switch {
+	case r.closed:
+		return 0, message.ErrClosed
+	case r.offset < s.base:
+		return 0, ErrLeftBehind
+	case r.offset < s.visible:
+		chunk := s.chunks.list[(r.offset-s.base)/s.chunkSize()][r.offset%s.chunkSize():]
+		n = copy(p, chunk[:min(int64(len(chunk)), s.visible-r.offset)])
+	}
+	r.offset += int64(n)
+	s.demand.Signal()
+	if r.offset == s.visible {
+		err = s.err
+	}
+	return n, err
+}
+
+func (r *Reader) ready() bool {
+	return r.closed || r.offset < r.spool.visible || r.spool.err != nil
+}
+
+// Ready implements message.Body.
+func (r *Reader) Ready() bool {
+	r.spool.mu.Lock()
+	defer r.spool.mu.Unlock()
+	return r.ready()
+}
+
+// AwaitLength waits for the body to be complete. It returns false as soon as the
+// body will not be kept whole, or ctx ends.
+func (r *Reader) AwaitLength(ctx context.Context) (length int64, whole bool) {
+	s := r.spool
+	defer context.AfterFunc(ctx, func() {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		s.more.Broadcast()
+	})()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for !r.closed && !s.sliding && s.err == nil && ctx.Err() == nil {
+		s.more.Wait()
+	}
+	return s.size, !s.sliding && errors.Is(s.err, io.EOF)
+}
+
+// Trailer implements message.Body.
+func (r *Reader) Trailer() message.Header { return r.spool.trailer }
+
+// Close implements message.Body.
+func (r *Reader) Close() error {
+	s := r.spool
+	s.mu.Lock()
+	if r.closed {
+		s.mu.Unlock()
+		return nil
+	}
+	r.closed = true
+	last := len(s.readers) - 1
+	s.readers[r.index], s.readers[last].index = s.readers[last], r.index
+	s.readers[last], s.readers = nil, s.readers[:last]
+	if s.sliding && !s.closed && last == 0 {
+		s.opts.OnAbandon()
+	}
+	s.more.Broadcast()
+	s.demand.Signal()
+	s.unlockAfterLeaving()
+	return nil
+}
