@@ -1,0 +1,103 @@
+package message
+
+import (
+	"encoding/binary"
+	"strings"
+)
+
+// Head is a response's status line and fields in one immutable string. HTTP/1.1
+// sends the text as it is; other protocols and header rules get the fields by
+// their recorded lengths, without parsing. The zero value has no text.
+type Head struct {
+	// packed is the length of the text in three bytes, the text, and then as
+	// uvarints the length of the status line and of each field's name and value.
+	packed string
+}
+
+const (
+	textAt   = 3
+	statusAt = len("HTTP/1.1 ")
+	phraseAt = len("HTTP/1.1 200 ")
+)
+
+// NewHead packs the head that AppendHead writes for res.
+func NewHead(res *Response) Head {
+	var room [1024]byte
+	b := res.AppendHead(room[:textAt])
+	text := Borrow(b[textAt:]) // appending changes no byte of it
+	b[0], b[1], b[2] = byte(len(text)>>16), byte(len(text)>>8), byte(len(text))
+	statusLine, lines, _ := strings.Cut(text, "\r\n")
+	b = binary.AppendUvarint(b, uint64(len(statusLine)))
+	for lines != "" {
+		colon, end := strings.IndexByte(lines, ':'), strings.IndexByte(lines, '\n')+1
+		b = binary.AppendUvarint(binary.AppendUvarint(b, uint64(colon)), uint64(end-colon-len(": \r\n")))
+		lines = lines[end:]
+	}
+	return Head{string(b)}
+}
+
+// Text is the head as HTTP/1.1 sends it, without the closing blank line.
+func (h Head) Text() string {
+	if h.packed == "" {
+		return ""
+	}
+	return h.packed[textAt:][:int(h.packed[0])<<16|int(h.packed[1])<<8|int(h.packed[2])]
+}
+
+// Size is the number of bytes that the head occupies.
+func (h Head) Size() int { return len(h.packed) }
+
+// Status is the status code.
+func (h Head) Status() int {
+	status, _ := ParseDigits(h.Text()[statusAt : phraseAt-1])
+	return int(status)
+}
+
+// Fields yields the fields in order, with Content-Length last if there is one.
+func (h Head) Fields(yield func(Field) bool) {
+	if h.packed == "" {
+		return
+	}
+	text := h.Text()
+	lengths := h.packed[textAt+len(text):]
+	next := func(separator int) (part string) {
+		n := 0
+		for shift, more := 0, true; more; shift += 7 {
+			n, more, lengths = n|int(lengths[0]&0x7f)<<shift, lengths[0] >= 0x80, lengths[1:]
+		}
+		part, text = text[:n], text[n+separator:]
+		return part
+	}
+	next(len("\r\n"))
+	for text != "" {
+		if !yield(Field{Name: next(len(": ")), Value: next(len("\r\n"))}) {
+			return
+		}
+	}
+}
+
+// Get returns the first field called name.
+func (h Head) Get(name string) string {
+	for f := range h.Fields {
+		if f.Is(name) {
+			return f.Value
+		}
+	}
+	return ""
+}
+
+// Response unpacks the head. The result has no Body, and may be changed.
+func (h Head) Response() *Response {
+	text := h.Text()
+	phrase, _, _ := strings.Cut(text[phraseAt:], "\r\n")
+	mostFields := (len(h.packed) - len(text)) / 2
+	res := &Response{Status: h.Status(), Phrase: phrase, Header: make(Header, 0, mostFields), Length: Unknown}
+	for f := range h.Fields {
+		if f.Is("Content-Length") {
+			res.Length, _ = ParseDigits(f.Value)
+		} else {
+			res.Header = append(res.Header, f)
+		}
+	}
+	return res
+}
