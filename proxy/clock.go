@@ -6,3 +6,6 @@ import "time"
 
 // clock is the time by which responses age.
 var clock = time.Now
+
+// poison is whether released memory is overwritten, which only tests want.
+const poison = false

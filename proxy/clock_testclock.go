@@ -16,3 +16,6 @@ func clock() time.Time {
 	}
 	return time.Now().Add(time.Duration(info.Size()) * time.Second)
 }
+
+// poison has released memory overwritten, so that a late reader fails a test.
+const poison = true

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"slices"
 
+	"github.com/larder-cache/larder/proxy/internal/purge"
 	"github.com/larder-cache/larder/proxy/internal/store"
 )
 
@@ -26,7 +27,7 @@ type EntryPage struct {
 // Entries lists stored responses in the order of their keys. A response that
 // stays stored appears on exactly one page, whatever else comes and goes.
 func (p *Proxy) Entries(q EntryQuery) (EntryPage, error) {
-	sel := store.Selector{Tag: q.Tag}
+	sel := purge.Selector{Tag: q.Tag}
 	after, err := base64.RawURLEncoding.DecodeString(q.Cursor)
 	if err != nil {
 		return EntryPage{}, errors.New("cursor is not the next of an earlier page")
@@ -41,8 +42,8 @@ func (p *Proxy) Entries(q EntryQuery) (EntryPage, error) {
 	}
 
 	type match struct {
-		position, key string
-		r             *store.Response
+		position string
+		o        *store.Object
 	}
 	var first []match // sorted and cut back whenever it holds two pages
 	cut := func() {
@@ -50,13 +51,13 @@ func (p *Proxy) Entries(q EntryQuery) (EntryPage, error) {
 		first = first[:min(len(first), q.Limit+1)]
 	}
 	page := EntryPage{Entries: []Entry{}}
-	for key, r := range p.store.Select(sel) {
-		if !r.Kind.Served() {
+	for o := range p.store.Select(sel) {
+		if !o.Kind.Served() {
 			continue
 		}
 		page.Total++
-		if position := key + "\x00" + r.Vary + r.Variant + "\x00" + r.Kind.String(); position > string(after) {
-			if first = append(first, match{position, key, r}); len(first) > 2*q.Limit+1 {
+		if position := o.Key + "\x00" + o.Vary + o.Variant + "\x00" + o.Kind.String(); position > string(after) {
+			if first = append(first, match{position, o}); len(first) > 2*q.Limit+1 {
 				cut()
 			}
 		}
@@ -67,7 +68,7 @@ func (p *Proxy) Entries(q EntryQuery) (EntryPage, error) {
 	}
 	now := p.now()
 	for _, m := range first {
-		page.Entries = append(page.Entries, p.describe(m.key, m.r, now))
+		page.Entries = append(page.Entries, p.describe(m.o, now))
 	}
 	return page, nil
 }

@@ -3,13 +3,12 @@ package proxy
 import (
 	"cmp"
 	"fmt"
-	"net/http"
 	"slices"
 	"strings"
 	"time"
 
 	"github.com/larder-cache/larder/keying"
-	"github.com/larder-cache/larder/proxy/internal/message"
+	"github.com/larder-cache/larder/proxy/internal/engine"
 	"github.com/larder-cache/larder/proxy/internal/rfc9111"
 	"github.com/larder-cache/larder/proxy/internal/store"
 	"github.com/larder-cache/larder/proxy/internal/vocab"
@@ -62,32 +61,34 @@ func (p *Proxy) Explain(address string) (Explanation, error) {
 	if err != nil {
 		return Explanation{}, err
 	}
-	now := p.now()
-	selectors := p.selectURL(host, target)
+	now, rules := p.now(), p.rules.Load()
+	selectors := rules.SelectURL(host, target)
 	e := Explanation{URL: address, Key: selectors[len(selectors)-1].Target, Variants: []Entry{}, Unstored: []Unstored{}}
 	if host != "" {
 		scheme, _, _ := strings.Cut(strings.ToLower(address), ":")
 		e.Key = string(keying.AppendKey(nil, scheme, host, e.Key))
 	}
-	for key, r := range p.store.Select(selectors...) {
-		if r.Kind.Served() && len(e.Variants) < maxExplained {
-			e.Variants = append(e.Variants, p.describe(key, r, now))
+	for o := range p.store.Select(selectors...) {
+		if o.Kind.Served() && len(e.Variants) < maxExplained {
+			e.Variants = append(e.Variants, p.describe(o, now))
 		}
-		if e.Cached = e.Cached || r.Kind == store.Good; r.Kind != store.Good && len(e.Unstored) < maxExplained {
+		e.Cached = e.Cached || o.Kind == store.Good
+		if o.Kind != store.Good && len(e.Unstored) < maxExplained {
 			e.Unstored = append(e.Unstored, Unstored{
-				Key: readable(key), Status: int(r.Status), Reason: r.Reason.String(), Remedy: r.Reason.Remedy(),
-				AgeSeconds: int64(r.Age(now).Seconds()),
+				Key: readable(o.Key), Status: int(o.Status), Reason: o.Reason.String(), Remedy: o.Reason.Remedy(),
+				AgeSeconds: int64(o.Age(now).Seconds()),
 			})
 		}
 	}
 	slices.SortFunc(e.Variants, compareEntries)
 	slices.SortStableFunc(e.Unstored, func(a, b Unstored) int { return cmp.Compare(a.AgeSeconds, b.AgeSeconds) })
 	// A request that a rule bypasses leaves no note.
-	rule, _ := p.router.Load().match(&message.Request{Method: http.MethodGet, Host: host, Target: target})
+	rule := rules.RuleFor(host, target)
 	if rule != nil && rule.Bypass {
 		e.Unstored = slices.Insert(e.Unstored, 0, Unstored{Key: e.Key, Reason: vocab.RuleBypass.String(), Remedy: vocab.RuleBypass.Remedy()})
 	}
-	if e.Summary = e.summarise(); rule != nil && len(rule.BypassCookies) > 0 {
+	e.Summary = e.summarise()
+	if rule != nil && len(rule.BypassCookies) > 0 {
 		e.Summary += fmt.Sprintf(" Requests with a cookie in the rule's bypass_cookies (%s) always pass.", rule.BypassCookies)
 	}
 	return e, nil
@@ -111,7 +112,7 @@ func (e *Explanation) summarise() string {
 		return fmt.Sprintf("Not stored (%s). %s", e.Unstored[0].Reason, e.Unstored[0].Remedy)
 	}
 	return fmt.Sprintf("Nothing is stored, and no response was refused in the last %.0f minutes. Request the URL with GET, then ask again.",
-		noteLifetime.Minutes())
+		engine.NoteLifetime.Minutes())
 }
 
 // readable puts a key's or a variant's facets on one line.
@@ -121,31 +122,29 @@ func readable(facets string) string {
 
 // lifetimeSource names the rule's key where a rule has replaced a setting.
 func (p *Proxy) lifetimeSource(key string, source rfc9111.Source) string {
-	for _, rule := range p.router.Load().rules {
-		switch {
-		case !strings.Contains(key, "\nrule="+rule.ID):
-		case source == rfc9111.FromDefaultTTL && rule.DefaultTTL.Set:
-			return "the rule's default_ttl"
-		case source == rfc9111.FromNegativeTTL && rule.NegativeTTL.Set:
-			return "the rule's negative_ttl"
-		}
+	switch rule := p.rules.Load().RuleOf(key); {
+	case rule == nil:
+	case source == rfc9111.FromDefaultTTL && rule.DefaultTTL.Set:
+		return "the rule's default_ttl"
+	case source == rfc9111.FromNegativeTTL && rule.NegativeTTL.Set:
+		return "the rule's negative_ttl"
 	}
 	return source.String()
 }
 
-func (p *Proxy) describe(key string, r *store.Response, now time.Time) Entry {
-	age := r.Age(now)
+func (p *Proxy) describe(o *store.Object, now time.Time) Entry {
+	age := o.Age(now)
 	e := Entry{
-		URL: keying.Split(key).URL, Key: readable(key), Vary: r.Vary, Variant: readable(r.Variant),
-		Status: int(r.Status), State: "stale",
-		ServedTo:   [...]string{rfc9111.Anonymous: "anonymous", rfc9111.WithCookie: "cookie", rfc9111.Authorized: "authorization"}[r.Audience],
-		AgeSeconds: int64(age.Seconds()), TTLSeconds: int64((r.Lifetime - age.Truncate(time.Second)).Seconds()),
-		TTLSource: p.lifetimeSource(key, r.Source),
-		Tags:      slices.AppendSeq([]string{}, r.Tags.All()), BodyBytes: len(r.Body), Bytes: r.Size(),
+		URL: keying.Split(o.Key).URL, Key: readable(o.Key), Vary: o.Vary, Variant: readable(o.Variant),
+		Status: int(o.Status), State: "stale",
+		ServedTo:   [...]string{rfc9111.Anonymous: "anonymous", rfc9111.WithCookie: "cookie", rfc9111.Authorized: "authorization"}[o.Audience],
+		AgeSeconds: int64(age.Seconds()), TTLSeconds: int64((o.Lifetime - age.Truncate(time.Second)).Seconds()),
+		TTLSource: p.lifetimeSource(o.Key, o.Source),
+		Tags:      slices.AppendSeq([]string{}, o.Tags.All()), BodyBytes: int(o.Body.Len()), Bytes: o.Size(),
 	}
-	if r.Kind == store.Negative {
+	if o.Kind == store.Negative {
 		e.State = "negative"
-	} else if r.Fresh(age) {
+	} else if o.Fresh(age) {
 		e.State = "fresh"
 	}
 	return e

@@ -1,13 +1,12 @@
-// Package proxy is the path of a request: route, key, look up, and then deliver
-// from the store, from a fill, or from a pass. Serve in exchange.go is
-// the place to start reading.
+// Package proxy is a caching reverse proxy that can be started, inspected and
+// purged. It wires together the packages under internal, which do the work. Serve,
+// in serve.go, is the path of a request and the place to start reading.
 package proxy
 
 import (
 	"context"
 	"crypto/rand"
 	"net"
-	"runtime"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -16,8 +15,13 @@ import (
 
 	"github.com/larder-cache/larder/cachecore"
 	"github.com/larder-cache/larder/config"
+	"github.com/larder-cache/larder/proxy/internal/engine"
 	"github.com/larder-cache/larder/proxy/internal/fleet"
+	"github.com/larder-cache/larder/proxy/internal/fleet/redis"
 	"github.com/larder-cache/larder/proxy/internal/listen"
+	"github.com/larder-cache/larder/proxy/internal/observe"
+	"github.com/larder-cache/larder/proxy/internal/respond"
+	"github.com/larder-cache/larder/proxy/internal/route"
 	"github.com/larder-cache/larder/proxy/internal/store"
 	"github.com/larder-cache/larder/proxy/internal/upstream"
 )
@@ -29,20 +33,19 @@ type Proxy struct {
 	noisy   zerolog.Logger // for what could happen on every request
 	now     func() time.Time
 	started time.Time
-	via     string // the entry in Via for HTTP/1.1, unique to this process
+	name    string // in Via, and unique to this process
+
+	// These are the stages of a request.
+	rules      atomic.Pointer[route.Table]
+	engine     *engine.Engine
+	compressor *respond.Compressor
+	observer   observe.Observer
+	exchanges  sync.Pool
 
 	store     *store.Store
-	fills     cachecore.Group[string, *fill]
-	encodings cachecore.Group[encodingKey, *encoding]
-	encoders  chan struct{} // a slot for each compression that may run
-	router    atomic.Pointer[router]
-	limit     *upstream.Limit
-	counters  counters
-	exchanges sync.Pool
-	tier      sharedTier
-	fleet     *fleet.Fleet // nil without Redis
-	tracing   *tracing
 	snapshots *store.Snapshots // nil without a directory
+	fleet     fleet.Fleet
+	upstreams upstreams
 
 	server           *listen.Server
 	listener, secure net.Listener // secure is nil without TLS
@@ -55,15 +58,19 @@ type Proxy struct {
 
 // Start opens the traffic ports and serves them until Shutdown.
 func Start(cfg *config.Config, log zerolog.Logger) (*Proxy, error) {
-	p := newProxy(cfg, log)
+	p := newProxy(cfg, log, store.Options{Poison: poison})
 	if err := p.listen(); err != nil {
 		p.Shutdown(context.Background())
 		p.Close()
 		return nil, err
 	}
+	p.useRules(cfg.Rules)
 	p.watchSources()
-	p.tracing = newTracing(p.noisy)
-	p.joinFleet()
+	p.observer.Tracing = observe.NewTracing(p.noisy)
+	if len(cfg.Redis.Addresses) > 0 {
+		p.fleet = redis.Join(cfg, p.noisy, p.replica())
+	}
+	p.startEngine()
 	p.restore()
 	go p.housekeep()
 	go p.governMemory()
@@ -71,27 +78,43 @@ func Start(cfg *config.Config, log zerolog.Logger) (*Proxy, error) {
 	return p, nil
 }
 
-func newProxy(cfg *config.Config, log zerolog.Logger) *Proxy {
-	p := &Proxy{cfg: cfg, log: log, now: clock, started: time.Now(), via: "1.1 larder (" + rand.Text()[:8] + ")"}
+// newProxy returns a proxy that is alone, and has no rules, engine or ports yet. It
+// completes the options for the store from the settings.
+func newProxy(cfg *config.Config, log zerolog.Logger, opts store.Options) *Proxy {
+	p := &Proxy{cfg: cfg, log: log, now: clock, started: time.Now(), name: "larder (" + rand.Text()[:8] + ")"}
 	p.noisy = log.Sample(&zerolog.BurstSampler{Burst: 10, Period: 10 * time.Second})
 	p.life, p.stop = context.WithCancel(context.Background())
-	p.store = store.New(int64(cfg.CacheSize), int64(cfg.MaxObjectSize), p.now)
-	p.limit = upstream.NewLimit(int(cfg.UpstreamMaxRequests), int(cfg.UpstreamQueue), cfg.UpstreamTimeout.Duration)
-	p.tier = noFleet{p}
-	p.useRules(cfg.Rules)
-	p.fills.OnPanic = func(e *cachecore.PanicError) {
-		log.Error().Interface("panic", e.Value).Bytes("stack", e.Stack).Msg("a fill panicked")
+
+	opts.Budget, opts.MaxObject, opts.Now = int64(cfg.CacheSize), int64(cfg.MaxObjectSize), p.now
+	p.store = store.New(opts)
+	p.fleet = fleet.Alone(p.replica())
+	p.upstreams.limit = upstream.NewLimit(int(cfg.UpstreamMaxRequests), int(cfg.UpstreamQueue), cfg.UpstreamTimeout.Duration)
+	p.upstreams.pools = map[string]pool{}
+	p.compressor = respond.NewCompressor(p.store, cfg.Compress, p.logPanic)
+	p.observer.Now = p.now
+	if cfg.AccessLog {
+		p.observer.AccessLog = &p.log
 	}
-	p.encodings.OnPanic, p.encoders = p.fills.OnPanic, make(chan struct{}, min(runtime.GOMAXPROCS(0), 4))
-	p.exchanges.New = func() any { return &exchange{p: p, tally: p.counters.nextTally()} }
-	p.server = listen.NewServer(handler{p}, listen.Options{
-		HeaderTimeout:  cfg.HeaderTimeout.Duration,
-		ClientTimeout:  cfg.ClientTimeout.Duration,
-		IdleTimeout:    cfg.IdleTimeout.Duration,
-		MaxConnections: int(cfg.MaxConnections),
-		Log:            log,
-	})
+	p.exchanges.New = func() any { return p.newExchange() }
 	return p
+}
+
+func (p *Proxy) replica() fleet.Replica {
+	return fleet.Replica{Purge: p.purgeLocally, Log: p.store.Log(), Memory: p.store.Memory()}
+}
+
+func (p *Proxy) startEngine() {
+	p.engine = engine.New(p.life, engine.Options{
+		Store: p.store, Fleet: p.fleet, Observer: &p.observer, Now: p.now, Log: p.noisy, OnPanic: p.logPanic,
+		ClientRefresh:   p.cfg.ClientRefresh,
+		MaxWaiters:      int(p.cfg.MaxWaiters),
+		UpstreamTimeout: p.cfg.UpstreamTimeout.Duration,
+		FleetLease:      p.cfg.FleetLease.Duration,
+	})
+}
+
+func (p *Proxy) logPanic(e *cachecore.PanicError) {
+	p.log.Error().Interface("panic", e.Value).Bytes("stack", e.Stack).Msg("a fill panicked")
 }
 
 func (p *Proxy) housekeep() {
@@ -121,13 +144,9 @@ func (p *Proxy) Shutdown(ctx context.Context) {
 // Shutdown, and after the last purge.
 func (p *Proxy) Close() {
 	p.stop()
-	if p.fleet != nil {
-		p.fleet.Close()
-	}
+	p.fleet.Close()
 	p.save()
-	if p.tracing != nil {
-		ctx, cancel := context.WithTimeout(context.Background(), 3*time.Second)
-		defer cancel()
-		_ = p.tracing.provider.Shutdown(ctx) // its error handler has logged any failure
+	if p.observer.Tracing != nil {
+		p.observer.Tracing.Close()
 	}
 }

@@ -19,6 +19,7 @@ import (
 
 	"github.com/larder-cache/larder/config"
 	"github.com/larder-cache/larder/proxy/internal/fleet"
+	"github.com/larder-cache/larder/proxy/internal/purge"
 	"github.com/larder-cache/larder/proxy/internal/store"
 )
 
@@ -38,9 +39,12 @@ func connect(t testing.TB, size int, prepare func(*Proxy)) net.Conn {
 	if err != nil {
 		t.Fatal(err)
 	}
-	p := newProxy(cfg, zerolog.Nop())
-	if prepare(p); p.listen() != nil {
-		t.Fatal("cannot listen")
+	p := newProxy(cfg, zerolog.Nop(), store.Options{})
+	p.useRules(nil)
+	prepare(p)
+	p.startEngine()
+	if err := p.listen(); err != nil {
+		t.Fatal(err)
 	}
 	p.serve()
 	t.Cleanup(func() {
@@ -102,20 +106,19 @@ func BenchmarkHit(b *testing.B) {
 	}
 }
 
-// faultyTier panics once: on a request's goroutine or on a fill's.
-type faultyTier struct {
-	noFleet
+// faultyFleet panics once: on a request's goroutine or on a fill's.
+type faultyFleet struct {
+	fleet.Fleet
 	inRequest, inFill atomic.Bool
 }
 
-func (f *faultyTier) Position() fleet.Position {
+func (f *faultyFleet) Invalidate(purge.Purge) {
 	if f.inRequest.Swap(false) {
 		panic("a secret of the request's")
 	}
-	return fleet.Position{}
 }
 
-func (f *faultyTier) Claim(context.Context, fleet.Request) (*store.Response, *fleet.Lease) {
+func (f *faultyFleet) Claim(context.Context, fleet.Miss) (*store.Object, fleet.Lease) {
 	if f.inFill.Swap(false) {
 		panic("a secret of the fill's")
 	}
@@ -123,14 +126,14 @@ func (f *faultyTier) Claim(context.Context, fleet.Request) (*store.Response, *fl
 }
 
 func TestPanicCostsOneRequest(t *testing.T) {
-	for want, inFill := range map[int]bool{http.StatusInternalServerError: false, http.StatusBadGateway: true} {
-		tier := &faultyTier{}
-		tier.inFill.Store(inFill)
-		tier.inRequest.Store(!inFill)
-		c := connect(t, 1, func(p *Proxy) { p.tier = tier })
+	for method, want := range map[string]int{http.MethodDelete: http.StatusInternalServerError, http.MethodGet: http.StatusBadGateway} {
+		faulty := &faultyFleet{}
+		faulty.inFill.Store(method == http.MethodGet)
+		faulty.inRequest.Store(method == http.MethodDelete)
+		c := connect(t, 1, func(p *Proxy) { faulty.Fleet, p.fleet = p.fleet, faulty })
 		responses := bufio.NewReader(c)
 		for _, want := range []int{want, http.StatusOK} {
-			_, _ = io.WriteString(c, "GET / HTTP/1.1\r\nHost: a\r\n\r\n")
+			_, _ = io.WriteString(c, method+" / HTTP/1.1\r\nHost: a\r\n\r\n")
 			res, err := http.ReadResponse(responses, nil)
 			if err != nil {
 				t.Fatal(err)

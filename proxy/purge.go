@@ -9,7 +9,7 @@ import (
 
 	"github.com/larder-cache/larder/proxy/internal/fleet"
 	"github.com/larder-cache/larder/proxy/internal/message"
-	"github.com/larder-cache/larder/proxy/internal/store"
+	"github.com/larder-cache/larder/proxy/internal/purge"
 )
 
 // Purge names what to purge: everything that any one of its values picks. A URL
@@ -46,67 +46,64 @@ const maxSelectors = 10000
 
 // Purge carries out a purge. Once it returns, no request that starts later gets
 // a response that it covered. An error means that the purge was malformed.
-func (p *Proxy) Purge(ctx context.Context, purge Purge) (PurgeResult, error) {
-	var selectors []store.Selector
-	for _, address := range purge.URLs {
+func (p *Proxy) Purge(ctx context.Context, asked Purge) (PurgeResult, error) {
+	var selectors []purge.Selector
+	for _, address := range asked.URLs {
 		host, target, err := splitURL("url", address)
 		if err != nil {
 			return PurgeResult{}, err
 		}
-		selectors = append(selectors, p.selectURL(host, target)...)
+		selectors = append(selectors, p.rules.Load().SelectURL(host, target)...)
 	}
-	for _, address := range purge.Prefixes {
+	for _, address := range asked.Prefixes {
 		host, prefix, err := splitURL("prefix", address)
 		if err != nil {
 			return PurgeResult{}, err
 		}
-		selectors = append(selectors, store.Selector{Host: host, Prefix: prefix})
+		selectors = append(selectors, purge.Selector{Host: host, Prefix: prefix})
 	}
-	for _, host := range purge.Hosts {
+	for _, host := range asked.Hosts {
 		if host == "" || strings.ContainsAny(host, "/ ") {
 			return PurgeResult{}, fmt.Errorf("host %q is not a host name such as example.com", host)
 		}
-		selectors = append(selectors, store.Selector{Host: host})
+		selectors = append(selectors, purge.Selector{Host: host})
 	}
-	for _, tag := range purge.Tags {
+	for _, tag := range asked.Tags {
 		if tag == "" {
 			return PurgeResult{}, errors.New("tag is empty")
 		}
-		selectors = append(selectors, store.Selector{Tag: tag})
+		selectors = append(selectors, purge.Selector{Tag: tag})
 	}
-	if purge.All {
-		selectors = []store.Selector{{}}
+	if asked.All {
+		selectors = []purge.Selector{{}}
 	}
-	return p.purge(ctx, store.Purge{Selectors: selectors, Soft: purge.Soft}, purge.Wait)
+	return p.purge(ctx, purge.Purge{Selectors: selectors, Soft: asked.Soft}, asked.Wait)
 }
 
-func (p *Proxy) purge(ctx context.Context, purge store.Purge, wait bool) (PurgeResult, error) {
-	switch n := len(purge.Selectors); {
+func (p *Proxy) purge(ctx context.Context, asked purge.Purge, wait bool) (PurgeResult, error) {
+	switch n := len(asked.Selectors); {
 	case n == 0:
 		return PurgeResult{}, errors.New("nothing to purge: give url, prefix, tag, host or all=true")
 	case n > maxSelectors:
 		return PurgeResult{}, fmt.Errorf("a purge takes at most %d selectors, not %d", maxSelectors, n)
 	}
-	p.counters.purges.Add(1)
+	p.observer.Purges.Add(1)
 	var result PurgeResult
-	if p.fleet == nil {
-		result.Purged = p.purgeLocally(purge)
-	} else {
-		result.Fleet = new(fleet.Reach)
-		result.Purged, *result.Fleet = p.fleet.Purge(ctx, purge, wait)
-		if !result.Fleet.Published {
-			result.Error = "the purge was local only: it could not be published to Redis, and will be tried again in the background"
-		} else if missing := result.Fleet.Unconfirmed; len(missing) > 0 {
-			result.Error = "the purge was published, but not confirmed by " + strings.Join(missing, ", ")
-		}
+	result.Purged, result.Fleet = p.fleet.Purge(ctx, asked, wait)
+	switch reach := result.Fleet; {
+	case reach == nil:
+	case !reach.Published:
+		result.Error = "the purge was local only: it could not be published to Redis, and will be tried again in the background"
+	case len(reach.Unconfirmed) > 0:
+		result.Error = "the purge was published, but not confirmed by " + strings.Join(reach.Unconfirmed, ", ")
 	}
-	p.log.Debug().Int("selectors", len(purge.Selectors)).Bool("soft", purge.Soft).Int("purged", result.Purged).Msg("purge")
+	p.log.Debug().Int("selectors", len(asked.Selectors)).Bool("soft", asked.Soft).Int("purged", result.Purged).Msg("purge")
 	return result, nil
 }
 
-func (p *Proxy) purgeLocally(purge store.Purge) int {
-	purged := p.store.Purge(purge)
-	p.counters.purged.Add(int64(purged))
+func (p *Proxy) purgeLocally(asked purge.Purge) int {
+	purged := p.store.Purge(asked)
+	p.observer.Purged.Add(int64(purged))
 	return purged
 }
 

@@ -6,7 +6,7 @@ import (
 	"os"
 	"time"
 
-	"github.com/larder-cache/larder/proxy/internal/fleet"
+	"github.com/larder-cache/larder/proxy/internal/purge"
 	"github.com/larder-cache/larder/proxy/internal/store"
 )
 
@@ -47,16 +47,16 @@ func (p *Proxy) restore() {
 	if file == nil {
 		return
 	}
-	mark := p.store.Mark()
+	since := p.store.Log().Position()
 	go func() {
 		defer file.Close() //nolint:errcheck // only read
-		if err := p.load(file, mark); err != nil {
+		if err := p.load(file, since); err != nil {
 			warn(err)
 		}
 	}()
 }
 
-func (p *Proxy) load(file *os.File, mark store.Mark) error {
+func (p *Proxy) load(file *os.File, since purge.Position) error {
 	began := time.Now()
 	info, err := file.Stat()
 	if err != nil {
@@ -70,22 +70,17 @@ func (p *Proxy) load(file *os.File, mark store.Mark) error {
 	if snap.Identity != p.identity() {
 		return errors.New("the snapshot is from another upstream or other settings: " + snap.Identity)
 	}
-	since := fleet.ParsePosition(snap.Position)
-	if p.fleet != nil {
-		select {
-		case <-p.fleet.Joined():
-		case <-p.life.Done():
-			return nil
-		}
-		// Joining has emptied the store; from here on the log covers every purge.
-		if mark = p.store.Mark(); !p.fleet.Knows(since) {
-			return errors.New("the fleet's purge log does not go back to the snapshot")
-		}
+	purged, err := p.fleet.Resume(p.life, snap.Position, &since)
+	if p.life.Err() != nil {
+		return nil
+	}
+	if err != nil {
+		return err
 	}
 	var loaded, skipped int
 	progress := time.Tick(time.Second)
-	for key, r := range snap.Entries(int64(p.cfg.MaxObjectSize)) {
-		if (p.fleet == nil || !p.fleet.Voided(since, key, r)) && p.store.Restore(key, p.adopt(r), mark) {
+	for o := range snap.Objects(p.store) {
+		if !purged(o) && p.store.Restore(o, since) {
 			loaded++
 		} else {
 			skipped++
@@ -106,18 +101,12 @@ func (p *Proxy) load(file *os.File, mark store.Mark) error {
 	return snap.Err
 }
 
-// adopt readies a response that another process has stored.
-func (p *Proxy) adopt(r *store.Response) *store.Response {
-	r.Compressible = len(p.cfg.Compress) > 0 && r.Kind == store.Good && p.compressible(r.Message())
-	return p.store.Adopt(r)
-}
-
 func (p *Proxy) save() {
 	if p.snapshots == nil {
 		return
 	}
 	began := time.Now()
-	saved, err := p.snapshots.Save(p.store, store.Label{Identity: p.identity(), Position: p.tier.Position().String()})
+	saved, err := p.snapshots.Save(p.store, store.Label{Identity: p.identity(), Position: p.store.Log().Position().Token()})
 	if err != nil {
 		p.log.Warn().Str("dir", p.cfg.SnapshotDir).Err(err).Msg("cannot write the snapshot; the next start will be cold")
 		return

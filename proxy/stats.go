@@ -1,7 +1,6 @@
 package proxy
 
 import (
-	"sync/atomic"
 	"time"
 
 	"github.com/larder-cache/larder/proxy/internal/fleet"
@@ -62,38 +61,34 @@ type ReasonStats struct {
 
 // Stats returns the current figures.
 func (p *Proxy) Stats() Stats {
-	c, held := &p.counters, p.store.Stats()
-	fetches := new(distribution).add(&c.fetches)
+	c, held := &p.observer, p.store.Stats()
+	fetches := c.Fetches()
 	s := Stats{
-		Hits: c.requests(vocab.Hit), Misses: c.requests(vocab.Miss), Collapsed: c.requests(vocab.Collapsed),
-		Stale: c.requests(vocab.Stale), NegativeHits: c.requests(vocab.Negative), Passes: c.requests(vocab.Pass),
-		BytesSaved: c.sum(func(t *tally) *atomic.Int64 { return &t.bytesSaved }),
+		Hits: c.Requests(vocab.Hit), Misses: c.Requests(vocab.Miss), Collapsed: c.Requests(vocab.Collapsed),
+		Stale: c.Requests(vocab.Stale), NegativeHits: c.Requests(vocab.Negative), Passes: c.Requests(vocab.Pass),
+		BytesSaved: c.BytesSaved(),
 
-		Entries: held.Entries, Bytes: held.Bytes, InFlightBytes: held.Lent, BudgetBytes: int64(p.cfg.CacheSize),
+		Entries: held.Entries, Bytes: held.Bytes, InFlightBytes: held.InFlight, BudgetBytes: int64(p.cfg.CacheSize),
 		Evictions: held.Evictions, Rejections: held.Rejections, Expirations: held.Expirations,
-		Purges: c.purges.Load(), Purged: c.purged.Load(),
+		Purges: c.Purges.Load(), Purged: c.Purged.Load(),
 
 		Upstream: UpstreamStats{
-			Requests: fetches.count(), Queued: p.limit.Waiting(), AddressesDown: p.router.Load().addressesDown(),
-			LatencyP50: milliseconds(fetches.quantile(0.5)),
-			LatencyP90: milliseconds(fetches.quantile(0.9)),
-			LatencyP99: milliseconds(fetches.quantile(0.99)),
+			Requests: fetches.Requests, Errors: fetches.Errors,
+			Queued: p.upstreams.limit.Waiting(), AddressesDown: p.upstreams.addressesDown(),
+			LatencyP50: fetches.P50, LatencyP90: fetches.P90, LatencyP99: fetches.P99,
 		},
 		NotCached: map[string]ReasonStats{},
+		Fleet:     p.fleet.Status(),
 
-		Connections: p.server.Connections(), Waiting: c.waiting.Load(),
+		Connections: p.server.Connections(), Waiting: p.engine.Waiting(),
 		UptimeSeconds: int64(time.Since(p.started).Seconds()), Draining: !p.Ready(),
-	}
-	if p.fleet != nil {
-		s.Fleet = new(p.fleet.Status())
 	}
 	if saved := s.Hits + s.Collapsed + s.Stale + s.NegativeHits; saved > 0 {
 		s.HitRatio = float64(saved) / float64(saved+s.Misses)
 	}
 	for reason := range vocab.Reasons {
-		s.Upstream.Errors += c.upstreamErrors[reason].Load()
-		if n := c.reasons[reason].count.Load(); n > 0 {
-			s.NotCached[reason.String()] = ReasonStats{n, reason.Remedy(), c.reasons[reason].sample()}
+		if n, paths := c.Reason(reason); n > 0 {
+			s.NotCached[reason.String()] = ReasonStats{n, reason.Remedy(), paths}
 		}
 	}
 	return s

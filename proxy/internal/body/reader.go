@@ -20,9 +20,10 @@ type Reader struct {
 	spool *Spool
 
 	// These are guarded by spool.mu.
-	index  int // in spool.readers
-	offset int64
-	closed bool
+	index       int // in spool.readers
+	offset      int64
+	interrupted bool
+	closed      bool
 }
 
 // NewReader adds a reader, unless there are limit of them already. It takes none
@@ -49,7 +50,7 @@ func (r *Reader) Read(p []byte) (n int, err error) {
 		s.more.Wait()
 	}
 	switch {
-	case r.closed:
+	case r.interrupted:
 		return 0, message.ErrClosed
 	case r.offset < s.base:
 		return 0, ErrLeftBehind
@@ -66,7 +67,7 @@ func (r *Reader) Read(p []byte) (n int, err error) {
 }
 
 func (r *Reader) ready() bool {
-	return r.closed || r.offset < r.spool.visible || r.spool.err != nil
+	return r.interrupted || r.offset < r.spool.visible || r.spool.err != nil
 }
 
 // Ready implements message.Body.
@@ -87,7 +88,7 @@ func (r *Reader) AwaitLength(ctx context.Context) (length int64, whole bool) {
 	})()
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	for !r.closed && !s.sliding && s.err == nil && ctx.Err() == nil {
+	for !r.interrupted && !s.sliding && s.err == nil && ctx.Err() == nil {
 		s.more.Wait()
 	}
 	return s.size, !s.sliding && errors.Is(s.err, io.EOF)
@@ -95,6 +96,15 @@ func (r *Reader) AwaitLength(ctx context.Context) (length int64, whole bool) {
 
 // Trailer implements message.Body.
 func (r *Reader) Trailer() message.Header { return r.spool.trailer }
+
+// Interrupt makes this and all later reads fail. Unlike Close, it keeps the spool
+// from becoming idle.
+func (r *Reader) Interrupt() {
+	r.spool.mu.Lock()
+	defer r.spool.mu.Unlock()
+	r.interrupted = true
+	r.spool.more.Broadcast()
+}
 
 // Close implements message.Body.
 func (r *Reader) Close() error {
@@ -104,7 +114,7 @@ func (r *Reader) Close() error {
 		s.mu.Unlock()
 		return nil
 	}
-	r.closed = true
+	r.closed, r.interrupted = true, true
 	last := len(s.readers) - 1
 	s.readers[r.index], s.readers[last].index = s.readers[last], r.index
 	s.readers[last], s.readers = nil, s.readers[:last]

@@ -1,168 +1,80 @@
-// Package fleet makes replicas act as one cache through Redis or Valkey: a
-// shared tier with leases, and a log of purges that every replica follows.
-//
-// A purge deletes nothing in Redis, where eviction could make that incomplete.
-// Each shared value is stamped with the place in the log from before its fetch
-// began, and a reader checks it against the purges since. Whatever cannot be
-// checked is a miss, and a replica that has lost its place empties itself.
+// Package fleet is what one replica needs of the others: to fetch each response
+// once among them, and to hear of every purge. Package redis provides it.
 package fleet
 
 import (
 	"context"
-	"crypto/rand"
-	"crypto/tls"
-	"os"
-	"strings"
-	"sync"
-	"sync/atomic"
 	"time"
 
-	"github.com/redis/go-redis/v9"
-	"github.com/redis/go-redis/v9/maintnotifications"
-	"github.com/rs/zerolog"
-
-	"github.com/larder-cache/larder/config"
+	"github.com/larder-cache/larder/proxy/internal/body"
+	"github.com/larder-cache/larder/proxy/internal/purge"
+	"github.com/larder-cache/larder/proxy/internal/rfc9111"
 	"github.com/larder-cache/larder/proxy/internal/store"
 )
 
+// MaxBody is the largest body that is shared. Larger ones would stall the others.
+const MaxBody = 1 << 20
+
 // Fleet is this replica's connection to the others.
-type Fleet struct {
-	cfg     *config.Config
-	log     zerolog.Logger
-	apply   func(store.Purge) int // to the local store
-	redis   redis.UniversalClient
-	name    string
-	prefix  string // of every key
-	timeout time.Duration
+type Fleet interface {
+	// Claim returns what another replica has fetched, waiting while one is at it,
+	// or else the lease to fetch it. The caller must release the one or finish the
+	// other. If both are nil, it is on its own.
+	Claim(ctx context.Context, miss Miss) (*store.Object, Lease)
 
-	history history
-	outbox  chan struct{} // wakes the publisher
-	joined  chan struct{} // closed when the log has first been read
+	// Invalidate purges locally, and has the others do so without waiting for them.
+	Invalidate(p purge.Purge)
+	// Purge purges locally and waits until that is published and, if confirm is set,
+	// until the live replicas have applied it. Its reach is nil without others.
+	Purge(ctx context.Context, p purge.Purge, confirm bool) (purged int, reach *Reach)
 
-	following atomic.Bool // the history is up to date
-	cutOff    atomic.Bool // the last try to bring it up to date failed
-	tierDown  atomic.Bool // a shared value could not be reached
-	members   atomic.Pointer[roster]
+	// Resume takes the token of a purge.Position that an earlier process reached.
+	// It returns a test of whether an object from that time has been purged since,
+	// and moves local past the purges of this process that the test takes care of.
+	Resume(ctx context.Context, token string, local *purge.Position) (purged func(*store.Object) bool, err error)
 
-	hits, misses, errors, flushes, lag atomic.Int64
-
-	life   context.Context //nolint:containedctx // background work ends with it
-	stop   context.CancelFunc
-	writes sync.RWMutex // held for reading by each write in the background
+	// Status returns the current figures, or nil without others.
+	Status() *Status
+	// Close publishes what is pending if it can, and leaves the fleet.
+	Close()
 }
 
-var silenceLibrary sync.Once
-
-// Join starts following the log. It waits briefly for Redis, so that a normal
-// start serves as a member from the first request, and never fails.
-func Join(cfg *config.Config, log zerolog.Logger, apply func(store.Purge) int) *Fleet {
-	silenceLibrary.Do(func() { redis.SetLogger(debugLog{log}) })
-	f := &Fleet{
-		cfg: cfg, log: log, apply: apply, redis: newClient(cfg), name: cfg.ReplicaName,
-		prefix: "larder:" + cfg.Namespace + ":", timeout: cfg.RedisTimeout.Duration,
-		outbox: make(chan struct{}, 1), joined: make(chan struct{}),
-	}
-	if f.name == "" {
-		host, _ := os.Hostname()
-		f.name = host + "-" + strings.ToLower(rand.Text()[:6])
-	}
-	f.members.Store(&roster{names: []string{}})
-	f.life, f.stop = context.WithCancel(context.Background())
-	tried := make(chan struct{})
-	go f.follow(sync.OnceFunc(func() { close(tried) }))
-	go f.publish()
-	select {
-	case <-tried:
-	case <-time.After(2 * f.timeout):
-	}
-	return f
+// Replica is what a Fleet needs of this process.
+type Replica struct {
+	Purge  func(purge.Purge) (purged int) // carries out a purge locally
+	Log    *purge.Log                     // where the fleet records its tokens
+	Memory *body.Memory                   // for the bodies of shared responses
 }
 
-func newClient(cfg *config.Config) redis.UniversalClient {
-	url, timeout := &cfg.Redis, cfg.RedisTimeout.Duration
-	opts := &redis.UniversalOptions{
-		Addrs: url.Addresses, DB: url.DB, MasterName: url.MasterName, IsClusterMode: url.Cluster,
-		Username: url.Username, Password: string(url.Password),
-		SentinelUsername: url.SentinelUsername, SentinelPassword: string(url.SentinelPassword),
+// Miss is a request that the local store could not answer.
+type Miss struct {
+	Key      string
+	Vary     string // as far as is known here
+	Selector *store.VariantSelector
+	Audience rfc9111.Audience
+	Since    purge.Position // from before the fill looked at the store
 
-		// The defaults would hold a client's request for many seconds.
-		MaxRetries: -1, DialerRetries: 1, ContextTimeoutEnabled: true,
-		DialTimeout: timeout, ReadTimeout: timeout, WriteTimeout: timeout, PoolTimeout: timeout,
-
-		// A thousand replicas share the server's connections.
-		PoolSize: 16, MaxActiveConns: 32, ConnMaxIdleTime: time.Minute,
-		Protocol: 2, DisableIdentity: true, MaintNotificationsConfig: &maintnotifications.Config{Mode: maintnotifications.ModeDisabled},
-	}
-	if url.TLS {
-		opts.TLSConfig = &tls.Config{RootCAs: cfg.RedisCA.Pool, MinVersion: tls.VersionTLS12}
-	}
-	return redis.NewUniversalClient(opts)
+	// Wanted is offered each valid response or note, and says whether it ends the
+	// miss. It must pin one that it keeps in any other case.
+	Wanted func(*store.Object) bool
+	// Revalidates says whether a fetch would rest on a stored copy.
+	Revalidates func() bool
 }
 
-// debugLog takes go-redis's own messages, which repeat the errors it returns.
-type debugLog struct{ log zerolog.Logger }
-
-func (d debugLog) Printf(_ context.Context, format string, args ...any) {
-	d.log.Debug().Msgf(format, args...)
+// Lease is the right to share the result of one fetch.
+type Lease interface {
+	// Finish gives the lease up, in the background. It shares o, a response or a
+	// note, for as long as ttl; o may be nil. If drop is set, the response that was
+	// shared before is out of date. A second call shares o if nobody holds the lease.
+	Finish(o *store.Object, ttl time.Duration, drop bool)
 }
 
-// The log, the members and the confirmations share a hash tag, and so a node.
-func (f *Fleet) logKey(name string) string { return f.prefix + "{" + f.cfg.Namespace + "}:" + name }
-
-// bounded returns the context for one command.
-func (f *Fleet) bounded() (context.Context, context.CancelFunc) {
-	return context.WithTimeout(f.life, f.timeout)
-}
-
-// run runs a script whose reply is a list of strings.
-func (f *Fleet) run(script *redis.Script, keys []string, args ...string) ([]string, error) {
-	ctx, cancel := f.bounded()
-	defer cancel()
-	untyped := make([]any, len(args))
-	for i, arg := range args {
-		untyped[i] = arg
-	}
-	return script.Run(ctx, f.redis, keys, untyped...).StringSlice()
-}
-
-// pause waits, and returns false if the fleet is closed first.
-func (f *Fleet) pause(d time.Duration) bool {
-	select {
-	case <-time.After(d):
-		return true
-	case <-f.life.Done():
-		return false
-	}
-}
-
-// backOff is the pause after a failure. A cluster may have replaced a node that
-// no longer answers, and so cannot redirect.
-func (f *Fleet) backOff() bool {
-	if cluster, ok := f.redis.(*redis.ClusterClient); ok {
-		cluster.ReloadState(f.life)
-	}
-	return f.pause(retryInterval)
-}
-
-// Joined is closed once Voided can answer.
-func (f *Fleet) Joined() <-chan struct{} { return f.joined }
-
-// Close publishes what is pending if it can, and leaves the fleet.
-func (f *Fleet) Close() {
-	for end := time.Now().Add(2 * f.timeout); f.following.Load() && f.history.pendingCount() > 0 && time.Now().Before(end); {
-		f.pause(pollInterval)
-	}
-	if n := f.history.pendingCount(); n > 0 {
-		f.log.Warn().Int("purges", n).Msg("leaving with purges that the other replicas may never hear of")
-	}
-	f.writes.Lock()
-	defer f.writes.Unlock()
-	if f.stop(); f.following.Load() {
-		ctx, cancel := context.WithTimeout(context.Background(), f.timeout)
-		defer cancel()
-		f.redis.ZRem(ctx, f.logKey("members"), f.name)
-	}
-	_ = f.redis.Close()
+// Reach is how far a purge got.
+type Reach struct {
+	Published   bool     `json:"published"`
+	Members     int      `json:"members"`
+	Confirmed   []string `json:"confirmed,omitzero"` // these two only if asked for
+	Unconfirmed []string `json:"unconfirmed,omitzero"`
 }
 
 // Status is the fleet as this replica sees it.
@@ -178,16 +90,3 @@ type Status struct {
 	Flushes      int64    `json:"flushes"`
 	Errors       int64    `json:"errors"`
 }
-
-// Status returns the current figures.
-func (f *Fleet) Status() Status {
-	members := f.members.Load()
-	return Status{
-		Connected: f.usable(), Replica: f.name, Members: members.names, MemberCount: members.count,
-		SharedHits: f.hits.Load(), SharedMisses: f.misses.Load(),
-		PurgeLag: float64(f.lag.Load()/1000) / 1000, Pending: f.history.pendingCount(),
-		Flushes: f.flushes.Load(), Errors: f.errors.Load(),
-	}
-}
-
-func (f *Fleet) usable() bool { return f.following.Load() && !f.tierDown.Load() }

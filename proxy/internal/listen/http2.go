@@ -9,6 +9,7 @@ import (
 	"net/http"
 	"net/netip"
 	"strconv"
+	"strings"
 	"sync"
 	"time"
 
@@ -108,23 +109,29 @@ func (st *stream) Inform(res *message.Response) {
 	clear(st.w.Header())
 }
 
-func (st *stream) Send(head string, extra, body []byte) error {
-	res, err := message.ParseHead(head)
-	if err != nil {
-		return err
+func (st *stream) Send(head message.Head, extra message.Header, content message.Content) (err error) {
+	for f := range head.Fields {
+		st.w.Header().Add(f.Name, f.Value)
 	}
-	st.writeHead(&res, extra)
-	for st.r.Method != http.MethodHead && len(body) > 0 && err == nil {
+	st.writeHead(head.Status(), extra)
+	if st.r.Method == http.MethodHead {
+		return nil
+	}
+	for offset := int64(0); offset < content.Len() && err == nil; {
 		var n int
-		n, err = st.Write(body[:min(len(body), writeSlice)])
-		body = body[n:]
+		n, err = st.Write(content.At(offset))
+		offset += int64(n)
 	}
 	st.broken = err != nil
 	return err
 }
 
-func (st *stream) Stream(res *message.Response, extra []byte) (written int64, err error) {
-	st.writeHead(res, extra)
+func (st *stream) Stream(res *message.Response, extra message.Header) (written int64, err error) {
+	res.Header.AddTo(st.w.Header())
+	if res.Length != message.Unknown && !message.Bodiless(res.Status) {
+		st.w.Header().Set("Content-Length", strconv.FormatInt(res.Length, 10))
+	}
+	st.writeHead(res.Status, extra)
 	if res.Body == nil || st.r.Method == http.MethodHead {
 		return 0, nil
 	}
@@ -140,17 +147,17 @@ func (st *stream) Stream(res *message.Response, extra []byte) (written int64, er
 	return written, err
 }
 
-func (st *stream) writeHead(res *message.Response, extra []byte) {
+// writeHead ends the header, to which the response's own fields have been added.
+func (st *stream) writeHead(status int, extra message.Header) {
 	st.replied = true
 	header := st.w.Header()
-	header["Content-Type"] = nil // or net/http guesses one
-	res.Header.AddTo(header)
-	more, _ := message.ParseHeader(string(extra))
-	more.AddTo(header)
-	if res.Length != message.Unknown && !message.Bodiless(res.Status) {
-		header.Set("Content-Length", strconv.FormatInt(res.Length, 10))
+	if _, typed := header["Content-Type"]; !typed {
+		header["Content-Type"] = nil // or net/http guesses one
 	}
-	st.w.WriteHeader(res.Status)
+	for _, f := range extra {
+		header.Add(f.Name, strings.Clone(f.Value)) // net/http writes it after the handler has returned
+	}
+	st.w.WriteHeader(status)
 }
 
 // Write sends p at once, bounded by the client timeout.

@@ -61,27 +61,26 @@ func (c *conn) endHead(head []byte) []byte {
 }
 
 // Send implements Client.
-func (c *conn) Send(head string, extra, body []byte) error {
+func (c *conn) Send(head message.Head, extra message.Header, content message.Content) (err error) {
 	buf := message.GetBuffer()
 	defer buf.Release()
-	out := c.endHead(append(append(buf[:0], head...), extra...))
-	if c.req.Method == http.MethodHead {
-		body = nil
+	out := c.endHead(extra.AppendTo(append(buf[:0], head.Text()...)))
+	var offset, end int64
+	if c.req.Method != http.MethodHead {
+		end = content.Len()
 	}
-	var first int
-	var err error
-	if len(body) < copyBelow || c.scheme == "https" {
-		first = min(len(body), len(buf)/2)
-		_, err = c.Write(append(out, body[:first]...))
-	} else {
-		first = min(len(body), writeSlice)
-		c.writeBy.Store(c.after(c.server.opts.ClientTimeout))
-		err = c.raw.WritePair(out, body[:first])
-		c.writeBy.Store(0)
+	if end > 0 && (end < copyBelow || c.scheme == "https") {
+		first := content.At(0)
+		first = first[:min(len(first), len(buf)/2)]
+		out, offset = append(out, first...), int64(len(first))
 	}
-	for body = body[first:]; len(body) > 0 && err == nil; body = body[first:] {
-		first = min(len(body), writeSlice)
-		_, err = c.Write(body[:first])
+	var room [socket.MaxParts][]byte
+	for parts := append(room[:0], out); err == nil && (len(parts) > 0 || offset < end); parts = parts[:0] {
+		for limit := min(end, offset+writeSlice); offset < limit && len(parts) < len(room); {
+			chunk := content.At(offset)
+			parts, offset = append(parts, chunk), offset+int64(len(chunk))
+		}
+		err = c.writeParts(parts)
 	}
 	if err != nil {
 		c.abort()
@@ -89,9 +88,24 @@ func (c *conn) Send(head string, extra, body []byte) error {
 	return err
 }
 
+// writeParts is Write for several buffers.
+func (c *conn) writeParts(parts [][]byte) error {
+	c.writeBy.Store(c.after(c.server.opts.ClientTimeout))
+	defer c.writeBy.Store(0)
+	if c.scheme == "http" {
+		return c.raw.WriteParts(parts)
+	}
+	for _, part := range parts {
+		if _, err := c.stream.Write(part); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
 // Stream implements Client.
-func (c *conn) Stream(res *message.Response, extra []byte) (written int64, err error) {
-	head := append(res.AppendHead(c.head[:0]), extra...)
+func (c *conn) Stream(res *message.Response, extra message.Header) (written int64, err error) {
+	head := extra.AppendTo(res.AppendHead(c.head[:0]))
 	if cap(head) <= keptHead {
 		c.head = head
 	}

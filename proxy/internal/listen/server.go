@@ -31,18 +31,18 @@ type Handler interface {
 }
 
 // Client is where a request's answer goes: any number of Inform calls, then one
-// Send or Stream. Their extra is more header lines, in wire format. They leave
-// out the body for HEAD.
+// Send or Stream. Their extra is more fields, which are lent until they return.
+// They leave out the body for HEAD.
 type Client interface {
 	// Context ends when the client has gone.
 	Context() context.Context
 	// Inform sends a 1xx response, if the client's protocol has them.
 	Inform(res *message.Response)
-	// Send writes a response whose head, with its Content-Length, is serialised.
-	Send(head string, extra, body []byte) error
+	// Send writes a complete response, whose head has its Content-Length.
+	Send(head message.Head, extra message.Header, content message.Content) error
 	// Stream writes res as its body arrives, and returns the bytes of content
 	// sent. If the body fails, the client sees the response break off.
-	Stream(res *message.Response, extra []byte) (int64, error)
+	Stream(res *message.Response, extra message.Header) (int64, error)
 }
 
 // Options configures a Server.

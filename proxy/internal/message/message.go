@@ -8,6 +8,7 @@ import (
 	"net/netip"
 	"strconv"
 	"strings"
+	"time"
 	"unsafe"
 
 	"golang.org/x/net/http/httpguts"
@@ -29,6 +30,13 @@ type Body interface {
 	Trailer() Header
 }
 
+// Content is a complete body that lies in memory, in one or more chunks.
+type Content interface {
+	Len() int64
+	// At returns the bytes from offset to the end of the chunk that holds it.
+	At(offset int64) []byte
+}
+
 // Request is a request in origin form.
 type Request struct {
 	Method  string
@@ -47,9 +55,9 @@ type Request struct {
 	Body   Body  // nil if there is none
 }
 
-// Own copies the request's text. A listener lends its own buffers to a
-// request, so anything that outlives the handler must come after a call to Own.
-func (r *Request) Own() {
+// Clone returns a copy of the request with text of its own. A listener only lends
+// its buffers to a request, so whatever outlives the handler needs a copy.
+func (r *Request) Clone() *Request {
 	size := len(r.Method) + len(r.Host) + len(r.Target) + len(r.Upgrade)
 	for _, f := range r.Header {
 		size += len(f.Name) + len(f.Value)
@@ -59,12 +67,13 @@ func (r *Request) Own() {
 		text = append(text, s...)
 		return Borrow(text[len(text)-len(s):])
 	}
-	r.Method, r.Host, r.Target, r.Upgrade = own(r.Method), own(r.Host), own(r.Target), own(r.Upgrade)
-	header := make(Header, len(r.Header))
+	c := *r
+	c.Method, c.Host, c.Target, c.Upgrade = own(r.Method), own(r.Host), own(r.Target), own(r.Upgrade)
+	c.Header = make(Header, len(r.Header))
 	for i, f := range r.Header {
-		header[i] = Field{own(f.Name), own(f.Value)}
+		c.Header[i] = Field{own(f.Name), own(f.Value)}
 	}
-	r.Header = header
+	return &c
 }
 
 // Safe reports whether the method changes nothing (RFC 9110 section 9.2.1).
@@ -93,6 +102,10 @@ type Response struct {
 	// Tunnel is the upstream's connection after a 101.
 	Tunnel io.ReadWriteCloser
 }
+
+// Inform receives the 1xx responses to a request, other than 100 and 101. It is
+// never called once the final response has been returned.
+type Inform func(res *Response)
 
 // Close releases the response's connection.
 func (r *Response) Close() {
@@ -177,3 +190,6 @@ func Text(status int, text string) *Response {
 		Body:   Bytes([]byte(text), nil),
 	}
 }
+
+// DateField returns the Date of a response that is made at now.
+func DateField(now time.Time) Field { return Field{"Date", now.UTC().Format(http.TimeFormat)} }

@@ -6,16 +6,6 @@ import (
 	"github.com/larder-cache/larder/proxy/internal/message"
 )
 
-// Audience ranks requests by the credentials they carry.
-type Audience uint8
-
-// The audiences, each stricter than the one before.
-const (
-	Anonymous Audience = iota
-	WithCookie
-	Authorized
-)
-
 // Source is where a response's lifetime came from.
 type Source uint8
 

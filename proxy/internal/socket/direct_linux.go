@@ -22,8 +22,9 @@ type direct struct {
 	got           int
 	readErr       error
 
-	first, second []byte
-	writeErr      error
+	parts    [MaxParts][]byte
+	left     [][]byte // what is still to be written of parts
+	writeErr error
 }
 
 func (c *Conn) init() { c.onReadable, c.onWritable = c.tryRead, c.tryWrite }
@@ -68,36 +69,34 @@ func (c *Conn) tryRead(fd uintptr) (done bool) {
 }
 
 func (c *Conn) Write(p []byte) (int, error) {
-	left, err := c.write(p, nil)
-	return len(p) - left, err
+	c.parts[0] = p
+	unwritten, err := c.write(1)
+	return len(p) - unwritten, err
 }
 
-// WritePair writes a and then b, in one system call if the socket has room.
-func (c *Conn) WritePair(a, b []byte) error {
-	_, err := c.write(a, b)
+// WriteParts writes up to MaxParts buffers, in one system call if the socket has room.
+func (c *Conn) WriteParts(parts [][]byte) error {
+	_, err := c.write(copy(c.parts[:len(parts)], parts))
 	return err
 }
 
-func (c *Conn) write(a, b []byte) (left int, err error) {
-	c.first, c.second, c.writeErr = a, b, nil
+func (c *Conn) write(parts int) (unwritten int, err error) {
+	c.left, c.writeErr = c.parts[:parts], nil
 	if err = c.raw.Write(c.onWritable); err == nil {
 		err = c.writeErr
 	}
-	left, c.first, c.second = len(c.first)+len(c.second), nil, nil
-	return left, err
+	for _, part := range c.left {
+		unwritten += len(part)
+	}
+	clear(c.parts[:parts])
+	return unwritten, err
 }
 
 func (c *Conn) tryWrite(fd uintptr) (done bool) {
-	for {
-		if len(c.first) == 0 {
-			if c.first, c.second = c.second, nil; len(c.first) == 0 {
-				return true
-			}
-		}
-		switch n, errno := send(fd, c.first, c.second); errno {
+	for c.advance(0); len(c.left) > 0; {
+		switch n, errno := send(fd, c.left); errno {
 		case 0:
-			inFirst := min(n, len(c.first))
-			c.first, c.second = c.first[inFirst:], c.second[n-inFirst:]
+			c.advance(n)
 		case syscall.EINTR:
 		case syscall.EAGAIN:
 			return false
@@ -106,15 +105,29 @@ func (c *Conn) tryWrite(fd uintptr) (done bool) {
 			return true
 		}
 	}
+	return true
 }
 
-func send(fd uintptr, a, b []byte) (int, syscall.Errno) {
-	if len(b) == 0 {
-		n, _, errno := syscall.RawSyscall6(syscall.SYS_SENDTO, fd, uintptr(unsafe.Pointer(&a[0])), uintptr(len(a)), syscall.MSG_NOSIGNAL, 0, 0)
+// advance drops n bytes that have been written, and any empty parts after them.
+func (c *Conn) advance(n int) {
+	for len(c.left) > 0 && n >= len(c.left[0]) {
+		n, c.left = n-len(c.left[0]), c.left[1:]
+	}
+	if n > 0 {
+		c.left[0] = c.left[0][n:]
+	}
+}
+
+func send(fd uintptr, parts [][]byte) (int, syscall.Errno) {
+	if p := parts[0]; len(parts) == 1 {
+		n, _, errno := syscall.RawSyscall6(syscall.SYS_SENDTO, fd, uintptr(unsafe.Pointer(&p[0])), uintptr(len(p)), syscall.MSG_NOSIGNAL, 0, 0)
 		return int(n), errno
 	}
-	parts := [2]syscall.Iovec{{Base: &a[0], Len: uint64(len(a))}, {Base: &b[0], Len: uint64(len(b))}}
-	message := syscall.Msghdr{Iov: &parts[0], Iovlen: 2}
+	var vector [MaxParts]syscall.Iovec
+	for i, p := range parts {
+		vector[i] = syscall.Iovec{Base: unsafe.SliceData(p), Len: uint64(len(p))}
+	}
+	message := syscall.Msghdr{Iov: &vector[0], Iovlen: uint64(len(parts))}
 	n, _, errno := syscall.RawSyscall(syscall.SYS_SENDMSG, fd, uintptr(unsafe.Pointer(&message)), syscall.MSG_NOSIGNAL)
 	return int(n), errno
 }

@@ -7,7 +7,7 @@ import "net"
 // direct is the portable form of what direct_linux.go does.
 type direct struct {
 	request []byte
-	parts   [2][]byte
+	parts   [MaxParts][]byte
 	left    net.Buffers
 }
 
@@ -28,11 +28,10 @@ func (c *Conn) Read(p []byte) (int, error) {
 	return c.Conn.Read(p)
 }
 
-// WritePair writes a and then b, in one system call if the socket has room.
-func (c *Conn) WritePair(a, b []byte) error {
-	c.parts = [2][]byte{a, b}
-	c.left = c.parts[:]
+// WriteParts writes up to MaxParts buffers, in one system call if the socket has room.
+func (c *Conn) WriteParts(parts [][]byte) error {
+	c.left = c.parts[:copy(c.parts[:len(parts)], parts)]
 	_, err := c.left.WriteTo(c.Conn)
-	c.parts = [2][]byte{}
+	clear(c.parts[:])
 	return err
 }

@@ -13,6 +13,9 @@ import (
 // when it should have been idle. Nothing has been sent on it.
 var ErrNotQuiet = errors.New("the idle connection was not quiet")
 
+// MaxParts is how many buffers WriteParts takes.
+const MaxParts = 5
+
 // Conn is a connection with direct access to its descriptor. One goroutine may
 // read while another writes.
 type Conn struct {

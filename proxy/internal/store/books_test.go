@@ -5,6 +5,9 @@ import (
 	"slices"
 	"testing"
 	"time"
+
+	"github.com/larder-cache/larder/keying"
+	"github.com/larder-cache/larder/proxy/internal/purge"
 )
 
 func (x *index) postings() iter.Seq[*posting] {
@@ -21,63 +24,61 @@ func (x *index) postings() iter.Seq[*posting] {
 	}
 }
 
-// checkBooks checks, at rest, that the caches, both indexes, the count of
-// entries and the lent bytes agree. reading holds the loans that have a reader.
-func checkBooks(t *testing.T, s *Store, reading []*Loan) {
+// checkBooks checks, at rest, that the directories, the policies, both indexes, the
+// count of entries and the bytes in flight agree. reading holds the objects that
+// the test has pinned.
+func checkBooks(t *testing.T, s *Store, reading []*Object) {
 	t.Helper()
 	s.Sweep()
-	var resources, tags int
-	var entries, bodies, lent int64
-	stored := map[*Loan]bool{}
-	// The caches hide a resource that has expired before they reclaim it.
-	var indexed []*resource
-	for p := range s.targets.postings() {
-		indexed = append(indexed, p.resource)
-	}
-	for _, shelf := range []*shelf{s.good, s.notes} {
-		resources += shelf.Stats().Entries
-		for key, res := range shelf.All() {
-			if res.first.Load() == nil || !slices.Contains(s.targets.find(subjectOf(key).canonical), res) {
-				t.Fatalf("%s is empty, or not in the index of targets", key)
-			}
+	var objects, tags int
+	var entries, charged, inFlight int64
+	stored := map[*byte]bool{} // by the first byte of the body
+	for _, p := range []*partition{&s.good, &s.notes} {
+		all := slices.Collect(p.all)
+		if objects += len(all); len(all) != p.policy.Stats().Entries {
+			t.Fatalf("the directory has %d objects, and the policy %d", len(all), p.policy.Stats().Entries)
 		}
-	}
-	for _, res := range indexed {
-		for _, r := range res.variants() {
-			if r.Kind != Marker {
+		for _, o := range all {
+			if known, _ := p.policy.Peek(p.idOf(o)); known != o || !slices.Contains(s.targets.find(purge.Canonical(keying.Split(o.Key).Target)), o) {
+				t.Fatalf("%s is not in the policy, or not in the index of targets", o.Key)
+			}
+			if charged += o.charge(); o.Kind != Marker {
 				entries++
 			}
-			bodies, stored[r.Loan] = bodies+int64(len(r.Body)), true
-			for tag := range r.Tags.All() {
-				if tags++; !slices.Contains(s.tags.find(tag), res) {
-					t.Fatalf("%s is not indexed under %s", res.key, tag)
+			if o.Body.Len() > 0 {
+				stored[&o.Body.At(0)[0]] = true
+			}
+			for tag := range o.Tags.All() {
+				if tags++; !slices.Contains(s.tags.find(tag), o) {
+					t.Fatalf("%s is not indexed under %s", o.Key, tag)
 				}
 			}
 		}
 	}
-	for _, loan := range reading {
-		if !stored[loan] {
-			lent, stored[loan] = lent+loan.size, true
+	for _, o := range reading {
+		if first := &o.Body.At(0)[0]; !stored[first] {
+			inFlight, stored[first] = inFlight+o.Body.Len(), true
 		}
 	}
-	stats, tagPostings := s.Stats(), len(slices.Collect(s.tags.postings()))
-	if len(indexed) != resources || tagPostings != tags || stats.Entries != entries || stats.Lent != lent ||
-		stats.Bytes < bodies || s.good.Stats().Bytes > 0 && stats.Bytes+lent > s.budget {
-		t.Fatalf("%+v with %d targets and %d tags indexed; found %d resources, %d tags, %d entries, %d bytes of bodies, %d lent",
-			stats, len(indexed), tagPostings, resources, tags, entries, bodies, lent)
+	stats, targets, tagPostings := s.Stats(), len(slices.Collect(s.targets.postings())), len(slices.Collect(s.tags.postings()))
+	if targets != objects || tagPostings != tags || stats.Entries != entries || stats.InFlight != inFlight ||
+		stats.Bytes != charged || s.good.policy.Stats().Bytes > 0 && stats.Bytes+inFlight > s.opts.Budget {
+		t.Fatalf("%+v with %d targets and %d tags indexed; found %d objects, %d tags, %d entries, %d bytes, %d in flight",
+			stats, targets, tagPostings, objects, tags, entries, charged, inFlight)
 	}
 }
 
 // checkEmpties also checks that nothing is left once everything has expired.
-func checkEmpties(t *testing.T, s *Store, c *clock, reading []*Loan) {
+func checkEmpties(t *testing.T, s *Store, c *clock, reading []*Object) {
 	t.Helper()
 	checkBooks(t, s, reading)
-	for _, loan := range reading {
-		loan.Release()
+	for _, o := range reading {
+		o.Release()
 	}
 	c.nanos.Add(int64(time.Hour))
 	checkBooks(t, s, nil)
-	if stats := s.Stats(); stats.Entries != 0 || stats.Bytes != 0 || s.Mark().last != s.latest {
+	position, anything := s.log.Position(), purge.Pending("http://a.test/0/0")
+	if stats := s.Stats(); stats.Entries != 0 || stats.Bytes != 0 || position.Advance(&anything) {
 		t.Errorf("left over: %+v, or an unfinished purge", stats)
 	}
 }

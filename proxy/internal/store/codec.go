@@ -3,16 +3,16 @@ package store
 import (
 	"encoding/binary"
 	"errors"
-	"slices"
-	"strings"
 	"time"
 
+	"github.com/larder-cache/larder/proxy/internal/body"
 	"github.com/larder-cache/larder/proxy/internal/message"
+	"github.com/larder-cache/larder/proxy/internal/purge"
 	"github.com/larder-cache/larder/proxy/internal/rfc9111"
 	"github.com/larder-cache/larder/proxy/internal/vocab"
 )
 
-// The stored form of a response, inside snapshots and the shared tier's values,
+// The stored form of an object, inside snapshots and the shared tier's values,
 // which give it a version and a checksum. It is a run of signed varints,
 //
 //	kind, born, lifetime, while-revalidate, if-error, source, audience, validated
@@ -30,32 +30,34 @@ func AppendText(dst []byte, s string) []byte {
 	return append(binary.AppendVarint(dst, int64(len(s))), s...)
 }
 
-// AppendResponse appends the stored form of r.
-func AppendResponse(dst []byte, r *Response) []byte {
+// AppendObject appends the stored form of a pinned object, which leaves out its key.
+func AppendObject(dst []byte, o *Object) []byte {
 	var validated int64
-	if r.Validated {
+	if o.Validated {
 		validated = 1
 	}
 	for _, n := range [...]int64{
-		int64(r.Kind), r.Born, int64(r.Lifetime), int64(r.WhileRevalidate), int64(r.IfError), int64(r.Source), int64(r.Audience), validated,
+		int64(o.Kind), o.Born, int64(o.Lifetime), int64(o.WhileRevalidate), int64(o.IfError), int64(o.Source), int64(o.Audience), validated,
 	} {
 		dst = binary.AppendVarint(dst, n)
 	}
-	for _, s := range [...]string{
-		r.Reason.String(), r.Head, r.Vary, r.Variant, r.Alias, string(r.Tags), string(r.Trailer.AppendTo(nil)), message.Borrow(r.Body),
-	} {
+	for _, s := range [...]string{o.Reason.String(), o.Head.Text(), o.Vary, o.Variant, o.Alias, string(o.Tags), string(o.Trailer.AppendTo(nil))} {
 		dst = AppendText(dst, s)
+	}
+	dst = binary.AppendVarint(dst, o.Body.Len())
+	for chunk := range o.Body.Chunks {
+		dst = append(dst, chunk...)
 	}
 	return dst
 }
 
-// Reader takes a stored form apart. After a mistake it returns zero values.
-type Reader struct {
+// Decoder takes a stored form apart. After a mistake it returns zero values.
+type Decoder struct {
 	Rest []byte
 	bad  bool
 }
 
-func (d *Reader) number(limit int64) int64 {
+func (d *Decoder) number(limit int64) int64 {
 	n, size := binary.Varint(d.Rest)
 	if d.bad = d.bad || size <= 0 || n < 0 || n > limit; d.bad {
 		return 0
@@ -64,7 +66,7 @@ func (d *Reader) number(limit int64) int64 {
 	return n
 }
 
-func (d *Reader) bytes() (b []byte) {
+func (d *Decoder) bytes() (b []byte) {
 	n := d.number(int64(len(d.Rest)))
 	if d.bad = d.bad || n > int64(len(d.Rest)); d.bad {
 		return nil
@@ -74,37 +76,42 @@ func (d *Reader) bytes() (b []byte) {
 }
 
 // Text reads what AppendText wrote.
-func (d *Reader) Text() string { return string(d.bytes()) }
+func (d *Decoder) Text() string { return string(d.bytes()) }
 
-// Response reads what AppendResponse wrote, which must be all that is left. The
-// result shares no memory with the input, and is safe to send.
-func (d *Reader) Response() (*Response, error) {
+// Object reads what AppendObject wrote, which must be all that is left. The result
+// shares no memory with the input, and is safe to send. The caller must release it.
+func (d *Decoder) Object(key string, memory *body.Memory) (*Object, error) {
 	const longest = 1 << 61 // above any lifetime, and small enough to add up
-	r := &Response{Extra: &Extra{}}
-	r.Kind, r.Born = Kind(d.number(int64(Memo))), d.number(1<<63-1)
-	for _, duration := range [...]*time.Duration{&r.Lifetime, &r.WhileRevalidate, &r.IfError} {
+	o := &Object{Key: key, Extra: &Extra{}}
+	o.Kind, o.Born = Kind(d.number(int64(Memo))), d.number(1<<63-1)
+	for _, duration := range [...]*time.Duration{&o.Lifetime, &o.WhileRevalidate, &o.IfError} {
 		*duration = time.Duration(d.number(longest))
 	}
-	r.Source, r.Audience = rfc9111.Source(d.number(255)), rfc9111.Audience(d.number(int64(rfc9111.Authorized)))
-	r.Validated, r.Reason = d.number(1) == 1, vocab.ParseReason(d.Text())
-	r.Head, r.Vary, r.Variant, r.Alias, r.Tags = d.Text(), d.Text(), d.Text(), d.Text(), Tags(d.Text())
+	o.Source, o.Audience = rfc9111.Source(d.number(255)), rfc9111.Audience(d.number(int64(rfc9111.Authorized)))
+	o.Validated, o.Reason = d.number(1) == 1, vocab.ParseReason(d.Text())
+	head := message.Borrow(d.bytes())
+	o.Vary, o.Variant, o.Alias, o.Tags = d.Text(), d.Text(), d.Text(), purge.Tags(d.Text())
 	trailer, err := message.ParseHeader(d.Text())
-	if r.Body = slices.Clone(d.bytes()); len(trailer) > 0 {
-		r.Trailer = trailer
+	if len(trailer) > 0 {
+		o.Trailer = trailer
 	}
-	wellTagged := r.Tags == "" || r.Tags[0] != '\n' && strings.HasSuffix(string(r.Tags), "\n") && !strings.Contains(string(r.Tags), "\n\n")
-	if d.bad || err != nil || len(d.Rest) > 0 || !wellTagged || r.Kind.Served() && !r.checkHead() {
+	content := d.bytes()
+	if d.bad || err != nil || len(d.Rest) > 0 || !o.Tags.WellFormed() || o.Kind.Served() && !o.readHead(head, len(content)) {
 		return nil, errMalformed
 	}
-	return r, nil
+	o.Body = memory.Copy(content)
+	return o.Compact(), nil
 }
 
-// checkHead reports whether the head is what SetHead would write for this body.
-func (r *Response) checkHead() bool {
-	res, err := message.ParseHead(r.Head)
-	if err != nil || res.Status < 200 || message.Bodiless(res.Status) && len(r.Body) > 0 {
+// readHead sets the head from its text, and reports whether that is what SetHead
+// would write for a body of this length.
+func (o *Object) readHead(text string, length int) bool {
+	res, err := message.ParseHead(text)
+	if err != nil || res.Status < 200 || message.Bodiless(res.Status) && length > 0 {
 		return false
 	}
-	res.Header, res.Length, r.Status = res.Header.EndToEnd(nil), int64(len(r.Body)), uint16(res.Status)
-	return string(res.AppendHead(nil)) == r.Head
+	res.Header, res.Length = res.Header.EndToEnd(nil), int64(length)
+	o.SetHead(&res)
+	o.Compressible = Compressible(&res)
+	return o.Head.Text() == text
 }

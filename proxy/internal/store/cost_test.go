@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/larder-cache/larder/proxy/internal/message"
+	"github.com/larder-cache/larder/proxy/internal/purge"
 	"github.com/larder-cache/larder/proxy/internal/rfc9111"
 )
 
@@ -20,18 +21,18 @@ func itemKey(i int) string { return "http://example.test" + itemTarget(i) }
 
 // putItem stores a response with a tag of its own and one of its group, if tagged.
 func putItem(s *Store, i, bodySize int, tagged, varies bool) {
-	r := &Response{
-		Body: slices.Grow([]byte{}, bodySize)[:bodySize], Born: s.now().UnixNano(),
+	r := &Object{
+		Key: itemKey(i), Body: s.memory.Copy(zeros[:bodySize]), Born: s.opts.Now().UnixNano(),
 		Freshness: rfc9111.Freshness{Lifetime: time.Hour}, Extra: &Extra{},
 	}
 	r.SetHead(&message.Response{Status: 200, Header: message.Header{{Name: "Cache-Control", Value: "max-age=3600"}}, Length: int64(bodySize)})
 	if tagged {
-		r.Tags = Tags(fmt.Sprintf("item%d\ngroup%d\n", i, i/group))
+		r.Tags = purge.Tags(fmt.Sprintf("item%d\ngroup%d\n", i, i/group))
 	}
 	if varies {
 		r.Vary, r.Variant = strings.Clone("accept-encoding"), strings.Clone("\naccept-encoding=br,gzip")
 	}
-	s.Put(itemKey(i), r.Compact(), s.Mark())
+	put(s, r.Compact(), s.log.Position())
 }
 
 func liveHeap() int64 {
@@ -45,8 +46,8 @@ func TestChargeIsCloseToHeap(t *testing.T) {
 	for _, c := range []struct {
 		entries, body  int
 		tagged, varies bool
-	}{{20000, 0, false, false}, {30000, 100, true, false}, {15000, 100, true, true}, {5000, 3000, false, true}} {
-		s := New(1<<30, 1<<20, new(clock).now)
+	}{{20000, 0, false, false}, {30000, 100, true, false}, {15000, 100, true, true}, {5000, 3000, false, true}, {300, 100_000, false, false}} {
+		s := newStore(1<<30, new(clock).now)
 		before := liveHeap()
 		for i := range c.entries {
 			putItem(s, i, c.body, c.tagged, c.varies)
@@ -66,7 +67,7 @@ const (
 
 // large is shared by the benchmarks, which put back what they purge.
 var large = sync.OnceValue(func() *Store {
-	s := New(4<<30, 1<<20, time.Now)
+	s := newStore(4<<30, time.Now)
 	restock(s, 0, million)
 	runtime.GC()
 	return s
@@ -81,21 +82,21 @@ func restock(s *Store, first, count int) {
 type purgeCase struct {
 	name     string
 	matches  int
-	selector func(first int) Selector
+	selector func(first int) purge.Selector
 }
 
 var purgeCases = []purgeCase{
-	{"url", 1, func(i int) Selector { return Selector{Target: itemTarget(i)} }},
-	{"tag-1", 1, func(i int) Selector { return Selector{Tag: fmt.Sprint("item", i)} }},
-	{"tag-1000", group, func(i int) Selector { return Selector{Tag: fmt.Sprint("group", i/group)} }},
-	{"prefix-1000", group, func(i int) Selector { return Selector{Prefix: fmt.Sprintf("/shop/%d/", i/group)} }},
+	{"url", 1, func(i int) purge.Selector { return purge.Selector{Target: itemTarget(i)} }},
+	{"tag-1", 1, func(i int) purge.Selector { return purge.Selector{Tag: fmt.Sprint("item", i)} }},
+	{"tag-1000", group, func(i int) purge.Selector { return purge.Selector{Tag: fmt.Sprint("group", i/group)} }},
+	{"prefix-1000", group, func(i int) purge.Selector { return purge.Selector{Prefix: fmt.Sprintf("/shop/%d/", i/group)} }},
 }
 
 // run purges and restocks, and returns how long the purge took.
 func (c purgeCase) run(b *testing.B, s *Store, round int) time.Duration {
 	first := round * 7919 * c.matches % million
-	purge, start := Purge{Selectors: []Selector{c.selector(first)}}, time.Now()
-	purged := s.Purge(purge)
+	asked, start := purge.Purge{Selectors: []purge.Selector{c.selector(first)}}, time.Now()
+	purged := s.Purge(asked)
 	took := time.Since(start)
 	if purged != c.matches {
 		b.Errorf("purged %d, want %d", purged, c.matches)
@@ -132,13 +133,14 @@ func BenchmarkFindAmongAMillion(b *testing.B) {
 					c.run(b, s, round)
 				}
 			})
-			var asker Asker
+			var selector VariantSelector
 			var total time.Duration
 			took := make([]time.Duration, b.N)
 			b.ResetTimer()
 			for i := range b.N {
 				start := time.Now()
-				s.Find(keys[i%million], &asker)
+				o, _ := s.Find(keys[i%million], &selector, start)
+				o.Release()
 				took[i] = time.Since(start)
 				total += took[i]
 			}

@@ -6,10 +6,10 @@ import (
 	"unsafe"
 )
 
-// posting links a resource into the list of one term.
+// posting links an object into the list of one term.
 type posting struct {
 	prev, next *posting
-	resource   *resource
+	object     *Object
 }
 
 const (
@@ -17,7 +17,7 @@ const (
 	termSize    = 32 // a map slot of 17 bytes, at a Go map's average load
 )
 
-// index finds resources by a term, a target or a tag, in time proportional to
+// index finds objects by a term, a target or a tag, in time proportional to
 // the matches. Terms are known by their hash, so a caller checks each match.
 type index struct {
 	seed   maphash.Seed
@@ -36,12 +36,12 @@ func (x *index) shard(term string) (*indexShard, uint64) {
 	return &x.shards[hash%uint64(len(x.shards))], hash
 }
 
-func (x *index) add(term string, p *posting, res *resource) {
+func (x *index) add(term string, p *posting, o *Object) {
 	shard, hash := x.shard(term)
 	if shard.heads == nil {
 		shard.heads = map[uint64]*posting{}
 	}
-	*p = posting{next: shard.heads[hash], resource: res}
+	*p = posting{next: shard.heads[hash], object: o}
 	if p.next != nil {
 		p.next.prev = p
 	}
@@ -70,10 +70,10 @@ func (x *index) remove(term string, p *posting) {
 	}
 }
 
-func (x *index) find(term string) (found []*resource) {
+func (x *index) find(term string) (found []*Object) {
 	shard, hash := x.shard(term)
 	for p := shard.heads[hash]; p != nil; p = p.next {
-		found = append(found, p.resource)
+		found = append(found, p.object)
 	}
 	return found
 }

@@ -12,7 +12,9 @@ import (
 	"testing"
 	"time"
 
+	"github.com/larder-cache/larder/proxy/internal/body"
 	"github.com/larder-cache/larder/proxy/internal/message"
+	"github.com/larder-cache/larder/proxy/internal/purge"
 	"github.com/larder-cache/larder/proxy/internal/rfc9111"
 	"github.com/larder-cache/larder/proxy/internal/vocab"
 )
@@ -31,8 +33,8 @@ type page struct {
 
 func (p page) key() string { return "http://" + p.host + p.target }
 
-func (p page) asker() *Asker {
-	return &Asker{Header: message.Header{{Name: "Flavour", Value: p.flavour}}}
+func (p page) selector() *VariantSelector {
+	return &VariantSelector{Header: message.Header{{Name: "Flavour", Value: p.flavour}}}
 }
 
 func pick[T any](rng *rand.Rand, from ...T) T { return from[rng.IntN(len(from))] }
@@ -45,56 +47,69 @@ func randomPage(rng *rand.Rand) page {
 	}
 }
 
-var zeros [2 * SmallBody]byte
+var zeros [2 * body.ChunkSize]byte
 
-func (p page) response(s *Store, rng *rand.Rand) *Response {
+func newStore(budget int64, now func() time.Time) *Store {
+	return New(Options{Budget: budget, MaxObject: 1 << 20, Now: now, Poison: true})
+}
+
+// put stores an object and lets go of it.
+func put(s *Store, o *Object, since purge.Position) vocab.Reason {
+	defer o.Release()
+	return s.Put(o, since)
+}
+
+// isLarge reports whether an object's body is charged outside the cache.
+func isLarge(o *Object) bool { return o.Body.Len() > body.ChunkSize }
+
+func (p page) response(s *Store, rng *rand.Rand) *Object {
 	size := pick(rng, 0, 100, 3000, len(zeros))
-	r := &Response{
-		Body: zeros[:size:size], Born: s.now().UnixNano(), Kind: p.kind, Extra: &Extra{},
+	r := &Object{
+		Key: p.key(), Body: s.memory.Copy(zeros[:size]), Born: s.opts.Now().UnixNano(), Kind: p.kind, Extra: &Extra{},
 		Freshness: rfc9111.Freshness{Lifetime: time.Duration(1+rng.IntN(30)) * time.Second},
 	}
 	if p.kind == Good {
 		r.IfError = 10 * time.Second
 	}
 	if p.flavour != "" {
-		r.Vary, r.Variant = "flavour", p.asker().Variant("flavour")
+		r.Vary, r.Variant = "flavour", p.selector().Variant("flavour")
 	}
 	if p.tag != "" {
-		r.Tags = Tags(p.tag + "\nany\n")
+		r.Tags = purge.Tags(p.tag + "\nany\n")
 	}
-	return s.Adopt(r)
+	return r.Compact()
 }
 
 // randomPurge returns a purge and, written independently, what it should cover.
-func randomPurge(rng *rand.Rand) (Purge, func(page) bool) {
+func randomPurge(rng *rand.Rand) (purge.Purge, func(page) bool) {
 	like := randomPage(rng)
 	name, _, _ := strings.Cut(like.host, ":")
 	type option struct {
-		selectors []Selector
+		selectors []purge.Selector
 		covers    func(page) bool
 	}
 	o := pick(rng,
-		option{[]Selector{{Target: like.target}}, func(p page) bool { return p.target == like.target }},
-		option{[]Selector{{Host: name, Target: like.target}}, func(p page) bool { return p.key() == like.key() }},
-		option{[]Selector{{Prefix: like.target[:3]}}, func(p page) bool { return p.target[:3] == like.target[:3] }},
-		option{[]Selector{{Tag: "t1"}}, func(p page) bool { return p.tag == "t1" }},
-		option{[]Selector{{Tag: "t2"}, {Target: like.target}}, func(p page) bool { return p.tag == "t2" || p.target == like.target }},
-		option{[]Selector{{TagsPattern: regexp.MustCompile("^t3,")}}, func(p page) bool { return p.tag == "t3" }},
+		option{[]purge.Selector{{Target: like.target}}, func(p page) bool { return p.target == like.target }},
+		option{[]purge.Selector{{Host: name, Target: like.target}}, func(p page) bool { return p.key() == like.key() }},
+		option{[]purge.Selector{{Prefix: like.target[:3]}}, func(p page) bool { return p.target[:3] == like.target[:3] }},
+		option{[]purge.Selector{{Tag: "t1"}}, func(p page) bool { return p.tag == "t1" }},
+		option{[]purge.Selector{{Tag: "t2"}, {Target: like.target}}, func(p page) bool { return p.tag == "t2" || p.target == like.target }},
+		option{[]purge.Selector{{TagsPattern: regexp.MustCompile("^t3,")}}, func(p page) bool { return p.tag == "t3" }},
 		pick(rng,
-			option{[]Selector{{Host: name}}, func(p page) bool { return p.host == like.host }},
-			option{[]Selector{{}}, func(page) bool { return true }}))
-	return Purge{Selectors: o.selectors, Soft: rng.IntN(3) == 0}, o.covers
+			option{[]purge.Selector{{Host: name}}, func(p page) bool { return p.host == like.host }},
+			option{[]purge.Selector{{}}, func(page) bool { return true }}))
+	return purge.Purge{Selectors: o.selectors, Soft: rng.IntN(3) == 0}, o.covers
 }
 
 // model is what a store without a budget would hold.
 type model struct {
-	pages  map[*Response]page
-	softly map[*Response]time.Time // when a fresh response was purged softly
+	pages  map[*Object]page
+	softly map[*Object]time.Time // when a fresh response was purged softly
 	purges []func(page) bool
 }
 
 func (m *model) expire(now time.Time) {
-	maps.DeleteFunc(m.pages, func(r *Response, _ page) bool {
+	maps.DeleteFunc(m.pages, func(r *Object, _ page) bool {
 		staleAt, soft := m.softly[r]
 		if !soft {
 			staleAt = time.Unix(0, r.Born).Add(r.Lifetime)
@@ -103,8 +118,8 @@ func (m *model) expire(now time.Time) {
 	})
 }
 
-func (m *model) put(p page, r *Response) {
-	maps.DeleteFunc(m.pages, func(_ *Response, o page) bool {
+func (m *model) put(p page, r *Object) {
+	maps.DeleteFunc(m.pages, func(_ *Object, o page) bool {
 		return o.key() == p.key() && (o.kind == Good) == (p.kind == Good) && (o.flavour == p.flavour || o.flavour == "" || p.flavour == "")
 	})
 	m.pages[r] = p
@@ -128,7 +143,7 @@ func (m *model) purge(covers func(page) bool, soft bool, now time.Time) (purged 
 	return purged
 }
 
-func (m *model) find(asked page) *Response {
+func (m *model) find(asked page) *Object {
 	for r, p := range m.pages {
 		if p.key() == asked.key() && (p.kind == Good) == (asked.kind == Good) && (p.flavour == "" || p.flavour == asked.flavour) {
 			return r
@@ -145,31 +160,31 @@ func TestStoreFollowsModel(t *testing.T) {
 		budget := map[bool]int64{true: 1 << 30, false: 512 << 10}[roomy]
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
 			rng, c := rand.New(rand.NewPCG(seed, 0)), new(clock)
-			s := New(budget, int64(len(zeros)), c.now)
-			m := model{pages: map[*Response]page{}, softly: map[*Response]time.Time{}}
-			oldMark, oldPurges := s.Mark(), 0
-			var reading []*Loan
+			s := newStore(budget, c.now)
+			m := model{pages: map[*Object]page{}, softly: map[*Object]time.Time{}}
+			oldPosition, oldPurges := s.log.Position(), 0
+			var reading []*Object
 			for step := range 4000 {
 				now := time.Unix(1e9, c.nanos.Add(1)) // so that Born tells responses apart
 				m.expire(now)
 				switch p, n := randomPage(rng), rng.IntN(100); {
 				case n < 45:
-					mark, overtaken := s.Mark(), false
+					since, overtaken := s.log.Position(), false
 					if n < 8 {
-						mark, overtaken = oldMark, slices.ContainsFunc(m.purges[oldPurges:], func(covers func(page) bool) bool { return covers(p) })
-						oldMark, oldPurges = s.Mark(), len(m.purges)
+						since, overtaken = oldPosition, slices.ContainsFunc(m.purges[oldPurges:], func(covers func(page) bool) bool { return covers(p) })
+						oldPosition, oldPurges = s.log.Position(), len(m.purges)
 					}
 					r := p.response(s, rng)
-					if got := s.Put(p.key(), r, mark); (got == vocab.Purged) != overtaken || roomy && !overtaken && got != vocab.None {
+					if got := put(s, r, since); (got == vocab.Purged) != overtaken || roomy && !overtaken && got != vocab.None {
 						t.Fatalf("step %d: Put %+v = %q; overtaken: %v", step, p, got, overtaken)
 					}
 					if !overtaken {
 						m.put(p, r)
 					}
 				case n < 49:
-					purge, covers := randomPurge(rng)
-					if got, want := s.Purge(purge), m.purge(covers, purge.Soft, now); got > want || roomy && got != want {
-						t.Fatalf("step %d: %+v purged %d, want %d", step, purge, got, want)
+					asked, covers := randomPurge(rng)
+					if got, want := s.Purge(asked), m.purge(covers, asked.Soft, now); got > want || roomy && got != want {
+						t.Fatalf("step %d: %+v purged %d, want %d", step, asked, got, want)
 					}
 				case n < 53:
 					c.nanos.Add(int64(rng.IntN(5)) * 1e9)
@@ -177,21 +192,21 @@ func TestStoreFollowsModel(t *testing.T) {
 					s.Sweep()
 				case n < 57:
 					if r := m.find(p); r != nil {
-						s.Remove(p.key(), r)
+						s.Remove(r)
 						delete(m.pages, r)
 					}
 				case n < 59:
-					reading = append(reading, s.Lend())
-					reading[len(reading)-1].Grow(int64(len(zeros)))
+					reading = append(reading, &Object{Body: s.memory.Copy(zeros[:]), Extra: plain})
 				case n < 64 && len(reading) > 0:
 					reading[0].Release()
 					reading = reading[1:]
 				default:
-					got, want := s.Note(p.key(), p.asker(), now), m.find(p)
+					got, want := s.Note(p.key(), p.selector(), now), m.find(p)
 					if p.kind == Good {
-						got, _ = s.Find(p.key(), p.asker())
+						got.Release()
+						got, _ = s.Find(p.key(), p.selector(), c.now())
 					}
-					if got == nil || got.Left(now) <= 0 {
+					if got == nil {
 						if roomy && want != nil {
 							t.Fatalf("step %d: %+v is lost", step, p)
 						}
@@ -200,9 +215,10 @@ func TestStoreFollowsModel(t *testing.T) {
 					if _, soft := m.softly[want]; want == nil || got.Born != want.Born || soft != (got.Source == rfc9111.FromSoftPurge) {
 						t.Fatalf("step %d: %+v found %+v, want %+v", step, p, got.Freshness, m.pages[want])
 					}
-					if got.Loan != nil && len(reading) < 3 {
-						got.Loan.Acquire()
-						reading = append(reading, got.Loan)
+					if isLarge(got) && len(reading) < 3 {
+						reading = append(reading, got)
+					} else {
+						got.Release()
 					}
 				}
 				if step%100 == 0 {
@@ -219,7 +235,7 @@ func TestStoreFollowsModel(t *testing.T) {
 
 func TestConcurrentUseNeverUndoesAPurge(t *testing.T) {
 	c := new(clock)
-	s := New(1<<20, int64(len(zeros)), c.now)
+	s := newStore(1<<20, c.now)
 	type finished struct {
 		began  int64
 		covers func(page) bool
@@ -236,22 +252,15 @@ func TestConcurrentUseNeverUndoesAPurge(t *testing.T) {
 			rng := rand.New(rand.NewPCG(seed, 1))
 			for range 3000 {
 				switch p, n := randomPage(rng), rng.IntN(100); {
-				case n < 40: // a fill: the mark comes first, and then the response
-					mark, r := s.Mark(), p.response(s, rng)
+				case n < 40: // a fill: the position comes first, and then the response
+					since, r := s.log.Position(), p.response(s, rng)
 					r.Born = time.Unix(1e9, c.nanos.Add(1)).UnixNano()
 					pages.Store(r.Born, p)
-					if r.Loan != nil {
-						if r.Loan = s.Lend(); !r.Loan.Grow(int64(len(r.Body))) {
-							r.Loan.Release()
-							continue
-						}
-					}
-					s.Put(p.key(), r, mark)
-					r.Loan.Release()
+					put(s, r, since)
 				case n < 44:
-					purge, covers := randomPurge(rng)
+					asked, covers := randomPurge(rng)
 					began := c.now().UnixNano()
-					s.Purge(purge)
+					s.Purge(asked)
 					mu.Lock()
 					purges = append(purges, finished{began, covers})
 					mu.Unlock()
@@ -262,19 +271,22 @@ func TestConcurrentUseNeverUndoesAPurge(t *testing.T) {
 					mu.Lock()
 					earlier := purges
 					mu.Unlock()
-					r, _ := s.Find(p.key(), p.asker())
+					r, _ := s.Find(p.key(), p.selector(), c.now())
 					if r == nil || !r.Fresh(r.Age(c.now())) {
+						r.Release()
 						continue
 					}
 					hits.Add(1)
-					r.Loan.Acquire()
+					if isLarge(r) && r.Body.At(body.ChunkSize)[0] != 0 {
+						t.Errorf("the body of %+v was released while it was pinned", p)
+					}
 					value, _ := pages.Load(r.Born)
 					got := value.(page)
 					purged := slices.ContainsFunc(earlier, func(f finished) bool { return r.Born <= f.began && f.covers(got) })
 					if purged || got.key() != p.key() || got.flavour != "" && got.flavour != p.flavour {
 						t.Errorf("%+v found %+v; purged: %v", p, got, purged)
 					}
-					r.Loan.Release()
+					r.Release()
 				}
 			}
 		})

@@ -14,6 +14,7 @@ import (
 	"path/filepath"
 	"slices"
 
+	"github.com/larder-cache/larder/proxy/internal/purge"
 	"github.com/larder-cache/larder/proxy/internal/vocab"
 )
 
@@ -109,16 +110,15 @@ func (s *Store) writeSnapshot(w io.Writer, label Label) (saved int, err error) {
 	_, _ = out.WriteString(snapshotLine)
 	record := AppendText(AppendText(nil, label.Identity), label.Position)
 	put(record)
-	now, mark := s.now(), s.Mark()
-	for key, res := range s.good.Hottest() {
-		// Oldest variant first, as loading puts each in front of the one before.
-		for _, r := range slices.Backward(res.variants()) {
-			if since := mark; r.Left(now) > 0 && !since.Advance(key, r) && err == nil {
-				record = AppendResponse(AppendText(record[:0], key), r)
-				put(record)
-				saved++
-			}
+	now, start := s.opts.Now(), s.log.Position()
+	for _, hot := range s.good.policy.Hottest() {
+		o, since, subject := s.Current(hot), start, hot.Subject()
+		if o != nil && o.Left(now) > 0 && !since.Advance(&subject) && err == nil {
+			record = AppendObject(AppendText(record[:0], o.Key), o)
+			put(record)
+			saved++
 		}
+		o.Release()
 	}
 	if err := out.Flush(); err != nil {
 		return 0, err
@@ -130,7 +130,7 @@ func (s *Store) writeSnapshot(w io.Writer, label Label) (saved int, err error) {
 // Snapshot is a snapshot whose checksum is right.
 type Snapshot struct {
 	Label
-	Err error // why Entries ended early
+	Err error // why Objects ended early
 
 	in     *bufio.Reader
 	size   int64
@@ -164,48 +164,63 @@ func OpenSnapshot(file io.ReaderAt, size int64) (*Snapshot, error) {
 }
 
 // next reads a record, skipping those larger than limit.
-func (snap *Snapshot) next(limit int64) (Reader, error) {
+func (snap *Snapshot) next(limit int64) (Decoder, error) {
 	for {
 		n, err := binary.ReadUvarint(snap.in)
 		switch {
 		case err != nil:
-			return Reader{}, err
+			return Decoder{}, err
 		case n > uint64(snap.size):
-			return Reader{}, errMalformed
+			return Decoder{}, errMalformed
 		case n > uint64(limit):
 			_, err = snap.in.Discard(int(n))
 		default:
 			snap.record = slices.Grow(snap.record[:0], int(n))[:n]
 			if _, err = io.ReadFull(snap.in, snap.record); err == nil {
-				return Reader{Rest: snap.record}, nil
+				return Decoder{Rest: snap.record}, nil
 			}
 		}
 		if err != nil {
-			return Reader{}, errMalformed
+			return Decoder{}, errMalformed
 		}
 	}
 }
 
-// Entries yields the responses whose bodies are at most maxObject, with their keys.
-func (snap *Snapshot) Entries(maxObject int64) iter.Seq2[string, *Response] {
+// Objects yields the good responses that are small enough for a store. Each is
+// pinned until the next is asked for.
+func (snap *Snapshot) Objects(s *Store) iter.Seq[*Object] {
 	const beyondBody = 1 << 20
-	return func(yield func(string, *Response) bool) {
-		for {
-			d, err := snap.next(maxObject + beyondBody)
+	return func(yield func(*Object) bool) {
+		for more := true; more; {
+			d, err := snap.next(s.opts.MaxObject + beyondBody)
 			if errors.Is(err, io.EOF) {
 				return
 			}
-			key := d.Text()
-			r, err := d.Response()
-			if snap.Err = err; err != nil || r.Kind == Good && int64(len(r.Body)) <= maxObject && !yield(key, r) {
+			var o *Object
+			if o, snap.Err = d.Object(d.Text(), s.memory); snap.Err != nil {
 				return
 			}
+			more = o.Kind != Good || o.Body.Len() > s.opts.MaxObject || yield(o)
+			o.Release()
 		}
 	}
 }
 
-// Restore is Put for a response from a snapshot. It displaces nothing: neither a
+// Restore is Put for an object from a snapshot. It displaces nothing: neither a
 // newer response under its key, nor the hotter ones that were loaded before it.
-func (s *Store) Restore(key string, r *Response, mark Mark) bool {
-	return s.bytes()+s.lent.Load()+keySize(key)+r.Size() <= s.budget && s.put(key, r, mark, false) == vocab.None
+func (s *Store) Restore(o *Object, since purge.Position) bool {
+	others := s.bytes() + s.memory.InFlight() - o.Body.InFlight()
+	return others+o.charge() <= s.opts.Budget && s.unlessPurged(o, since, func() vocab.Reason {
+		variants := s.good.variants(nil, o.Key, s.good.hash(o.Key))
+		var newer *Object // a snapshot is in order of worth, and variants are in order of age
+		for _, other := range variants {
+			if other.Born > o.Born {
+				newer = other
+			}
+		}
+		if len(variants) >= MaxVariants || slices.ContainsFunc(variants, o.supersedes) || !s.insert(o, newer) {
+			return vocab.NotAdmitted
+		}
+		return vocab.None
+	}) == vocab.None
 }

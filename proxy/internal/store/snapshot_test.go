@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/larder-cache/larder/proxy/internal/message"
+	"github.com/larder-cache/larder/proxy/internal/purge"
 	"github.com/larder-cache/larder/proxy/internal/rfc9111"
 )
 
@@ -18,11 +19,11 @@ var goldenTime = time.Date(2026, 1, 2, 3, 4, 5, 6, time.UTC)
 
 // goldenResponses is what testdata/snapshot.v1 holds. Neither may ever change:
 // a new format gets a new file beside it.
-func goldenResponses() map[string]*Response {
-	plain := &Response{Body: []byte("plain"), Born: goldenTime.UnixNano(), Extra: &Extra{}}
+func goldenResponses(s *Store) map[string]*Object {
+	plain := &Object{Body: s.memory.Copy([]byte("plain")), Born: goldenTime.UnixNano(), Extra: &Extra{}}
 	plain.Freshness = rfc9111.Freshness{Lifetime: time.Minute, Source: rfc9111.FromDefaultTTL}
 	plain.SetHead(&message.Response{Status: 404, Length: 5})
-	full := &Response{Body: []byte("\x00\xffbinary"), Born: goldenTime.Add(-time.Hour).UnixNano(), Extra: &Extra{
+	full := &Object{Body: s.memory.Copy([]byte("\x00\xffbinary")), Born: goldenTime.Add(-time.Hour).UnixNano(), Extra: &Extra{
 		Vary: "accept-language", Variant: "\naccept-language=de,en;q=0.5", Alias: "\naccept-language=de",
 		Tags: "a\nb c\n", Trailer: message.Header{{Name: "X-Sum", Value: "1"}},
 	}}
@@ -31,13 +32,16 @@ func goldenResponses() map[string]*Response {
 		Source: rfc9111.FromSMaxAge, Audience: rfc9111.Authorized, Validated: true,
 	}
 	full.SetHead(&message.Response{Status: 200, Phrase: "Fine", Header: message.Header{{Name: "etag", Value: `"a"`}}, Length: 8})
-	return map[string]*Response{"http://a/plain": plain, "https://b/full?q\nrule=1": full}
+	plain.Key, full.Key = "http://a/plain", "https://b/full?q\nrule=1"
+	return map[string]*Object{plain.Key: plain, full.Key: full}
 }
+
+func goldenStore() *Store { return newStore(1<<20, func() time.Time { return goldenTime }) }
 
 var goldenLabel = Label{Identity: "upstream=http://app:80", Position: "1-2 NONCE"}
 
-func storedFields(r *Response) string {
-	return fmt.Sprintf("%v %d %q %q %d %+v %+v", r.Kind, r.Status, r.Head, r.Body, r.Born, r.Freshness, *r.Clone().Extra)
+func storedFields(r *Object) string {
+	return fmt.Sprintf("%v %d %q %q %d %+v %+v", r.Kind, r.Status, r.Head.Text(), slices.Collect(r.Body.Chunks), r.Born, r.Freshness, *r.Clone().Extra)
 }
 
 func expectGolden(t *testing.T, file []byte) {
@@ -46,8 +50,10 @@ func expectGolden(t *testing.T, file []byte) {
 	if err != nil || snap.Label != goldenLabel {
 		t.Fatalf("opened %+v, %v", snap, err)
 	}
-	want := goldenResponses()
-	for key, r := range snap.Entries(1 << 20) {
+	s := goldenStore()
+	want := goldenResponses(s)
+	for r := range snap.Objects(s) {
+		key := r.Key
 		if want[key] == nil || storedFields(r) != storedFields(want[key]) {
 			t.Fatalf("%q is %s", key, storedFields(r))
 		}
@@ -59,9 +65,9 @@ func expectGolden(t *testing.T, file []byte) {
 }
 
 func writeGolden(t testing.TB) []byte {
-	s := New(1<<20, 1<<20, func() time.Time { return goldenTime })
-	for key, r := range goldenResponses() {
-		s.Put(key, r, s.Mark())
+	s := goldenStore()
+	for _, r := range goldenResponses(s) {
+		put(s, r, s.log.Position())
 	}
 	var file bytes.Buffer
 	if _, err := s.writeSnapshot(&file, goldenLabel); err != nil {
@@ -78,6 +84,45 @@ func TestSnapshotVersion1StillOpens(t *testing.T) {
 		t.Fatal(err)
 	}
 	expectGolden(t, file)
+}
+
+func TestSnapshotKeepsLargeBodiesAndTheOrderOfVariants(t *testing.T) {
+	c := new(clock)
+	before, after := newStore(1<<20, c.now), newStore(1<<20, c.now)
+	older := variant(before, "/", "a", len(zeros))
+	c.nanos.Add(1)
+	newer := variant(before, "/", "", len(zeros))
+	newer.Vary = "other" // so that a request for flavour a selects both
+	put(before, older, before.log.Position())
+	for range 5 { // the hotter is written first
+		find(before, "/", "a").Release()
+	}
+	put(before, newer, before.log.Position())
+
+	for _, order := range [][]*Object{{older, newer}, {newer, older}} {
+		s := newStore(1<<20, c.now)
+		for _, o := range order {
+			s.Restore(o.Clone(), s.log.Position())
+		}
+		if got := find(s, "/", "a"); got.Born != newer.Born {
+			t.Error("an older variant hides a newer one")
+		}
+	}
+
+	var file bytes.Buffer
+	if _, err := before.writeSnapshot(&file, Label{}); err != nil {
+		t.Fatal(err)
+	}
+	snap, err := OpenSnapshot(bytes.NewReader(file.Bytes()), int64(file.Len()))
+	if err != nil {
+		t.Fatal(err)
+	}
+	for o := range snap.Objects(after) {
+		after.Restore(o, after.log.Position())
+	}
+	if got := find(after, "/", "a"); after.Stats().Entries != 2 || !bytes.Equal(read(t, got, 0, len(zeros)), zeros[:]) {
+		t.Errorf("restored %+v, or the wrong body", after.Stats())
+	}
 }
 
 func TestAnyDamageToASnapshotIsNoticed(t *testing.T) {
@@ -104,14 +149,14 @@ func FuzzSnapshot(f *testing.F) {
 		if err != nil {
 			return
 		}
-		s := New(1<<20, 1<<20, func() time.Time { return goldenTime })
-		for key, r := range snap.Entries(1 << 20) {
-			if res := r.Message(); res.Length != int64(len(r.Body)) && !message.Bodiless(res.Status) {
-				t.Fatalf("a head that does not frame its body: %q", r.Head)
+		s := goldenStore()
+		for r := range snap.Objects(s) {
+			if res := r.Head.Response(); res.Length != r.Body.Len() && !message.Bodiless(res.Status) {
+				t.Fatalf("a head that does not frame its body: %q", r.Head.Text())
 			}
-			s.Restore(key, s.Adopt(r), s.Mark())
+			s.Restore(r, s.log.Position())
 		}
-		if s.Purge(Purge{Selectors: []Selector{{}}}); s.Stats().Bytes != 0 {
+		if s.Purge(purge.Everything()); s.Stats().Bytes+s.Stats().InFlight != 0 {
 			t.Errorf("left over: %+v", s.Stats())
 		}
 	})

@@ -1,328 +1,255 @@
-// Package store keeps responses in memory within one budget: their variants,
-// the indexes that find them by URL and tag, purging, and their stored form.
+// Package store keeps objects in memory within one budget: their variants, the
+// indexes that find them by URL and tag, and their stored form.
 //
-// Readers take no lock. Writers take Store.mu, which keeps the caches, the
-// indexes and the purge log in step.
+// A look-up takes only the read lock of one shard of the directory. Writers take
+// Store.mu, which keeps the directory, the policy and the indexes in step.
 package store
 
 import (
 	"hash/maphash"
 	"slices"
 	"sync"
-	"sync/atomic"
 	"time"
-	"unsafe"
 
 	"github.com/larder-cache/larder/cachecore"
 	"github.com/larder-cache/larder/keying"
+	"github.com/larder-cache/larder/proxy/internal/body"
+	"github.com/larder-cache/larder/proxy/internal/purge"
 	"github.com/larder-cache/larder/proxy/internal/vocab"
 )
 
-// MaxVariants is how many responses one key holds.
-const MaxVariants = 64
-
 // notesShare is the part of the budget that notes may take. They live in a
-// cache of their own so that a flood of them displaces few good responses.
+// partition of their own so that a flood of them displaces few good responses.
 const notesShare = 16
 
-// resource is everything stored under one key.
-type resource struct {
-	key    string
-	first  atomic.Pointer[Response] // the newest variant; nil once removed
-	target posting
+// Options configure a Store.
+type Options struct {
+	Budget    int64 // for all that is stored or in flight
+	MaxObject int64 // the largest body that is stored
+	Now       func() time.Time
+	ChunkSize int64 // zero for body.ChunkSize
+	Poison    bool  // see body.Options
 }
-
-type shelf = cachecore.Cache[string, *resource]
 
 // Store is the local cache.
 type Store struct {
-	good, notes       *shelf
-	budget, maxObject int64
-	now               func() time.Time
-
-	lent    atomic.Int64 // bytes of large bodies outside the cache
-	entries atomic.Int64
-	settled atomic.Pointer[record] // it and all purges before it have finished
+	opts        Options
+	good, notes partition
+	memory      *body.Memory
+	log         *purge.Log
 
 	mu            sync.Mutex
 	targets, tags index
-	latest        *record
-	reserved      int64     // what good has been told to leave free
-	writing       *resource // the one being Set, which does its own cleaning up
+	entries       int64 // the objects that clients are answered from
+	reserved      int64 // what the policy of good has been told to leave free
 }
 
 // New returns an empty store.
-func New(budget, maxObject int64, now func() time.Time) *Store {
-	s := &Store{budget: budget, maxObject: maxObject, now: now, latest: &record{}}
-	s.settled.Store(s.latest)
+func New(opts Options) *Store {
+	if opts.ChunkSize == 0 {
+		opts.ChunkSize = body.ChunkSize
+	}
+	s := &Store{opts: opts, log: purge.NewLog()}
+	s.memory = body.NewMemory(body.Options{Budget: budget{s}, ChunkSize: opts.ChunkSize, Spare: spareChunks(opts), Poison: opts.Poison})
 	s.targets.seed, s.tags.seed = maphash.MakeSeed(), maphash.MakeSeed()
-	options := cachecore.Options[string, *resource]{MaxBytes: budget, Now: now, OnRemove: s.removed}
-	s.good = cachecore.New(options)
-	options.MaxBytes = budget / notesShare
-	s.notes = cachecore.New(options)
+	for p, bytes := range map[*partition]int64{&s.good: opts.Budget, &s.notes: opts.Budget / notesShare} {
+		p.init()
+		p.policy = cachecore.New(cachecore.Options[objectID, *Object]{
+			MaxBytes: bytes, Now: opts.Now,
+			// The policy calls this only from its writing methods, so s.mu is held.
+			OnRemove: func(_ objectID, o *Object, _ cachecore.Cause) { s.unlink(o) },
+		})
+	}
 	return s
 }
 
-// Find returns the good response that a request selects, fresh or not, and
-// counts the access. If there are only other variants, vary is theirs.
-func (s *Store) Find(key string, a *Asker) (r *Response, vary string) {
-	res, _ := s.good.Get(key)
-	return res.choose(a)
+// Memory is where the bodies of objects come from.
+func (s *Store) Memory() *body.Memory { return s.memory }
+
+// Log is the log of the purges that the store carries out.
+func (s *Store) Log() *purge.Log { return s.log }
+
+// MaxObject is the largest body that is stored.
+func (s *Store) MaxObject() int64 { return s.opts.MaxObject }
+
+// Find returns the good response that a request selects, fresh or not, and counts
+// the access. The caller must release it. If there are only other variants, vary is
+// theirs.
+func (s *Store) Find(key string, v *VariantSelector, now time.Time) (o *Object, vary string) {
+	return s.good.get(key, v, now)
 }
 
 // Peek is Find without counting the access.
-func (s *Store) Peek(key string, a *Asker) (r *Response, vary string) {
-	res, _ := s.good.Peek(key)
-	return res.choose(a)
+func (s *Store) Peek(key string, v *VariantSelector, now time.Time) (o *Object, vary string) {
+	return s.good.find(key, s.good.hash(key), v, now)
 }
 
-// Note returns the note that a request selects, if it is in force.
-func (s *Store) Note(key string, a *Asker, now time.Time) *Response {
-	res, _ := s.notes.Get(key)
-	if r, _ := res.choose(a); r != nil && r.Fresh(r.Age(now)) {
-		return r
+// Note returns the note that a request selects, if it is in force. The caller must
+// release it.
+func (s *Store) Note(key string, v *VariantSelector, now time.Time) *Object {
+	o, _ := s.notes.get(key, v, now)
+	if o != nil && !o.Fresh(o.Age(now)) {
+		o.Release()
+		return nil
 	}
-	return nil
+	return o
 }
 
-func (res *resource) choose(a *Asker) (r *Response, vary string) {
-	if res == nil {
-		return nil, ""
+func (s *Store) partition(o *Object) *partition {
+	if o.Kind == Good {
+		return &s.good
 	}
-	first := res.first.Load()
-	if first == nil {
-		return nil, ""
-	}
-	if first.Vary == "" {
-		return first, ""
-	}
-	if r = a.choose(first); r == nil {
-		return nil, first.Vary
-	}
-	if !r.used.Load() {
-		r.used.Store(true)
-	}
-	return r, r.Vary
+	return &s.notes
 }
 
-func (res *resource) variants() (all []*Response) {
-	for r := res.first.Load(); r != nil; r = r.next.Load() {
-		all = append(all, r)
-	}
-	return all
+// Put stores o in place of the same variant, unless a purge after since covers it.
+// It returns why o was not stored, or None. The caller keeps its pin, and puts no
+// object twice.
+func (s *Store) Put(o *Object, since purge.Position) vocab.Reason {
+	return s.unlessPurged(o, since, func() vocab.Reason { return s.replace(o) })
 }
 
-func (s *Store) shelf(kind Kind) *shelf {
-	if kind == Good {
-		return s.good
-	}
-	return s.notes
-}
-
-// Put stores r in place of the same variant, unless a purge since mark covers
-// it. It returns why r was not stored, or None.
-func (s *Store) Put(key string, r *Response, mark Mark) vocab.Reason {
-	return s.put(key, r, mark, true)
-}
-
-func (s *Store) put(key string, r *Response, mark Mark, replace bool) vocab.Reason {
+// unlessPurged calls write with s.mu held, if no purge after since covers o.
+func (s *Store) unlessPurged(o *Object, since purge.Position, write func() vocab.Reason) vocab.Reason {
 	// Most of the log is read before the lock is taken, and the rest under it.
-	if mark.Advance(key, r) {
+	subject := o.Subject()
+	if since.Advance(&subject) {
 		return vocab.Purged
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if mark.Advance(key, r) {
+	if since.Advance(&subject) {
 		return vocab.Purged
 	}
-	if r.Left(s.now()) <= 0 {
+	if o.Left(s.opts.Now()) <= 0 {
 		return vocab.Expired
 	}
-	shelf := s.shelf(r.Kind)
-	res, ok := shelf.Peek(key)
-	if !ok {
-		res = &resource{key: key}
+	return write()
+}
+
+// replace stores o as the newest variant of its key.
+func (s *Store) replace(o *Object) vocab.Reason {
+	p := s.partition(o)
+	var room [4]*Object
+	others := p.variants(room[:0], o.Key, p.hash(o.Key))
+	if o.Vary != "" && !slices.ContainsFunc(others, func(old *Object) bool { return old.Vary == o.Vary }) {
+		p.policy.Get(p.idOf(o)) // the look-up could not count a variant before Vary was known
 	}
-	others := res.variants()
-	superseded := func(old *Response) bool { return r.Vary == "" || old.Vary == "" || r.sameVariant(old) }
-	if !replace && slices.ContainsFunc(others, superseded) {
+	stored := s.insert(o, nil)
+	// Even a response that is refused shows those that it supersedes to be outdated.
+	for _, old := range others {
+		if o.supersedes(old) && !o.sameVariant(old) {
+			s.delete(old)
+		}
+	}
+	if !stored {
 		return vocab.NotAdmitted
 	}
-	others = s.makeRoom(slices.DeleteFunc(others, superseded), r.Size())
-	if !s.write(shelf, res, slices.Insert(others, 0, r)) {
-		return vocab.NotAdmitted
+	if len(others) >= MaxVariants {
+		if variants := p.variants(nil, o.Key, p.hash(o.Key)); len(variants) > MaxVariants {
+			s.delete(leastWanted(variants[1:]))
+		}
 	}
 	return vocab.None
 }
 
-// makeRoom drops variants, oldest first, until one more of the given size
-// fits. A variant that was used since the last time gets a second chance.
-func (s *Store) makeRoom(variants []*Response, size int64) []*Response {
-	for _, r := range variants {
-		size += r.Size()
-	}
-	for len(variants) >= MaxVariants || len(variants) > 0 && size > s.budget/2 {
-		victim := len(variants) - 1
-		for victim > 0 && variants[victim].used.Swap(false) {
-			victim--
-		}
-		size -= variants[victim].Size()
-		variants = slices.Delete(variants, victim, victim+1)
-	}
-	return variants
-}
-
-// Update replaces the stored response that old is a copy of by what edit makes
-// of it, or removes it if that is nil. It does nothing if old has been replaced.
-func (s *Store) Update(key string, old *Response, edit func(current *Response) *Response) {
+// Current returns the stored object that o is a copy of, or nil if that has been
+// replaced. The caller must release it.
+func (s *Store) Current(o *Object) *Object {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	shelf := s.shelf(old.Kind)
-	res, ok := shelf.Peek(key)
-	if !ok {
-		return
-	}
-	variants := res.variants()
-	// Soft purging and compressing make copies, which are still the same response.
-	i := slices.IndexFunc(variants, func(r *Response) bool { return r.sameVariant(old) && r.Born == old.Born })
-	if i >= 0 {
-		variants[i] = edit(variants[i])
-		s.write(shelf, res, variants)
+	return s.partition(o).current(o).Pin()
+}
+
+// Remove removes the stored object that o is a copy of, unless that has been replaced.
+func (s *Store) Remove(o *Object) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if current := s.partition(o).current(o); current != nil {
+		s.delete(current)
 	}
 }
 
-// Remove is Update with nothing in place of old.
-func (s *Store) Remove(key string, old *Response) {
-	s.Update(key, old, func(*Response) *Response { return nil })
-}
-
-// write makes variants, less those that are nil or spent, the content of res.
-// It reports whether the cache holds res afterwards.
-func (s *Store) write(shelf *shelf, res *resource, variants []*Response) bool {
+// insert offers o to the policy, which drops any older copy of the same variant,
+// and reports whether it was taken. It is linked first, so that no look-up finds
+// neither: just behind another variant, or as the newest if that is nil.
+func (s *Store) insert(o, behind *Object) bool {
 	defer s.balance()
-	now := s.now()
-	variants = slices.DeleteFunc(variants, func(r *Response) bool { return r == nil || r.Left(now) <= 0 })
-	s.link(res, variants)
-	if len(variants) == 0 {
-		shelf.Delete(res.key)
+	p, left := s.partition(o), o.Left(s.opts.Now())
+	if left <= 0 {
+		p.policy.Delete(p.idOf(o))
 		return false
 	}
-	size := keySize(res.key)
-	var ttl time.Duration
-	for _, r := range variants {
-		size, ttl = size+r.Size(), max(ttl, r.Left(now))
-	}
-	s.writing = res
-	s.balance() // a body that was on loan is about to be charged as stored
-	stored := shelf.Set(res.key, res, size, ttl)
-	s.writing = nil
+	s.link(o, behind)
+	s.balance() // a body that was in flight is about to be charged as stored
+	stored := p.policy.Set(p.idOf(o), o, o.charge(), left)
 	if !stored {
-		s.link(res, nil)
+		s.unlink(o)
 	}
 	return stored
 }
 
-// keySize is the memory that a key takes beside its responses.
-func keySize(key string) int64 {
-	return cachecore.EntryOverhead + allocated(int(unsafe.Sizeof(resource{}))) + termSize + allocated(len(key))
+func (s *Store) delete(o *Object) {
+	p := s.partition(o)
+	p.policy.Delete(p.idOf(o))
+	s.balance()
 }
 
-// removed is the caches' callback. They call it only from their writing
-// methods, so s.mu is held.
-func (s *Store) removed(_ string, res *resource, _ cachecore.Cause) {
-	if res != s.writing {
-		s.link(res, nil)
-	}
-}
-
-// link is the one place where a resource's variants, its index entries and the
+// link and unlink are the only places where the directory, the indexes and the
 // count of entries change.
-func (s *Store) link(res *resource, variants []*Response) {
-	before := res.variants()
-	var next *Response
-	for _, r := range slices.Backward(variants) {
-		if !slices.Contains(before, r) {
-			s.enter(res, r)
-		}
-		r.next.Store(next)
-		next = r
-	}
-	res.first.Store(next)
-	for _, r := range before {
-		if !slices.Contains(variants, r) {
-			s.leave(r)
-		}
-	}
-	if was, is := len(before) > 0, len(variants) > 0; is && !was {
-		s.targets.add(canonical(keying.Split(res.key).Target), &res.target, res)
-	} else if was && !is {
-		s.targets.remove(canonical(keying.Split(res.key).Target), &res.target)
-	}
-}
-
-func (s *Store) enter(res *resource, r *Response) {
-	s.count(r, +1)
-	if r.Tags == "" {
+func (s *Store) link(o, behind *Object) {
+	p := s.partition(o)
+	p.add(o.Pin(), p.hash(o.Key), behind)
+	s.count(o, +1)
+	s.targets.add(purge.Canonical(keying.Split(o.Key).Target), &o.target, o)
+	if o.Tags == "" {
 		return
 	}
-	r.postings = make([]posting, r.Tags.count())
+	o.postings = make([]posting, o.Tags.Len())
 	i := 0
-	for tag := range r.Tags.All() {
-		s.tags.add(tag, &r.postings[i], res)
+	for tag := range o.Tags.All() {
+		s.tags.add(tag, &o.postings[i], o)
 		i++
 	}
 }
 
-func (s *Store) leave(r *Response) {
-	s.count(r, -1)
-	// A slow client may hold r for long, and must not pin the older variants.
-	r.next.Store(nil)
+func (s *Store) unlink(o *Object) {
+	defer o.Release()
+	p := s.partition(o)
+	p.remove(o, p.hash(o.Key))
+	s.count(o, -1)
+	s.targets.remove(purge.Canonical(keying.Split(o.Key).Target), &o.target)
 	i := 0
-	for tag := range r.Tags.All() {
-		s.tags.remove(tag, &r.postings[i])
+	for tag := range o.Tags.All() {
+		s.tags.remove(tag, &o.postings[i])
 		i++
 	}
 }
 
-func (s *Store) count(r *Response, delta int) {
-	if r.Kind.Served() {
-		s.entries.Add(int64(delta))
+func (s *Store) count(o *Object, delta int) {
+	if o.Kind.Served() {
+		s.entries += int64(delta)
 	}
-	r.Loan.countStored(delta)
-	for _, e := range r.Encoded {
+	o.Body.CountStored(delta)
+	for _, e := range o.Encoded {
 		if e.Form != nil {
-			e.Form.Loan.countStored(delta)
+			e.Form.Body.CountStored(delta)
 		}
 	}
 }
 
-// balance has the cache of good responses leave room for notes and loans.
-// Evicting a body that is being read adds to the loans, hence the loop.
-func (s *Store) balance() {
-	for {
-		outside := s.lent.Load() + s.notes.Stats().Bytes
-		if outside == s.reserved {
-			return
-		}
-		s.reserved = outside
-		s.good.Reserve(outside)
-	}
-}
-
-func (s *Store) bytes() int64 { return s.good.Stats().Bytes + s.notes.Stats().Bytes }
-
-// Sweep reclaims what has expired and what finished loans have freed.
+// Sweep reclaims what has expired, and the room of bodies that have left flight.
 func (s *Store) Sweep() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.good.Expire()
-	s.notes.Expire()
+	s.good.policy.Expire()
+	s.notes.policy.Expire()
 	s.balance()
 }
 
 // Stats is the store's occupancy and turnover.
 type Stats struct {
-	Entries, Bytes, Lent               int64
+	Entries, Bytes, InFlight           int64
 	Evictions, Rejections, Expirations uint64
 }
 
@@ -330,9 +257,9 @@ type Stats struct {
 func (s *Store) Stats() Stats {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	good, notes := s.good.Stats(), s.notes.Stats()
+	good := s.good.policy.Stats()
 	return Stats{
-		Entries: s.entries.Load(), Bytes: good.Bytes + notes.Bytes, Lent: s.lent.Load(),
+		Entries: s.entries, Bytes: s.bytes(), InFlight: s.memory.InFlight(),
 		Evictions: good.Evictions, Rejections: good.Rejections, Expirations: good.Expirations,
 	}
 }

@@ -50,7 +50,7 @@ func newAddress(target *url.URL, opts *Options) *address {
 }
 
 // send makes one attempt; if fresh is set, on a new connection.
-func (a *address) send(ctx context.Context, req *message.Request, inform Inform, fresh bool) (*message.Response, failure) {
+func (a *address) send(ctx context.Context, req *message.Request, inform message.Inform, fresh bool) (*message.Response, failure) {
 	host, offer := req.Host, offerBoth
 	if a.opts.OwnHost || host == "" {
 		host = a.host

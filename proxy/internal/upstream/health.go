@@ -63,14 +63,14 @@ func (a *address) answered(status int) {
 
 func (a *address) failed(f failure) {
 	switch {
-	case f.unsent && errors.Is(f.err, ErrTimeout):
+	case f.unsent && errors.Is(f.err, message.ErrTimeout):
 		// One slow dial must not cut off the only address, whose other connections may be fine.
 		if len(a.opts.Addresses) > 1 || a.strikes.Add(1) >= strikeLimit {
 			a.setHealth(silent, f.err)
 		}
 	case f.unsent:
 		a.setHealth(aside, f.err)
-	case !f.reused || errors.Is(f.err, ErrTimeout):
+	case !f.reused || errors.Is(f.err, message.ErrTimeout):
 		a.strike(f.err)
 	}
 }
@@ -109,7 +109,7 @@ func (a *address) probe(ctx context.Context) {
 	switch {
 	case err == nil:
 		a.setHealth(up, nil)
-	case ctx.Err() != nil || errors.Is(err, ErrTimeout):
+	case ctx.Err() != nil || errors.Is(err, message.ErrTimeout):
 		a.setHealth(silent, err)
 	default:
 		a.setHealth(aside, err)

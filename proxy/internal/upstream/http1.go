@@ -92,7 +92,7 @@ type call struct {
 	response  message.Response
 }
 
-func (c *conn) roundTrip(ctx context.Context, req *message.Request, host string, inform Inform) (*message.Response, failure) {
+func (c *conn) roundTrip(ctx context.Context, req *message.Request, host string, inform message.Inform) (*message.Response, failure) {
 	k := &call{conn: c}
 	if client, ok := ctx.(interface{ OnEnd(func()) func() bool }); ok {
 		k.unwatch = client.OnEnd(c.abort)
@@ -106,14 +106,14 @@ func (c *conn) roundTrip(ctx context.Context, req *message.Request, host string,
 	k.finish(false)
 	f := failure{err: timeoutOr(err), reused: c.reused, spent: heard || k.upload != nil}
 	if k.upload != nil && k.upload.clientErr != nil {
-		f.err = fmt.Errorf("%w: %w", ErrClientBody, k.upload.clientErr)
+		f.err = fmt.Errorf("%w: %w", message.ErrClientBody, k.upload.clientErr)
 	}
 	return nil, f
 }
 
 // exchange sends the request and reads the response's head. heard reports
 // whether the upstream had begun to answer this request.
-func (k *call) exchange(req *message.Request, host string, inform Inform) (heard bool, err error) {
+func (k *call) exchange(req *message.Request, host string, inform message.Inform) (heard bool, err error) {
 	c := k.conn
 	if err := k.send(req, host); err != nil {
 		return false, err

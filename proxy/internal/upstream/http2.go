@@ -78,7 +78,7 @@ func (a *address) retireHTTP2() {
 	}
 }
 
-func (a *address) sendHTTP2(ctx context.Context, h2 *http.Transport, req *message.Request, host string, inform Inform) (*message.Response, failure) {
+func (a *address) sendHTTP2(ctx context.Context, h2 *http.Transport, req *message.Request, host string, inform message.Inform) (*message.Response, failure) {
 	var reused atomic.Bool
 	// The transport reports these on the goroutine that reads for all streams,
 	// which must not wait for one client.
@@ -105,7 +105,8 @@ func (a *address) sendHTTP2(ctx context.Context, h2 *http.Transport, req *messag
 			return nil
 		},
 	})
-	out := http2Request(req, a.url.Host, host).WithContext(ctx)
+	// The transport may still be writing the header after a cancelled RoundTrip.
+	out := http2Request(req.Clone(), a.url.Host, strings.Clone(host)).WithContext(ctx)
 	if req.Body != nil {
 		out.Body = &http2Upload{body: req.Body, trailer: out.Trailer}
 	}
@@ -114,7 +115,7 @@ func (a *address) sendHTTP2(ctx context.Context, h2 *http.Transport, req *messag
 	<-forwarded
 	if err != nil {
 		_, unsent := errors.AsType[dialError](err)
-		if errors.Is(err, ErrClientBody) {
+		if errors.Is(err, message.ErrClientBody) {
 			return nil, failure{err: err, spent: true}
 		}
 		return nil, failure{err: timeoutOr(err), unsent: unsent, reused: reused.Load(), spent: req.Body != nil}
@@ -172,7 +173,7 @@ func (u *http2Upload) Read(p []byte) (int, error) {
 	case errors.Is(err, io.EOF) && u.trailer != nil:
 		u.body.Trailer().AddTo(u.trailer)
 	case err != nil && !errors.Is(err, io.EOF):
-		err = fmt.Errorf("%w: %w", ErrClientBody, err)
+		err = fmt.Errorf("%w: %w", message.ErrClientBody, err)
 	}
 	return n, err
 }

@@ -45,13 +45,13 @@ func (l *Limit) acquire(ctx context.Context) error {
 	}
 	defer l.waiting.Add(-1)
 	if l.waiting.Add(1) > l.queue {
-		return ErrOverloaded
+		return message.ErrOverloaded
 	}
 	select {
 	case l.slots <- struct{}{}:
 		return nil
 	case <-time.After(l.patience):
-		return ErrOverloaded
+		return message.ErrOverloaded
 	case <-ctx.Done():
 		return ctx.Err()
 	}

@@ -58,7 +58,7 @@ func (u *upload) run(expects, chunked bool) {
 			u.clientErr = readErr.Err
 		}
 		u.conn.close() // the upstream must not take half a body for a whole
-	} else if errors.Is(timeoutOr(err), ErrTimeout) {
+	} else if errors.Is(timeoutOr(err), message.ErrTimeout) {
 		wait = 0
 	}
 	// After any other failed write, an early answer such as 413 may be waiting.

@@ -21,15 +21,6 @@ import (
 	"github.com/larder-cache/larder/proxy/internal/message"
 )
 
-// Failures that callers tell apart from an upstream that cannot be reached.
-var (
-	ErrTimeout    = errors.New("the upstream did not answer in time")
-	ErrOverloaded = errors.New("too many requests are waiting for the upstream")
-	ErrClientBody = errors.New("the request's body broke off")
-	// ErrUnanswered comes with any failure after the request may have arrived.
-	ErrUnanswered = errors.New("the request was sent")
-)
-
 // Options configures an Upstream.
 type Options struct {
 	Addresses      []*url.URL  // http, https or unix
@@ -52,10 +43,6 @@ type Upstream struct {
 	turn      atomic.Uint32
 }
 
-// Inform receives a 1xx response other than 100 and 101. It is never called
-// after Do has returned.
-type Inform func(res *message.Response)
-
 // New returns an Upstream that looks after its connections until ctx ends.
 func New(ctx context.Context, opts Options) *Upstream {
 	if opts.Resolve == nil {
@@ -73,8 +60,9 @@ func New(ctx context.Context, opts Options) *Upstream {
 }
 
 // Do sends req and returns the response once its header has arrived. The caller
-// closes the response; until then, ctx ending aborts it.
-func (u *Upstream) Do(ctx context.Context, req *message.Request, inform Inform) (*message.Response, error) {
+// closes the response; until then, ctx ending aborts it. Nothing uses the text of
+// req after Do has returned.
+func (u *Upstream) Do(ctx context.Context, req *message.Request, inform message.Inform) (*message.Response, error) {
 	if err := u.limit.acquire(ctx); err != nil {
 		return nil, err
 	}
@@ -93,20 +81,20 @@ type failure struct {
 
 // try moves on to another address while nothing has been sent. After that it
 // repeats a request once, if that is harmless and may go better.
-func (u *Upstream) try(ctx context.Context, req *message.Request, inform Inform) (*message.Response, error) {
+func (u *Upstream) try(ctx context.Context, req *message.Request, inform message.Inform) (*message.Response, error) {
 	first := 0
 	if len(u.addresses) > 1 {
 		first = int(u.turn.Add(1) % uint32(len(u.addresses)))
 	}
 	var tried []*address
-	last, sent, repeated := ErrTimeout, false, false
+	last, sent, repeated := message.ErrTimeout, false, false
 	for a := u.pick(first, nil); a != nil; {
 		res, f := a.send(ctx, req, inform, repeated)
 		if res != nil {
 			a.answered(res.Status)
 			return res, nil
 		}
-		if errors.Is(f.err, ErrClientBody) {
+		if errors.Is(f.err, message.ErrClientBody) {
 			return nil, f.err
 		}
 		if last, sent = f.err, sent || !f.unsent; ctx.Err() != nil {
@@ -114,7 +102,7 @@ func (u *Upstream) try(ctx context.Context, req *message.Request, inform Inform)
 		}
 		a.failed(f)
 		if !f.unsent {
-			if repeated || f.spent || !req.Idempotent() || errors.Is(f.err, ErrTimeout) {
+			if repeated || f.spent || !req.Idempotent() || errors.Is(f.err, message.ErrTimeout) {
 				break
 			}
 			if repeated = true; f.reused {
@@ -125,15 +113,15 @@ func (u *Upstream) try(ctx context.Context, req *message.Request, inform Inform)
 		a = u.pick(first, tried)
 	}
 	if sent {
-		last = fmt.Errorf("%w: %w", ErrUnanswered, last)
+		last = fmt.Errorf("%w: %w", message.ErrUnanswered, last)
 	}
 	return nil, last
 }
 
-// timeoutOr turns any kind of timeout into ErrTimeout.
+// timeoutOr turns any kind of timeout into message.ErrTimeout.
 func timeoutOr(err error) error {
 	if e, ok := errors.AsType[net.Error](err); ok && e.Timeout() {
-		return ErrTimeout
+		return message.ErrTimeout
 	}
 	return err
 }

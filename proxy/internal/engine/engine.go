@@ -1,0 +1,136 @@
+// Package engine turns a Plan into a Result: it looks a request up, joins or starts
+// a fill, judges the upstream's response and stores it. It knows no client and no
+// socket.
+//
+// A request's side is the loop in Resolve, whose states are in lookup.go,
+// collapse.go and pass.go. The fetch's side is a fill, which starts in fill.go.
+package engine
+
+import (
+	"context"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/rs/zerolog"
+
+	"github.com/larder-cache/larder/cachecore"
+	"github.com/larder-cache/larder/proxy/internal/fleet"
+	"github.com/larder-cache/larder/proxy/internal/message"
+	"github.com/larder-cache/larder/proxy/internal/store"
+	"github.com/larder-cache/larder/proxy/internal/vocab"
+)
+
+// Origin is the application.
+type Origin interface {
+	// Do sends req and returns the response once its header has arrived. The caller
+	// closes the response; until then, ctx ending aborts it. Do does not change req,
+	// and does not use its text after returning.
+	Do(ctx context.Context, req *message.Request, inform message.Inform) (*message.Response, error)
+}
+
+// Caller is whoever waits for a Result. A hit calls neither method.
+type Caller interface {
+	// Context ends when the caller has gone.
+	Context() context.Context
+	// Inform takes a 1xx response.
+	Inform(res *message.Response)
+}
+
+// Observer is told what happens apart from any one Result.
+type Observer interface {
+	// Fetched reports a request to an Origin: its status, or else why it has none.
+	Fetched(status int, failure vocab.Reason, took time.Duration)
+	// NotStored reports an obstacle that a fill met after its waiters had their Result.
+	NotStored(reason vocab.Reason, target string)
+	// Invalidated reports that an unsafe request has caused a purge.
+	Invalidated()
+}
+
+// Options configure an Engine.
+type Options struct {
+	Store    *store.Store
+	Fleet    fleet.Fleet
+	Observer Observer
+	Now      func() time.Time // the clock by which responses age
+	Log      zerolog.Logger   // for what could happen on every request
+	OnPanic  func(*cachecore.PanicError)
+
+	ClientRefresh   bool          // honour a request's no-cache, max-age and min-fresh
+	MaxWaiters      int           // at one fill, beside its leader
+	UpstreamTimeout time.Duration // for each part of a body that is being stored
+	FleetLease      time.Duration // how long other replicas wait for a body
+}
+
+// Engine is the cache's logic. It is safe for concurrent use.
+type Engine struct {
+	Options
+	life context.Context //nolint:containedctx // fills belong to the engine, not to a request
+
+	fills        cachecore.Group[string, *fill]
+	waiting      atomic.Int64
+	transactions sync.Pool
+}
+
+// New returns an Engine whose fills are cancelled when life ends.
+func New(life context.Context, opts Options) *Engine {
+	e := &Engine{Options: opts, life: life}
+	e.fills.OnPanic = opts.OnPanic
+	e.transactions.New = func() any {
+		t := &transaction{engine: e}
+		t.informer = t.inform
+		return t
+	}
+	return e
+}
+
+// Waiting is the number of requests at a fill that has no outcome yet.
+func (e *Engine) Waiting() int64 { return e.waiting.Load() }
+
+// state is a step of a transaction. Each has a method of the same name, which
+// returns the next.
+type state uint8
+
+const (
+	lookUp   state = iota // answer from the store if it has something usable
+	miss                  // decide how to get the response from the upstream
+	join                  // become a waiter at a fill, starting one if need be
+	wait                  // wait for that fill's outcome
+	share                 // take the fill's response, if it suits this request
+	takeOver              // as the fill's leader, take a response that nobody else gets
+	probe                 // pass in spite of a marker, and see whether it still holds
+	pass                  // send the request upstream as it is
+	done
+)
+
+// Resolve gets the answer to a request. The caller must close the result, and keep
+// the plan as it is until then.
+func (e *Engine) Resolve(caller Caller, plan *Plan) Result {
+	t := e.begin(caller, plan)
+	defer t.end()
+	next := lookUp
+	if plan.Bypass != vocab.None {
+		next = t.passFor(plan.Bypass)
+	}
+	for next != done {
+		switch next {
+		case lookUp:
+			next = t.lookUp()
+		case miss:
+			next = t.miss()
+		case join:
+			next = t.join()
+		case wait:
+			next = t.wait()
+		case share:
+			next = t.share()
+		case takeOver:
+			next = t.takeOver()
+		case probe:
+			next = t.probe()
+		case pass:
+			next = t.pass()
+		}
+	}
+	return t.result
+}

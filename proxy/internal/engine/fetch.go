@@ -1,0 +1,111 @@
+package engine
+
+import (
+	"context"
+	"errors"
+	"net/http"
+	"slices"
+
+	"github.com/larder-cache/larder/proxy/internal/message"
+	"github.com/larder-cache/larder/proxy/internal/purge"
+	"github.com/larder-cache/larder/proxy/internal/rfc9111"
+	"github.com/larder-cache/larder/proxy/internal/store"
+	"github.com/larder-cache/larder/proxy/internal/vocab"
+)
+
+// fetched is the upstream's response, or Larder's own in place of one.
+type fetched struct {
+	*message.Response
+	rfc9111.Fetch
+	status    int            // as the upstream sent it; zero if it did not
+	failure   vocab.Reason   // why it did not
+	refreshed *store.Object  // the stored response that a 304 has confirmed
+	tags      purge.Tags     // set by parseTags
+	since     purge.Position // from before the request, if probe hands this to a fill
+}
+
+// fetch is the one place where a request goes upstream.
+func (e *Engine) fetch(ctx context.Context, plan *Plan, req *message.Request, inform message.Inform) *fetched {
+	got := &fetched{Fetch: rfc9111.Fetch{Audience: plan.Audience, Sent: e.Now()}}
+	if plan.Content != nil {
+		query := *req
+		query.Body = message.Bytes(plan.Content, nil)
+		req = &query
+	}
+	res, err := plan.Origin.Do(ctx, req, inform)
+	got.Received = e.Now()
+	if err == nil {
+		got.Response, got.status = res, res.Status
+	} else {
+		got.Response, got.failure = Failure(err)
+	}
+	if !req.Safe() && (err == nil || errors.Is(err, message.ErrUnanswered)) {
+		e.invalidate(purge.Invalidation(req, res, plan.SelectURL))
+	}
+	if ctx.Err() == nil && got.failure != vocab.BadRequest {
+		e.Observer.Fetched(got.status, got.failure, got.Received.Sub(got.Sent))
+		if err != nil {
+			e.Log.Warn().Err(err).Str("method", req.Method).Str("path", message.PathOf(req.Target)).Msg("no answer from the upstream")
+		}
+	}
+	if got.Status >= http.StatusOK && !got.Header.Has("Date") { // RFC 9110 section 6.6.1
+		got.Header = append(got.Header, message.DateField(got.Received))
+	}
+	return got
+}
+
+// invalidate purges what an unsafe request has changed, before its client hears
+// that it has.
+func (e *Engine) invalidate(changed purge.Purge) {
+	if len(changed.Selectors) > 0 {
+		e.Observer.Invalidated()
+		e.Fleet.Invalidate(changed)
+	}
+}
+
+// Failure returns the answer to a request for which an Origin gave an error. It
+// says what went wrong without naming the upstream: that is for the log.
+func Failure(err error) (*message.Response, vocab.Reason) {
+	switch {
+	case errors.Is(err, message.ErrClientBody):
+		return message.Text(message.BodyFailure(err)), vocab.BadRequest
+	case errors.Is(err, message.ErrOverloaded):
+		return message.Text(http.StatusServiceUnavailable, "too many requests are waiting for the upstream"), vocab.Overloaded
+	case errors.Is(err, message.ErrTimeout):
+		return message.Text(http.StatusGatewayTimeout, "the upstream did not answer in time"), vocab.UpstreamTimeout
+	}
+	return message.Text(http.StatusBadGateway, "the upstream gave no valid answer"), vocab.UpstreamUnreachable
+}
+
+// judge adds the store's limits to the caching rules.
+func (e *Engine) judge(got *fetched, policy *rfc9111.Policy) rfc9111.Verdict {
+	v := rfc9111.Judge(got.Status, got.Header, got.Fetch, policy)
+	switch {
+	case v.Refusal != vocab.None:
+	case !got.parseTags():
+		v.Refusal = vocab.TooManyTags
+	case got.Length > e.Store.MaxObject():
+		v.Refusal = vocab.TooLarge
+	case got.failure == vocab.Overloaded: // this is Larder's own state, which says nothing of the URL
+		v.Lifetime = 0
+	}
+	return v
+}
+
+// parseTags sets the tags. If they cannot all be kept, it sets none and returns false.
+func (got *fetched) parseTags() (ok bool) {
+	var earlier purge.Tags
+	if got.refreshed != nil {
+		earlier = got.refreshed.Tags
+	}
+	if got.tags, ok = purge.ParseTags(got.Header, earlier); !ok {
+		got.tags = ""
+	}
+	return ok
+}
+
+// forClients removes, in place, the fields that are for the cache alone and the one
+// that Larder replaces.
+func forClients(h message.Header) message.Header {
+	return slices.DeleteFunc(h, func(f message.Field) bool { return purge.IsTagField(f) || f.Is("X-Cache") })
+}

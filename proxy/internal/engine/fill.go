@@ -1,0 +1,227 @@
+package engine
+
+import (
+	"context"
+	"net/http"
+	"sync/atomic"
+	"time"
+
+	"github.com/larder-cache/larder/proxy/internal/body"
+	"github.com/larder-cache/larder/proxy/internal/fleet"
+	"github.com/larder-cache/larder/proxy/internal/message"
+	"github.com/larder-cache/larder/proxy/internal/purge"
+	"github.com/larder-cache/larder/proxy/internal/rfc9111"
+	"github.com/larder-cache/larder/proxy/internal/store"
+	"github.com/larder-cache/larder/proxy/internal/vocab"
+)
+
+// fill fetches one response for whoever wants it. It belongs to no request: it runs
+// on a goroutine of its own, and any waiter may leave at any time.
+type fill struct {
+	engine   *Engine
+	plan     Plan // the leader's, detached
+	selector store.VariantSelector
+	probed   *fetched      // a response to store in place of fetching one
+	seen     *store.Object // what the leader found stored; it is only compared
+
+	solo       bool // nobody may join
+	background bool // it refreshes a response that its leader has been served stale
+
+	since purge.Position // from before the fill looked at the store
+	// checked is how far joiners have found no purge that covers the fill. They
+	// advance it under the lock of Engine.fills.
+	checked atomic.Pointer[purge.Position]
+
+	lease    fleet.Lease // until the fleet has been told the result
+	outdated bool        // the response shows that the stale copy must go
+
+	ctx    context.Context //nolint:containedctx // it spans the fetch and a leader's reading of it
+	cancel context.CancelFunc
+	spool  *body.Spool
+
+	interim   chan *message.Response // for the leader
+	outcome   outcome                // written by the fill alone, and not after ready is closed
+	ready     chan struct{}
+	published atomic.Bool
+
+	// The fill holds these until it has ended and its last waiter has left.
+	stale    *store.Object     // what is being revalidated
+	complete *store.Object     // the response, once its body is whole
+	unshared *message.Response // the response, if it is for the leader alone
+}
+
+// outcome tells a fill's waiters what to do.
+type outcome struct {
+	kind   outcomeKind
+	failed bool // the upstream gave a 5xx or nothing, so a stale copy comes first
+	status int  // the upstream's, or zero
+	reason vocab.Reason
+
+	// These are set if the kind is shareable.
+	object    *store.Object
+	complete  bool           // object has its body; if not, that is arriving in the spool
+	fromFleet bool           // another replica fetched it
+	withheld  message.Header // fields for the leader only
+}
+
+type outcomeKind uint8
+
+const (
+	panicked  outcomeKind = iota
+	shareable             // each waiter takes the response, if it is its variant
+	unshared              // the response is the leader's, and the others all go upstream at once
+	keptStale             // the upstream failed, and the stale copy stays
+	needless              // another fill has just ended, so the waiters look again
+)
+
+// maxInterim is how many 1xx responses wait for a leader that is slow to read.
+const maxInterim = 16
+
+// newFill returns a fill with this request as its leader. key is a copy of the plan's.
+func (t *transaction) newFill(key string) *fill {
+	e := t.engine
+	f := &fill{
+		engine: e, plan: t.plan.detach(key), probed: t.probed, seen: t.stored, solo: t.queue == solo,
+		interim: make(chan *message.Response, maxInterim), ready: make(chan struct{}),
+	}
+	f.selector.Header = f.plan.Header
+	if f.probed != nil {
+		f.since, f.cancel = f.probed.since, f.probed.Close
+		f.probed.since = purge.Position{}
+	} else {
+		f.since = e.Store.Log().Position()
+		f.ctx, f.cancel = context.WithCancel(e.life)
+	}
+	f.checked.Store(new(f.since))
+	f.spool = e.Store.Memory().NewSpool(body.SpoolOptions{MaxSize: e.Store.MaxObject(), OnAbandon: f.cancel, OnIdle: f.release})
+	return f
+}
+
+// addWaiter gives a request a reader of the fill's body. It fails with
+// body.ErrTooLate if the request needs a newer fill: this one has ended, has
+// outlived its response's freshness, or began before a purge that may cover it.
+func (f *fill) addWaiter(now time.Time) (*body.Reader, error) {
+	subject := purge.Pending(f.plan.Key)
+	if f.published.Load() {
+		o := f.outcome.object
+		if f.outcome.kind != shareable || f.outcome.complete || !o.Fresh(o.Age(now)) {
+			return nil, body.ErrTooLate
+		}
+		subject = o.Subject()
+	}
+	if checked := f.checked.Load(); checked == nil || checked.Advance(&subject) {
+		return nil, body.ErrTooLate
+	}
+	return f.spool.NewReader(1 + f.engine.MaxWaiters)
+}
+
+// run is the fill's life. Whichever way it ends, waiters get an outcome and readers
+// get an end.
+func (f *fill) run() error {
+	defer f.end()
+	if f.probed != nil {
+		f.handle(f.probed)
+		return nil
+	}
+	vary, needed := f.findStale()
+	switch {
+	case !needed:
+		f.outcome.kind = needless
+		f.publish()
+	case !f.solo && f.takeFromFleet(vary):
+	default:
+		f.handle(f.fetch())
+	}
+	return nil
+}
+
+// publish lets the waiters act on the outcome. Only the first call counts.
+func (f *fill) publish() {
+	if !f.published.Swap(true) {
+		close(f.ready)
+	}
+}
+
+func (f *fill) end() {
+	defer f.spool.Close()
+	if !f.published.Load() {
+		f.outcome = outcome{kind: panicked, failed: true}
+		f.publish()
+	}
+	if f.unshared == nil {
+		f.cancel()
+	}
+	f.dropPositions()
+	f.tellFleet(nil)
+}
+
+// release runs when the fill has ended and its last waiter has left.
+func (f *fill) release() {
+	f.dropUnshared()
+	f.stale.Release()
+	f.complete.Release()
+}
+
+// dropUnshared ends the fetch of a response that was kept for the leader.
+func (f *fill) dropUnshared() {
+	if f.unshared != nil {
+		f.unshared.Close()
+		f.cancel()
+	}
+}
+
+// dropPositions lets go of the purge log, which would otherwise grow for as long as
+// a client reads a response without end.
+func (f *fill) dropPositions() {
+	f.since = purge.Position{}
+	f.checked.Store(nil)
+}
+
+// findStale looks at the store again, now that the fill holds its key and its
+// position. The fill is not needed if another has ended since the leader looked.
+func (f *fill) findStale() (vary string, needed bool) {
+	s, now := f.engine.Store, f.engine.Now()
+	found, vary := s.Peek(f.plan.Key, &f.selector, now)
+	f.stale = forAudience(found, f.plan.Audience)
+	if f.solo {
+		return vary, true
+	}
+	if f.stale != nil && (f.stale != f.seen || f.stale.BackingOff(now) && f.keepsStale(now)) {
+		return vary, false
+	}
+	note := s.Note(f.plan.negativeKey(), &f.selector, now)
+	defer note.Release()
+	return vary, note == nil || note.Kind != store.Negative
+}
+
+// keepsStale reports whether the stale copy stays if the upstream fails.
+func (f *fill) keepsStale(now time.Time) bool {
+	return f.stale != nil && (f.background || f.stale.UsableOnError(f.stale.Age(now)))
+}
+
+// fetch asks the upstream, with the stale copy's validators if there are any, and
+// turns a 304 into the response that it stands for.
+func (f *fill) fetch() *fetched {
+	inform := func(res *message.Response) {
+		select {
+		case f.interim <- res:
+		default:
+		}
+	}
+	req := f.plan.wholeRequest()
+	if f.stale != nil && f.stale.Validated && !f.plan.Query {
+		old := f.stale.Head.Response()
+		conditional := *req
+		conditional.Header = append(rfc9111.Validators(old.Header), req.Header...)
+		got := f.engine.fetch(f.ctx, &f.plan, &conditional, inform)
+		if got.Status != http.StatusNotModified {
+			return got
+		}
+		if header, same := rfc9111.Refresh(old.Header, got.Header); same {
+			old.Header, old.Body = header, f.stale.Open(rfc9111.Span{Length: f.stale.Body.Len()})
+			got.Response, got.refreshed = old, f.stale
+			return got
+		}
+	}
+	return f.engine.fetch(f.ctx, &f.plan, req, inform)
+}

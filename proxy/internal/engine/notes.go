@@ -1,0 +1,106 @@
+package engine
+
+import (
+	"time"
+
+	"github.com/larder-cache/larder/keying"
+	"github.com/larder-cache/larder/proxy/internal/message"
+	"github.com/larder-cache/larder/proxy/internal/purge"
+	"github.com/larder-cache/larder/proxy/internal/rfc9111"
+	"github.com/larder-cache/larder/proxy/internal/store"
+	"github.com/larder-cache/larder/proxy/internal/vocab"
+)
+
+// Notes are what is kept under a key in the absence of a good response: a negative
+// entry, a pass marker, or a memo for /explain.
+//
+// Anonymous requests share one slot for all three. Requests with credentials have a
+// marker for their audience, so that pages for signed-in users never stop anonymous
+// requests from collapsing, and a negative entry for each user.
+
+// NoteLifetime is how long a marker or a memo lasts. It is longer than a long poll,
+// so that those do not queue behind each other.
+const NoteLifetime = 2 * time.Minute
+
+// appendAudience extends a key to that of the request's marker or memo.
+func (p *Plan) appendAudience(key []byte) []byte {
+	switch p.Audience {
+	case rfc9111.WithCookie:
+		return keying.AppendFacet(key, "requests", "with Cookie")
+	case rfc9111.Authorized:
+		return keying.AppendFacet(key, "requests", "with Authorization")
+	default:
+		return key
+	}
+}
+
+// appendCredentials extends a key to that of the request's negative entry.
+func (p *Plan) appendCredentials(key []byte) []byte {
+	if p.Audience == rfc9111.Anonymous {
+		return key
+	}
+	return keying.AppendVariant(key, rfc9111.Credentials, &p.Header)
+}
+
+// credentials is a digest of the request's, and empty if it has none.
+func (p *Plan) credentials() string { return string(p.appendCredentials(nil)) }
+
+func (p *Plan) negativeKey() string { return p.Key + p.credentials() }
+
+// markerKey shares no memory with the plan.
+func (p *Plan) markerKey() string { return string(p.appendAudience([]byte(p.Key))) }
+
+// findNotes sets t.marker, and returns the negative entry that applies to the
+// request, if any. The caller must release it.
+func (t *transaction) findNotes() (negative *store.Object) {
+	find := func(key []byte) *store.Object {
+		t.noteKey = key
+		return t.engine.Store.Note(message.Borrow(key), &t.selector, t.result.Time)
+	}
+	note := find(t.plan.appendAudience(append(t.noteKey[:0], t.plan.Key...)))
+	t.marker.Release()
+	t.marker = nil
+	if note != nil && note.Kind == store.Marker {
+		t.marker = note.Pin()
+	}
+	if t.plan.Audience != rfc9111.Anonymous {
+		note.Release()
+		note = find(t.plan.appendCredentials(append(t.noteKey[:0], t.plan.Key...)))
+	}
+	if note != nil && note.Kind != store.Negative {
+		note.Release()
+		return nil
+	}
+	return note
+}
+
+// noteUnstored stores a note of why a response was not stored, and returns it.
+func (e *Engine) noteUnstored(plan *Plan, got *fetched, reason vocab.Reason, since purge.Position) *store.Object {
+	got.parseTags()
+	note := newNote(plan.markerKey(), reason, got.Status, got.tags, e.Now())
+	e.Store.Put(note, since)
+	return note
+}
+
+// removeNote removes the request's note, once a response has shown it to be wrong.
+func (e *Engine) removeNote(plan *Plan, selector *store.VariantSelector) {
+	if note := e.Store.Note(plan.markerKey(), selector, e.Now()); note != nil {
+		e.Store.Remove(note)
+		note.Release()
+	}
+}
+
+// newNote returns a marker if the next response is likely to meet the same fate, and
+// otherwise a memo. It has no body, so it need not be released.
+func newNote(key string, reason vocab.Reason, status int, tags purge.Tags, now time.Time) *store.Object {
+	note := &store.Object{
+		Key: key, Kind: store.Marker, Reason: reason, Status: uint16(status), Born: now.UnixNano(),
+		Freshness: rfc9111.Freshness{Lifetime: NoteLifetime}, Extra: &store.Extra{Tags: tags},
+	}
+	switch reason {
+	case vocab.NoMemory, vocab.NotAdmitted, vocab.Purged, vocab.Truncated:
+		note.Kind = store.Memo
+	default:
+	}
+	return note.Compact()
+}

@@ -1,0 +1,76 @@
+package engine
+
+import (
+	"net/http"
+	"slices"
+	"time"
+
+	"github.com/larder-cache/larder/proxy/internal/message"
+	"github.com/larder-cache/larder/proxy/internal/purge"
+	"github.com/larder-cache/larder/proxy/internal/rfc9111"
+	"github.com/larder-cache/larder/proxy/internal/vocab"
+)
+
+// Plan is how one request is to be handled. The engine never changes it.
+//
+// Its text may point into a connection's buffers, which is why a hit allocates
+// nothing. A fill outlives the request, and so works on a detached copy.
+type Plan struct {
+	Request *message.Request // what a pass sends
+	Arrived time.Time
+	Origin  Origin
+	Policy  *rfc9111.Policy
+	// SelectURL finds what an unsafe request invalidates. It is nil for a query,
+	// which invalidates no URL.
+	SelectURL purge.URLSelectors
+
+	Bypass vocab.Reason // why the cache has no part in the request, if so
+	Looped bool         // the request has been through this process before
+
+	// Key is the fingerprint, which is made from Target, Header and Content. These
+	// are also what a fill sends. Key is empty with Bypass.
+	Key     string
+	Target  string
+	Header  message.Header
+	Content []byte // the body of a query
+
+	Audience    rfc9111.Audience
+	Conditional bool // the request has validators or a range
+	Query       bool // it is a POST or QUERY under a rule that caches them
+	// Shaped means that a rule has changed Target or Header, so that a fill differs
+	// from a pass.
+	Shaped bool
+	// DropsUnnamed means that the rule has dropped parameters or cookies without
+	// naming them. A personal response may depend on those.
+	DropsUnnamed bool
+}
+
+// WantsRange reports whether the request asks for a part of a response.
+func (p *Plan) WantsRange(status int) bool {
+	return p.Conditional && status == http.StatusOK && p.Request.Method == http.MethodGet && p.Request.Header.Has("Range")
+}
+
+// detach returns a copy of the plan for a fill, with text of its own. key is a copy
+// of p.Key.
+func (p *Plan) detach(key string) Plan {
+	keyed := *p.Request
+	keyed.Target, keyed.Header = p.Target, p.Header
+	detached := *p
+	detached.Request = keyed.Clone()
+	detached.Key, detached.Target, detached.Header = key, detached.Request.Target, detached.Request.Header
+	return detached
+}
+
+// wholeRequest returns the request for the whole response, whatever part of it the
+// client wants, and with nothing that a rule has left out of the key.
+func (p *Plan) wholeRequest() *message.Request {
+	req := *p.Request
+	req.Target, req.Header = p.Target, p.Header
+	if p.Conditional {
+		req.Header = slices.DeleteFunc(slices.Clone(p.Header), rfc9111.IsCondition)
+	}
+	if req.Method == http.MethodHead {
+		req.Method = http.MethodGet
+	}
+	return &req
+}

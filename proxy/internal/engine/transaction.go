@@ -1,0 +1,83 @@
+package engine
+
+import (
+	"github.com/larder-cache/larder/proxy/internal/message"
+	"github.com/larder-cache/larder/proxy/internal/store"
+	"github.com/larder-cache/larder/proxy/internal/vocab"
+)
+
+// transaction is one call of Resolve. Transactions are pooled with their scratch
+// space, so that a hit allocates nothing.
+type transaction struct {
+	engine   *Engine
+	selector store.VariantSelector
+	noteKey  []byte
+	informer message.Inform // t.inform, bound once
+
+	progress
+}
+
+// progress is the part of a transaction that starts afresh with each request.
+type progress struct {
+	caller Caller
+	plan   *Plan
+	result Result // filled in on the way; its Time is renewed after each wait
+
+	// These are what the last look-up found. The objects are pinned.
+	stored *store.Object // this request's variant, fresh or not
+	vary   string        // of the key's stored responses
+	marker *store.Object
+
+	rounds int    // how many fills the request has joined
+	queue  queue  // where it joins the next
+	waiter waiter // its place at the current one
+
+	passReason vocab.Reason // why it is in the state pass or probe
+	probed     *fetched     // a response from probe that is to be stored after all
+}
+
+func (e *Engine) begin(caller Caller, plan *Plan) *transaction {
+	t := e.transactions.Get().(*transaction)
+	t.caller, t.plan, t.result.Time, t.selector.Header = caller, plan, plan.Arrived, plan.Header
+	return t
+}
+
+// end lets go of all that the result has not taken over.
+func (t *transaction) end() {
+	t.stored.Release()
+	t.marker.Release()
+	t.waiter.leave()
+	t.progress, t.selector.Header = progress{}, nil
+	t.engine.transactions.Put(t)
+}
+
+// setStored takes over the pin of the request's stored variant, which may be nil.
+func (t *transaction) setStored(o *store.Object) {
+	t.stored.Release()
+	t.stored = o
+}
+
+// answer ends the transaction with a complete object, and takes over its pin.
+func (t *transaction) answer(o *store.Object, outcome vocab.Outcome, reason vocab.Reason) state {
+	t.result.Object, t.result.Outcome, t.result.Reason = o, outcome, reason
+	return done
+}
+
+// answerStored ends the transaction with the request's stored variant.
+func (t *transaction) answerStored(outcome vocab.Outcome, reason vocab.Reason) state {
+	o := t.stored
+	t.stored = nil
+	return t.answer(o, outcome, reason)
+}
+
+// refuse ends the transaction with an error of Larder's own.
+func (t *transaction) refuse(status int, reason vocab.Reason, cause string) state {
+	t.result = Refusal(status, reason, cause, t.result.Time)
+	return done
+}
+
+// abandon ends the transaction of a caller that has gone.
+func (t *transaction) abandon(outcome vocab.Outcome) state {
+	t.result.Outcome = outcome
+	return done
+}

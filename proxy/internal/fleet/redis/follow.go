@@ -1,0 +1,239 @@
+package redis
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"errors"
+	"strconv"
+	"strings"
+	"time"
+
+	goredis "github.com/redis/go-redis/v9"
+
+	"github.com/larder-cache/larder/proxy/internal/purge"
+)
+
+const (
+	// heartbeat is the longest wait for the next record, after which the
+	// connection and the replica's place are checked: a half-open one looks idle.
+	heartbeat     = time.Second
+	retryInterval = 250 * time.Millisecond
+	pollInterval  = 2 * time.Millisecond
+	readBatch     = 500
+)
+
+var errLostPlace = errors.New("the purge log does not go on from the last record read")
+
+// follow applies the log's purges until the fleet is closed.
+func (f *Fleet) follow(tried func()) {
+	heard := f.limitDisconnection()
+	for lost := false; f.life.Err() == nil; {
+		err := f.catchUp(lost)
+		if err == nil {
+			lost = false
+			f.cutOff.Store(false)
+			if !f.following.Swap(true) {
+				f.log.Info().Stringer("redis", f.cfg.Redis).Str("replica", f.name).Msg("joined the fleet")
+			}
+			heard()
+			f.wakePublisher()
+			tried()
+			err = f.listen()
+		}
+		if err == nil || f.life.Err() != nil {
+			continue
+		}
+		f.following.Store(false)
+		if errors.Is(err, errLostPlace) && !lost {
+			lost = true
+			continue
+		}
+		if f.errors.Add(1); !f.cutOff.Swap(true) {
+			f.log.Warn().Stringer("redis", f.cfg.Redis).Str("error", explain(err)).Msg("cannot reach the fleet; serving alone")
+		}
+		tried()
+		f.backOff()
+	}
+}
+
+// limitDisconnection empties the local store each time that purges have gone
+// unheard for the configured time. Calling heard starts that time anew.
+func (f *Fleet) limitDisconnection() (heard func()) {
+	limit := f.cfg.FleetMaxDisconnect.Duration
+	if limit == 0 {
+		return func() {}
+	}
+	expired := time.NewTicker(limit)
+	go func() {
+		for {
+			select {
+			case <-expired.C:
+				if !f.following.Load() {
+					f.flush("cut off from the fleet for LARDER_FLEET_MAX_DISCONNECT")
+				}
+			case <-f.life.Done():
+				return
+			}
+		}
+	}()
+	return func() { expired.Reset(limit) }
+}
+
+func explain(err error) string {
+	if strings.HasPrefix(err.Error(), "MOVED ") {
+		return "the server is part of a cluster: use redis+cluster:// in LARDER_REDIS_URL"
+	}
+	return err.Error()
+}
+
+func (f *Fleet) flush(why string) {
+	if purged := f.self.Purge(purge.Everything()); purged > 0 {
+		f.flushes.Add(1)
+		f.log.Warn().Int("entries", purged).Msg("emptied the cache: " + why)
+	}
+}
+
+// catchUp checks the replica's place and reads to the end of the log. If the
+// place is lost, it reads the log anew and empties the local store.
+func (f *Fleet) catchUp(lost bool) error {
+	at, asked := f.applied(), time.Now()
+	reply, err := f.run(syncScript, []string{f.logKey("log"), f.logKey("members")},
+		nonce(), strconv.FormatUint(at.epoch, 10), strconv.FormatUint(at.number, 10), at.nonce, f.name, strconv.Itoa(int(memberTTL.Seconds())))
+	if err != nil {
+		return err
+	}
+	end, server, added := parseStamp(reply[0]+" unknown"), reply[2], reply[3] == "1"
+	age, _ := strconv.ParseInt(reply[1], 10, 64)
+	count, _ := strconv.Atoi(reply[4])
+	f.members.Store(f.members.Load().next(count, reply[5:], added))
+	if end.epoch != at.epoch {
+		f.history.resendSince(asked.Add(-time.Duration(age) * time.Microsecond))
+		if server == "" {
+			f.log.Warn().Msg("Redis refuses INFO, so a restart or failover that loses purges may go unnoticed; grant +info")
+		}
+	}
+	if lost || end.epoch != at.epoch {
+		return f.startOver(end)
+	}
+	for f.applied().number < end.number {
+		if n, err := f.applyNext(-1); err != nil || n == 0 {
+			return cmp.Or(err, errLostPlace)
+		}
+	}
+	return nil
+}
+
+func (f *Fleet) startOver(end stamp) error {
+	first := !f.hasJoined()
+	f.following.Store(false)
+	f.history.forget()
+	if !first {
+		f.flush("purges may have been missed") // at once: reading the log may fail
+	}
+	var at stamp
+	var awaited []record
+	for at.number < end.number {
+		records, err := f.read(at, -1)
+		if err != nil {
+			return err
+		}
+		if len(records) == 0 {
+			return errLostPlace
+		}
+		for _, r := range records {
+			if at != (stamp{}) && !r.follows(at) {
+				f.history.forget() // only what comes after a gap can be relied on
+			}
+			at = r.stamp
+			markLogged(f.history.remember(r))
+			if r.Confirm && time.Since(time.Unix(0, r.At)) < memberTTL {
+				awaited = append(awaited, r)
+			}
+		}
+	}
+	f.flush("purges may have been missed")
+	f.history.advance(at)
+	for _, r := range awaited {
+		f.confirm(r.ID)
+	}
+	if first {
+		close(f.joined)
+	}
+	return nil
+}
+
+func (f *Fleet) hasJoined() bool {
+	select {
+	case <-f.joined:
+		return true
+	default:
+		return false
+	}
+}
+
+// listen applies records as they come, for one heartbeat.
+func (f *Fleet) listen() error {
+	for end := time.Now().Add(heartbeat); time.Until(end) > time.Millisecond; {
+		if _, err := f.applyNext(time.Until(end)); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// applyNext applies the records that follow. Each joins the history before it
+// reaches the store: a shared value that is checked too early to meet it there
+// belongs to a fill that is older than the local purge, and so is void too.
+func (f *Fleet) applyNext(block time.Duration) (int, error) {
+	at := f.applied()
+	records, err := f.read(at, block)
+	for _, r := range records {
+		if !r.follows(at) {
+			return 0, errLostPlace
+		}
+		own := f.history.remember(r)
+		if len(own) == 0 && len(r.Purge.Selectors) > 0 {
+			f.self.Purge(r.Purge)
+			if r.At != 0 {
+				f.lag.Store(max(0, time.Now().UnixNano()-r.At))
+			}
+		}
+		at = r.stamp
+		f.history.advance(at)
+		if markLogged(own); r.Confirm {
+			f.confirm(r.ID)
+		}
+	}
+	return len(records), err
+}
+
+// read returns the records after a position, waiting for up to block unless
+// that is negative.
+func (f *Fleet) read(after stamp, block time.Duration) (records []record, err error) {
+	// Redis looks at its blocked clients only ten times a second.
+	ctx, cancel := context.WithTimeout(f.life, max(block, 0)+f.timeout+200*time.Millisecond)
+	defer cancel()
+	if block >= 0 {
+		block = max(block, time.Millisecond) // zero would wait for ever
+	}
+	streams, err := f.redis.XRead(ctx, &goredis.XReadArgs{Streams: []string{f.logKey("log"), after.id()}, Count: readBatch, Block: block}).Result()
+	if errors.Is(err, goredis.Nil) {
+		return nil, nil
+	}
+	for _, stream := range streams {
+		for _, message := range stream.Messages {
+			field := func(name string) string { text, _ := message.Values[name].(string); return text }
+			records = append(records, parseRecord(parseStamp(message.ID+" "+field("nonce")), field("previous"), field("body")))
+		}
+	}
+	return records, err
+}
+
+// confirm tells whoever waits for a purge that it has been applied here. If
+// that fails, they name this replica as one that did not confirm.
+func (f *Fleet) confirm(id string) {
+	_, _ = f.run(confirmScript, []string{f.logKey("confirmed:" + id)}, f.name)
+}
+
+func nonce() string { return rand.Text()[:12] }

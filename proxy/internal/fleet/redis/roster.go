@@ -1,0 +1,51 @@
+package redis
+
+import (
+	"slices"
+	"time"
+)
+
+// memberTTL is how long a replica that has fallen silent counts as live.
+const memberTTL = 15 * time.Second
+
+// roster is the members at one heartbeat. It never changes.
+type roster struct {
+	count int
+	names []string // the first hundred
+	at    time.Time
+
+	// former is the roster from before Redis lost the members. Those on it may be
+	// serving still, though they have not signed in again.
+	former *roster
+}
+
+// next returns the roster that follows r. If this replica had to be added to it,
+// others may be missing too.
+func (r *roster) next(count int, names []string, added bool) *roster {
+	next := &roster{count: count, names: union(names), at: time.Now(), former: r.former}
+	if added {
+		next.former = &roster{names: union(r.names, r.missing()), at: r.at}
+	}
+	return next
+}
+
+func (r *roster) missing() []string {
+	if r.former == nil || time.Since(r.former.at) > memberTTL {
+		return nil
+	}
+	return r.former.names
+}
+
+// live returns who must confirm a purge, given the members that Redis lists now.
+func (r *roster) live(listed []string, self string) []string {
+	if slices.Contains(listed, self) {
+		return union(listed, r.missing())
+	}
+	return union(listed, r.missing(), r.names, []string{self})
+}
+
+func union(lists ...[]string) []string {
+	all := append([]string{}, slices.Concat(lists...)...)
+	slices.Sort(all)
+	return slices.Compact(all)
+}

@@ -1,0 +1,126 @@
+package redis
+
+import goredis "github.com/redis/go-redis/v9"
+
+// readPrelude takes a key of the wrong type for an absent one. Any other error,
+// such as a missing permission, must be seen.
+const readPrelude = `
+local function read(...)
+  local reply = redis.pcall(...)
+  if type(reply) ~= 'table' or not reply.err then return reply end
+  if not string.find(reply.err, 'WRONGTYPE') then error(reply) end
+  return false
+end
+`
+
+// The log is a stream whose IDs are EPOCH-NUMBER. Each record has a nonce, the
+// nonce of the record before it, the server's run_id and a body. A new epoch
+// starts whenever purges may have been lost: the stream is gone, it has been
+// rewound, or it is on a server that has restarted or been promoted.
+//
+// A full server lets a script go on once it has written. So those that carry
+// purges begin with a command that can only free memory.
+const logPrelude = readPrelude + `
+local function append(epoch, number, nonce, previous, server, body)
+  redis.call('XTRIM', KEYS[1], 'MAXLEN', '~', 10000)
+  redis.call('XADD', KEYS[1], epoch .. '-' .. string.format('%d', number),
+    'nonce', nonce, 'previous', previous, 'server', server, 'body', body)
+end
+
+local function last_record(fresh_nonce, lost)
+  local info = redis.pcall('INFO', 'server')
+  local server = type(info) == 'string' and string.match(info, 'run_id:(%x+)') or ''
+  local last = (read('XREVRANGE', KEYS[1], '+', '-', 'COUNT', 1) or {})[1]
+  local epoch, number = '0', 0
+  if last then
+    epoch, number = string.match(last[1], '(%d+)-(%d+)')
+    number = tonumber(number)
+    local written_on = last[2][6]
+    if written_on and (written_on == server or written_on == '' or server == '') and not lost(epoch, number) then
+      return epoch, number, last[2][2], server == '' and written_on or server
+    end
+  end
+  local now = redis.call('TIME')
+  epoch = string.format('%.0f', math.max(now[1] * 1000000 + now[2], epoch + 1))
+  redis.call('DEL', KEYS[1])
+  append(epoch, 1, fresh_nonce, '', server, '')
+  return epoch, 1, fresh_nonce, server
+end
+`
+
+// syncScript checks a replica's place in the log, and is its heartbeat.
+// KEYS: log, members. ARGV: fresh nonce, epoch, number, nonce, name, member TTL.
+// It returns the last record's ID, the epoch's age in microseconds, the run_id,
+// 1 if the replica was not a member, and the members' count and names. A server
+// that takes no writes fails it: purges may be going elsewhere.
+var syncScript = goredis.NewScript(logPrelude + `
+local epoch, number, _, server = last_record(ARGV[1], function(epoch, number)
+  if epoch ~= ARGV[2] then return false end
+  local id = ARGV[2] .. '-' .. ARGV[3]
+  local mine = redis.call('XRANGE', KEYS[1], id, id)[1]
+  return tonumber(ARGV[3]) > number or mine and mine[2][2] ~= ARGV[4]
+end)
+local now = redis.call('TIME')
+if not read('ZREMRANGEBYSCORE', KEYS[2], '-inf', now[1] - ARGV[6]) then redis.call('DEL', KEYS[2]) end
+local added = redis.call('ZADD', KEYS[2], now[1], ARGV[5])
+local reply = {epoch .. '-' .. string.format('%d', number), string.format('%.0f', now[1] * 1000000 + now[2] - epoch),
+  server, tostring(added), tostring(redis.call('ZCARD', KEYS[2]))}
+for _, name in ipairs(redis.call('ZRANGE', KEYS[2], 0, 99)) do reply[#reply + 1] = name end
+return reply
+`)
+
+// publishScript appends a record. KEYS: log. ARGV: fresh nonce, nonce, body.
+var publishScript = goredis.NewScript(logPrelude + `
+local epoch, number, previous, server = last_record(ARGV[1], function() return false end)
+append(epoch, number + 1, ARGV[2], previous, server, ARGV[3])
+return {}
+`)
+
+// confirmScript notes that a replica has applied a purge. KEYS: set. ARGV: name.
+var confirmScript = goredis.NewScript(`
+redis.call('SREM', KEYS[1], ARGV[1]) -- for a full server; see logPrelude
+redis.call('SADD', KEYS[1], ARGV[1])
+redis.call('EXPIRE', KEYS[1], 30)
+return {}
+`)
+
+// claimScript is the one round trip of a miss. KEYS: vary, entry, note, lease.
+// ARGV: the Vary that the keys were made for; the starts of an entry and a note
+// that the caller has turned down; its lease, and that lease's milliseconds; a
+// lease that it may take over.
+var claimScript = goredis.NewScript(readPrelude + `
+local vary = read('GET', KEYS[1])
+if vary and vary ~= ARGV[1] then return {'vary', vary} end
+for i, kind in ipairs({'entry', 'note'}) do
+  local start = read('GETRANGE', KEYS[i + 1], 0, 15)
+  if start and start ~= '' and start ~= ARGV[i + 1] then return {kind, redis.call('GET', KEYS[i + 1])} end
+end
+local holder = read('GET', KEYS[4])
+if holder and holder ~= ARGV[6] and holder ~= ARGV[4] then return {'wait', holder} end
+redis.call('SET', KEYS[4], ARGV[4], 'PX', ARGV[5])
+return {'lease', ''}
+`)
+
+// renewScript extends a lease. KEYS: lease. ARGV: lease, milliseconds.
+var renewScript = goredis.NewScript(`
+if redis.call('GET', KEYS[1]) == ARGV[1] then redis.call('PEXPIRE', KEYS[1], ARGV[2]) end
+return {}
+`)
+
+// finishScript gives up a lease and stores its result, unless another replica
+// has taken over. KEYS: vary, the entry claimed, note, lease, the entry fetched.
+// ARGV, any of which may be empty: lease, 'entry' or 'note', value, milliseconds,
+// Vary, 'drop' to remove the entry claimed.
+var finishScript = goredis.NewScript(`
+if (redis.call('GET', KEYS[4]) or '') ~= ARGV[1] then return {} end
+redis.call('DEL', KEYS[4])
+if ARGV[6] == 'drop' then redis.call('DEL', KEYS[2]) end
+if ARGV[2] == 'note' then
+  redis.call('SET', KEYS[3], ARGV[3], 'PX', ARGV[4])
+elseif ARGV[2] == 'entry' then
+  redis.call('DEL', KEYS[3])
+  redis.call('SET', KEYS[5], ARGV[3], 'PX', ARGV[4])
+  redis.call('SET', KEYS[1], ARGV[5], 'PX', string.format('%d', math.max(ARGV[4], redis.call('PTTL', KEYS[1]))))
+end
+return {}
+`)

@@ -1,0 +1,130 @@
+// Package observe records what the proxy does: counters, their exposition as
+// metrics, the access log and traces.
+package observe
+
+import (
+	"net/http"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/larder-cache/larder/proxy/internal/message"
+	"github.com/larder-cache/larder/proxy/internal/vocab"
+)
+
+// Counters is what /stats and /metrics report. It implements engine.Observer, and
+// its zero value is ready to use.
+type Counters struct {
+	// These are counted by whoever purges or reloads.
+	Purges, Purged, ReloadFailures atomic.Int64
+
+	tallies [32]tally
+	next    atomic.Uint32
+
+	reasons [vocab.Reasons]reasonCount
+
+	fetches        histogram
+	upstreamErrors [vocab.Reasons]atomic.Int64
+	invalidations  atomic.Int64
+}
+
+// tally is a stripe of the counters that every request touches. Each Record keeps
+// to one, and records are pooled by processor, so hits on different processors
+// seldom share a cache line.
+type tally struct {
+	requests                 [vocab.Outcomes]atomic.Int64
+	bytesSaved, bytesFetched atomic.Int64
+	latency                  [vocab.Outcomes]histogram
+}
+
+func (c *Counters) nextTally() *tally { return &c.tallies[int(c.next.Add(1))%len(c.tallies)] }
+
+func (c *Counters) sum(field func(*tally) *atomic.Int64) (total int64) {
+	for i := range c.tallies {
+		total += field(&c.tallies[i]).Load()
+	}
+	return total
+}
+
+// Requests is how many requests have had an outcome.
+func (c *Counters) Requests(outcome vocab.Outcome) int64 {
+	return c.sum(func(t *tally) *atomic.Int64 { return &t.requests[outcome] })
+}
+
+// BytesSaved is the content that clients got without the upstream sending it for them.
+func (c *Counters) BytesSaved() int64 {
+	return c.sum(func(t *tally) *atomic.Int64 { return &t.bytesSaved })
+}
+
+// Fetched implements engine.Observer.
+func (c *Counters) Fetched(status int, failure vocab.Reason, took time.Duration) {
+	if failure != vocab.Overloaded {
+		c.fetches.observe(took)
+	}
+	if failure != vocab.None {
+		c.upstreamErrors[failure].Add(1)
+	} else if status >= http.StatusInternalServerError {
+		c.upstreamErrors[vocab.UpstreamError].Add(1)
+	}
+}
+
+// Fetches describes the requests to the upstream. The percentiles are of the
+// milliseconds to a response's header.
+type Fetches struct {
+	Requests, Errors int64
+	P50, P90, P99    float64
+}
+
+// Fetches returns the current figures.
+func (c *Counters) Fetches() Fetches {
+	d := new(distribution).add(&c.fetches)
+	f := Fetches{Requests: d.count(), P50: milliseconds(d.quantile(0.5)), P90: milliseconds(d.quantile(0.9)), P99: milliseconds(d.quantile(0.99))}
+	for i := range c.upstreamErrors {
+		f.Errors += c.upstreamErrors[i].Load()
+	}
+	return f
+}
+
+// Invalidated implements engine.Observer.
+func (c *Counters) Invalidated() { c.invalidations.Add(1) }
+
+// The sample of paths that is kept for each reason.
+const (
+	samplePaths      = 5
+	samplePathLength = 200
+)
+
+type reasonCount struct {
+	count atomic.Int64
+	mu    sync.Mutex
+	paths []string // the latest distinct ones, oldest first
+}
+
+// NotStored implements engine.Observer.
+func (c *Counters) NotStored(reason vocab.Reason, target string) {
+	if reason.Remedy() == "" {
+		return
+	}
+	r := &c.reasons[reason]
+	r.count.Add(1)
+	if target == "" || !r.mu.TryLock() { // it is only a sample
+		return
+	}
+	defer r.mu.Unlock()
+	path := message.PathOf(target)
+	path = path[:min(len(path), samplePathLength)]
+	if !slices.Contains(r.paths, path) {
+		r.paths = append(slices.Delete(r.paths, 0, max(0, len(r.paths)+1-samplePaths)), strings.Clone(path))
+	}
+}
+
+// Reason returns how often a reason has kept a response out of the cache, and a
+// sample of the paths.
+func (c *Counters) Reason(reason vocab.Reason) (count int64, paths []string) {
+	r := &c.reasons[reason]
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.count.Load(), append([]string{}, r.paths...)
+}

@@ -1,0 +1,90 @@
+package observe
+
+import (
+	"fmt"
+	"io"
+	"strconv"
+	"sync/atomic"
+
+	"github.com/VictoriaMetrics/metrics"
+
+	"github.com/larder-cache/larder/proxy/internal/vocab"
+)
+
+// Exposition writes families of metrics. The library writes the samples; it has
+// no place for help texts, and would repeat the type for each set of labels.
+type Exposition struct{ W io.Writer }
+
+func (e Exposition) family(name, kind, help string) {
+	_, _ = fmt.Fprintf(e.W, "# HELP larder_%s %s\n# TYPE larder_%[1]s %[3]s\n", name, help, kind)
+}
+
+func (e Exposition) sample(name, labels string, value float64) {
+	if labels != "" {
+		labels = "{" + labels + "}"
+	}
+	metrics.WriteGaugeFloat64(e.W, "larder_"+name+labels, value)
+}
+
+// Single writes a family that has one sample.
+func Single[T int | int64 | uint64 | float64](e Exposition, name, kind, help string, value T) {
+	e.family(name, kind, help)
+	e.sample(name, "", float64(value))
+}
+
+func (e Exposition) distribution(name, labels string, d *distribution) {
+	le := "le="
+	if labels != "" {
+		le = labels + ",le="
+	}
+	for i, n := range d.atMost {
+		bound := "+Inf"
+		if i < len(bounds) {
+			bound = strconv.FormatFloat(bounds[i].Seconds(), 'f', -1, 64)
+		}
+		e.sample(name+"_bucket", le+strconv.Quote(bound), float64(n))
+	}
+	e.sample(name+"_sum", labels, d.total.Seconds())
+	e.sample(name+"_count", labels, float64(d.count()))
+}
+
+func label(name string, value fmt.Stringer) string { return name + "=" + strconv.Quote(value.String()) }
+
+// WriteMetrics writes the families that the counters hold.
+func (c *Counters) WriteMetrics(e Exposition) {
+	e.family("requests_total", "counter", "Requests, by how they were answered.")
+	for outcome := range vocab.Outcomes {
+		e.sample("requests_total", label("outcome", outcome), float64(c.Requests(outcome)))
+	}
+	e.family("request_duration_seconds", "histogram", "Time from a request's header to the last byte of its answer.")
+	for outcome := range vocab.Outcomes {
+		var d distribution
+		for i := range c.tallies {
+			d.add(&c.tallies[i].latency[outcome])
+		}
+		e.distribution("request_duration_seconds", label("outcome", outcome), &d)
+	}
+	e.family("not_cached_total", "counter", "Responses that were not stored, by reason.")
+	for reason := range vocab.Reasons {
+		if reason.Remedy() != "" {
+			e.sample("not_cached_total", label("reason", reason), float64(c.reasons[reason].count.Load()))
+		}
+	}
+	e.family("response_bytes_total", "counter", "Bytes of content sent to clients, by where they came from.")
+	e.sample("response_bytes_total", `source="cache"`, float64(c.BytesSaved()))
+	e.sample("response_bytes_total", `source="upstream"`, float64(c.sum(func(t *tally) *atomic.Int64 { return &t.bytesFetched })))
+
+	e.family("upstream_duration_seconds", "histogram", "Time from sending a request upstream to its response's header.")
+	e.distribution("upstream_duration_seconds", "", new(distribution).add(&c.fetches))
+	e.family("upstream_errors_total", "counter", "Upstream requests that ended in a 5xx or without an answer.")
+	for _, reason := range []vocab.Reason{vocab.UpstreamError, vocab.UpstreamUnreachable, vocab.UpstreamTimeout, vocab.Overloaded} {
+		e.sample("upstream_errors_total", label("reason", reason), float64(c.upstreamErrors[reason].Load()))
+	}
+
+	Single(e, "reload_failures_total", "counter", "Changed rules or certificates that could not be loaded.", c.ReloadFailures.Load())
+
+	e.family("purges_total", "counter", "Purges, by what asked for them.")
+	e.sample("purges_total", `source="operator"`, float64(c.Purges.Load()))
+	e.sample("purges_total", `source="unsafe_request"`, float64(c.invalidations.Load()))
+	Single(e, "purged_entries_total", "counter", "Stored responses that purges reached.", c.Purged.Load())
+}

@@ -1,0 +1,107 @@
+package observe
+
+import (
+	"net/http"
+	"time"
+
+	"github.com/rs/zerolog"
+	"go.opentelemetry.io/otel/attribute"
+	"go.opentelemetry.io/otel/trace"
+
+	"github.com/larder-cache/larder/proxy/internal/engine"
+	"github.com/larder-cache/larder/proxy/internal/message"
+	"github.com/larder-cache/larder/proxy/internal/respond"
+	"github.com/larder-cache/larder/proxy/internal/vocab"
+)
+
+// Observer is where the records of requests go.
+type Observer struct {
+	Counters
+	Now       func() time.Time
+	AccessLog *zerolog.Logger // nil for none
+	Tracing   *Tracing        // nil for none
+}
+
+// Record follows one request at a time, from Begin to End.
+type Record struct {
+	observer *Observer
+	tally    *tally
+
+	current
+}
+
+// current is the part of a Record that starts afresh with each request.
+type current struct {
+	req            *message.Request
+	arrived        time.Time
+	span           trace.Span // nil unless tracing is on
+	outcome        vocab.Outcome
+	reason         vocab.Reason
+	upstreamStatus int
+	delivery       respond.Delivery
+}
+
+// NewRecord returns a Record that may be used again and again.
+func (o *Observer) NewRecord() Record { return Record{observer: o, tally: o.nextTally()} }
+
+// Begin starts on a request, and returns the time of its arrival.
+func (r *Record) Begin(req *message.Request) time.Time {
+	r.req, r.arrived = req, r.observer.Now()
+	if t := r.observer.Tracing; t != nil && req.Method != "" {
+		r.span = t.startRequest(req)
+	}
+	return r.arrived
+}
+
+// Trace returns origin, with a span for each fetch if the request has one.
+func (r *Record) Trace(origin engine.Origin) engine.Origin {
+	if r.span == nil {
+		return origin
+	}
+	return &tracedOrigin{origin, r.observer.Tracing, r.span}
+}
+
+// Count counts the request by its result. That comes before the answer is sent, so
+// that a client finds its own request in the figures.
+func (r *Record) Count(result *engine.Result) {
+	r.outcome, r.reason, r.upstreamStatus = result.Outcome, result.Reason, result.UpstreamStatus
+	r.tally.requests[r.outcome].Add(1)
+	if r.reason != vocab.None {
+		r.observer.NotStored(r.reason, r.req.Target)
+	}
+}
+
+// Delivered notes what the client was sent.
+func (r *Record) Delivered(delivery respond.Delivery) { r.delivery = delivery }
+
+// End adds what is known only at the end, and writes the access log.
+func (r *Record) End() {
+	took := r.observer.Now().Sub(r.arrived)
+	r.tally.latency[r.outcome].observe(took)
+	if r.outcome != vocab.Miss && r.outcome != vocab.Pass || r.upstreamStatus == http.StatusNotModified {
+		r.tally.bytesSaved.Add(r.delivery.Bytes)
+	} else {
+		r.tally.bytesFetched.Add(r.delivery.Bytes)
+	}
+	if r.span != nil {
+		r.span.SetAttributes(attribute.Stringer("larder.outcome", r.outcome))
+		endSpan(r.span, r.delivery.Status, r.reason)
+	}
+	if log := r.observer.AccessLog; log != nil {
+		r.log(log.Log(), took)
+	}
+	r.current = current{}
+}
+
+// log leaves out the query and all fields: they may hold credentials.
+func (r *Record) log(line *zerolog.Event, took time.Duration) {
+	line.Str("level", "info")
+	if req := r.req; req.Peer.IsValid() {
+		line.Stringer("peer", req.Peer).Str("method", req.Method).Str("host", req.Host).Str("path", message.PathOf(req.Target))
+	}
+	line.Int("status", r.delivery.Status).Int64("bytes", r.delivery.Bytes).Float64("duration_ms", milliseconds(took)).Stringer("outcome", r.outcome)
+	if r.reason != vocab.None {
+		line.Stringer("reason", r.reason)
+	}
+	line.Msg("request")
+}

@@ -1,0 +1,138 @@
+package respond
+
+import (
+	"context"
+	"runtime"
+	"sync/atomic"
+	"time"
+
+	"github.com/larder-cache/larder/cachecore"
+	"github.com/larder-cache/larder/keying"
+	"github.com/larder-cache/larder/proxy/internal/engine"
+	"github.com/larder-cache/larder/proxy/internal/store"
+)
+
+// compressWait is how long a miss waits for the whole body, to have it compressed,
+// before it streams as it is.
+const compressWait = 250 * time.Millisecond
+
+// Compressor offers stored responses in codings. Each is compressed once for each
+// coding, when a client first asks. What passes is left alone: it may mix secrets
+// with what an attacker chose, which compression would reveal.
+type Compressor struct {
+	store   *store.Store
+	codings []string // the best first
+
+	jobs  cachecore.Group[jobKey, *job]
+	slots chan struct{} // one for each compression that may run
+	count atomic.Int64
+}
+
+// NewCompressor returns a Compressor. Without codings it compresses nothing.
+func NewCompressor(s *store.Store, codings []string, onPanic func(*cachecore.PanicError)) *Compressor {
+	c := &Compressor{store: s, codings: codings, slots: make(chan struct{}, min(runtime.GOMAXPROCS(0), 4))}
+	c.jobs.OnPanic = onPanic
+	return c
+}
+
+// Compressions is how many times a body has been compressed.
+func (c *Compressor) Compressions() int64 { return c.count.Load() }
+
+func (c *Compressor) offers(o *store.Object) bool { return len(c.codings) > 0 && o.Compressible }
+
+// coding returns the coding in which the client gets o, or "" for none.
+func (c *Compressor) coding(plan *engine.Plan, o *store.Object) string {
+	if o == nil || !c.offers(o) || plan.Request.Header.Lists("Cache-Control", "no-transform") {
+		return ""
+	}
+	return keying.Coding(&plan.Request.Header, c.codings)
+}
+
+// awaitWhole returns the complete object of a response that is still arriving, if
+// the client would get it compressed and it ends soon enough. Otherwise it returns nil.
+func (c *Compressor) awaitWhole(client Client, plan *engine.Plan, result *engine.Result) *store.Object {
+	if c.coding(plan, result.Object) == "" {
+		return nil
+	}
+	ctx, cancel := context.WithTimeout(client.Context(), compressWait)
+	defer cancel()
+	return result.AwaitObject(ctx)
+}
+
+// form returns the compressed form of o that suits the client, or nil if it gets o
+// itself. The caller must release it.
+func (c *Compressor) form(client Client, plan *engine.Plan, o *store.Object) *store.Object {
+	coding := c.coding(plan, o)
+	if coding == "" || !o.TakesCodings() {
+		return nil
+	}
+	if e, ok := o.Encoding(coding); ok {
+		return e.Form.Pin()
+	}
+	flight, _ := c.jobs.Join(jobKey{o.Key, o.Variant, coding, o.Born}, (*job).join,
+		func() *job { return newJob(o, coding) }, c.run)
+	j := flight.State()
+	defer j.leave()
+	if flight.Wait(client.Context()) != nil {
+		return nil
+	}
+	return j.form.Pin()
+}
+
+type jobKey struct {
+	key, variant, coding string
+	born                 int64
+}
+
+// job compresses one object for any number of clients.
+type job struct {
+	plain, form *store.Object // pinned until the last user leaves
+	coding      string
+	users       atomic.Int32 // the waiting clients, and the run itself
+}
+
+func newJob(o *store.Object, coding string) *job {
+	j := &job{plain: o.Pin(), coding: coding}
+	j.users.Store(2)
+	return j
+}
+
+// join adds a user, unless the last has left.
+func (j *job) join() bool {
+	for users := j.users.Load(); users > 0; users = j.users.Load() {
+		if j.users.CompareAndSwap(users, users+1) {
+			return true
+		}
+	}
+	return false
+}
+
+func (j *job) leave() {
+	if j.users.Add(-1) == 0 {
+		j.plain.Release()
+		j.form.Release()
+	}
+}
+
+// run makes the job's form, and stores it with the plain object.
+func (c *Compressor) run(j *job) error {
+	defer j.leave()
+	if current := c.store.Current(j.plain); current != nil {
+		defer current.Release()
+		if e, ok := current.Encoding(j.coding); ok { // a job that has just ended made it
+			j.form = e.Form.Pin()
+			return nil
+		}
+	}
+	c.slots <- struct{}{}
+	defer func() { <-c.slots }()
+	c.count.Add(1)
+	content, err := encode(j.coding, &j.plain.Body)
+	if err != nil {
+		return err
+	}
+	e := c.store.NewEncoded(j.plain, j.coding, content)
+	j.form = e.Form
+	c.store.AddEncoded(j.plain, e)
+	return nil
+}

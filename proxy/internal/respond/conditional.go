@@ -1,0 +1,72 @@
+package respond
+
+import (
+	"fmt"
+	"io"
+	"net/http"
+	"time"
+
+	"github.com/larder-cache/larder/proxy/internal/engine"
+	"github.com/larder-cache/larder/proxy/internal/message"
+	"github.com/larder-cache/larder/proxy/internal/rfc9111"
+)
+
+// cutToRequest applies the client's validators and range to a whole response. If
+// the answer is a part of the body, open provides it.
+func cutToRequest(res *message.Response, plan *engine.Plan, now time.Time, open func(rfc9111.Span) message.Body) {
+	if !plan.Conditional || res.Status/100 != 2 {
+		return
+	}
+	request, size := plan.Request.Header, res.Length
+	status := rfc9111.Precondition(request, res.Header, now)
+	var part rfc9111.Span
+	if status == 0 && plan.WantsRange(res.Status) {
+		status, part = rfc9111.Range(request, res.Header, size, now)
+	}
+	switch status {
+	case http.StatusPartialContent:
+		res.Header = res.Header.Without("Content-MD5", "Content-Digest", "Trailer").
+			With("Content-Range", fmt.Sprintf("bytes %d-%d/%d", part.Start, part.Start+part.Length-1, size))
+		res.Status, res.Phrase, res.Length, res.Body = status, "", part.Length, withoutTrailer{open(part)}
+	case http.StatusNotModified:
+		*res = message.Response{Status: status, Header: rfc9111.WithoutContent(res.Header)}
+	case http.StatusPreconditionFailed, http.StatusRequestedRangeNotSatisfiable:
+		// The lifetime is the content's: a cache further on must not give it to this answer.
+		header := rfc9111.WithoutContent(res.Header).Without("Cache-Control", "CDN-Cache-Control", "Surrogate-Control", "Expires")
+		if status == http.StatusRequestedRangeNotSatisfiable {
+			header = header.With("Content-Range", fmt.Sprintf("bytes */%d", size))
+		}
+		*res = message.Response{Status: status, Header: header}
+	}
+}
+
+// withoutTrailer is the body of a 206. The trailer of the whole describes other
+// bytes, and may not have arrived.
+type withoutTrailer struct{ message.Body }
+
+func (withoutTrailer) Trailer() message.Header { return nil }
+
+// skipTo returns a way to open a part of a body that can only be read in order.
+func skipTo(whole message.Body) func(rfc9111.Span) message.Body {
+	return func(part rfc9111.Span) message.Body { return &partBody{whole, part} }
+}
+
+type partBody struct {
+	message.Body
+	left rfc9111.Span
+}
+
+func (b *partBody) Read(p []byte) (n int, err error) {
+	if skip := b.left.Start; skip > 0 {
+		b.left.Start = 0
+		if _, err := io.CopyN(io.Discard, b.Body, skip); err != nil {
+			return 0, io.ErrUnexpectedEOF
+		}
+	}
+	n, err = b.Body.Read(p[:min(int64(len(p)), b.left.Length)])
+	b.left.Length -= int64(n)
+	if b.left.Length == 0 {
+		err = io.EOF
+	}
+	return n, err
+}

@@ -1,0 +1,90 @@
+// Package respond turns the engine's Result into one client's answer: it chooses a
+// coding, applies the client's validators and range, and says how the cache acted.
+// It never goes upstream.
+package respond
+
+import (
+	"context"
+	"net/http"
+	"time"
+
+	"github.com/larder-cache/larder/proxy/internal/engine"
+	"github.com/larder-cache/larder/proxy/internal/message"
+	"github.com/larder-cache/larder/proxy/internal/rfc9111"
+	"github.com/larder-cache/larder/proxy/internal/store"
+)
+
+// Client is where an answer goes. It is the part of listen.Client that responding needs.
+type Client interface {
+	Context() context.Context
+	Send(head message.Head, extra message.Header, content message.Content) error
+	Stream(res *message.Response, extra message.Header) (sent int64, err error)
+}
+
+// Delivery is what a client was sent.
+type Delivery struct {
+	Status int
+	Bytes  int64 // of content
+}
+
+// statusClientLeft is reported for a request whose client left before its answer.
+const statusClientLeft = 499
+
+// Responder answers one request at a time. It keeps its scratch space from each to
+// the next, so that a hit allocates nothing.
+type Responder struct {
+	Compressor *Compressor
+
+	extra message.Header
+	text  []byte // of the values in extra
+}
+
+// Respond sends the result to the client. A failure ends the client's connection or stream.
+func (r *Responder) Respond(client Client, plan *engine.Plan, result *engine.Result) Delivery {
+	if result.Abandoned() {
+		return Delivery{Status: statusClientLeft}
+	}
+	r.describe(result)
+	o := result.Object
+	if result.Response != nil {
+		if o = r.Compressor.awaitWhole(client, plan, result); o == nil {
+			res := *result.Response
+			if !result.Final {
+				cutToRequest(&res, plan, result.Time, skipTo(res.Body))
+			}
+			return r.stream(client, &res)
+		}
+	}
+	if form := r.Compressor.form(client, plan, o); form != nil {
+		defer form.Release()
+		o = form
+	}
+	return r.sendObject(client, plan, o, result.Time)
+}
+
+// sendObject answers with a complete object. Without validators or a range, that is
+// one write of bytes that were prepared when it was stored.
+func (r *Responder) sendObject(client Client, plan *engine.Plan, o *store.Object, now time.Time) Delivery {
+	if !plan.Conditional && len(o.Trailer) == 0 {
+		sent := Delivery{Status: int(o.Status)}
+		if client.Send(o.Head, r.extra, &o.Body) == nil && plan.Request.Method != http.MethodHead {
+			sent.Bytes = o.Body.Len()
+		}
+		return sent
+	}
+	res := o.Head.Response()
+	cutToRequest(res, plan, now, o.Open)
+	if res.Status == int(o.Status) && !message.Bodiless(res.Status) {
+		res.Body = o.Open(rfc9111.Span{Length: o.Body.Len()})
+		if len(o.Trailer) > 0 {
+			res.Length = message.Unknown // a trailer can only follow chunks
+		}
+	}
+	defer res.Close()
+	return r.stream(client, res)
+}
+
+func (r *Responder) stream(client Client, res *message.Response) Delivery {
+	sent, _ := client.Stream(res, r.extra)
+	return Delivery{res.Status, sent}
+}

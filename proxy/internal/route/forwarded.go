@@ -1,0 +1,81 @@
+package route
+
+import (
+	"net/netip"
+	"strings"
+
+	"github.com/larder-cache/larder/keying"
+	"github.com/larder-cache/larder/proxy/internal/message"
+)
+
+// spelt reports whether a field's name starts with start, which is in lower
+// case. An underscore counts as a hyphen, as it does for CGI and its heirs.
+func spelt(f message.Field, start string) bool {
+	if len(f.Name) < len(start) {
+		return false
+	}
+	for i := range len(start) {
+		if c := f.Name[i]; c|0x20 != start[i] && (c != '_' || start[i] != '-') {
+			return false
+		}
+	}
+	return true
+}
+
+// isForwarding reports whether a field is a proxy's word on a request's origin.
+func isForwarding(f message.Field) bool {
+	return spelt(f, "x-forwarded-") || spelt(f, "x-real-ip") || f.Is("Forwarded")
+}
+
+// isOverride reports whether a field makes some frameworks serve another URL
+// or method than the request names. Anyone may send one, so it joins the key.
+func isOverride(f message.Field) bool {
+	return f.Name[0]|0x20 == 'x' && (spelt(f, "x-original-url") || spelt(f, "x-rewrite-url") ||
+		spelt(f, "x-http-method") || spelt(f, "x-method-override") || spelt(f, "x-script-name"))
+}
+
+// trusts reports whether a forwarding field may pass. No proxy writes one with
+// underscores, but one may let a client's through.
+func (t *Table) trusts(peer netip.Addr, f message.Field) bool {
+	return t.trusted.Contains(peer) && !strings.Contains(f.Name, "_")
+}
+
+// appendURLFields adds to a key the fields from which an application builds
+// URLs, unless they say what Larder would have said itself.
+func appendURLFields(key []byte, req *message.Request) []byte {
+	for _, name := range [...]string{
+		"x-forwarded-proto", "x-forwarded-host", "x-forwarded-port", "x-forwarded-prefix",
+		"x-forwarded-scheme", "x-forwarded-protocol", "x-forwarded-ssl", "x-forwarded-path", "x-forwarded-uri",
+	} {
+		switch value, _, ok := req.Header.Line(name, 0); {
+		case !ok:
+		case name == "x-forwarded-proto" && req.Header.Joined(name) == req.Scheme:
+		case name == "x-forwarded-host" && value != "" && req.Header.Joined(name) == req.Host:
+		default:
+			key = keying.AppendFacet(key, name, req.Header.Joined(name))
+		}
+	}
+	for _, f := range req.Header {
+		if isOverride(f) {
+			key = keying.AppendFacet(key, f.Name, f.Value)
+		}
+	}
+	// Applications differ on whether quotes hide a delimiter, so none does here.
+	for line, next, ok := req.Header.Line("Forwarded", 0); ok; line, next, ok = req.Header.Line("Forwarded", next) {
+		for pair := range strings.FieldsFuncSeq(line, func(r rune) bool { return r == ',' || r == ';' }) {
+			name, value, _ := strings.Cut(pair, "=")
+			if name = message.Trim(name); strings.EqualFold(name, "host") {
+				key = keying.AppendFacet(key, "forwarded-host", value)
+			} else if strings.EqualFold(name, "proto") {
+				key = keying.AppendFacet(key, "forwarded-proto", value)
+			}
+		}
+	}
+	return key
+}
+
+// ForwardedHTTPS reports whether a trusted proxy says that the client used HTTPS.
+func ForwardedHTTPS(h message.Header) bool {
+	return h.Lists("X-Forwarded-Proto", "https") ||
+		strings.Contains(strings.ToLower(strings.ReplaceAll(h.Joined("Forwarded"), `"`, "")), "proto=https")
+}

@@ -1,0 +1,68 @@
+package route
+
+import (
+	"context"
+	"slices"
+
+	"github.com/larder-cache/larder/proxy/internal/engine"
+	"github.com/larder-cache/larder/proxy/internal/message"
+)
+
+// forwarder is an engine.Origin that adds Via and the forwarding fields to each
+// request on its way to the application.
+type forwarder struct {
+	application engine.Origin
+	via         string // the entry in Via for HTTP/1.1
+	restates    bool   // it adds Forwarded even to a request that has none
+}
+
+func newForwarder(application engine.Origin, name string, restates bool) *forwarder {
+	return &forwarder{application, "1.1 " + name, restates}
+}
+
+// outbound is a request with room for its fields, so that both are one allocation.
+type outbound struct {
+	message.Request
+	room [8]message.Field
+}
+
+// Do implements engine.Origin.
+func (f *forwarder) Do(ctx context.Context, req *message.Request, inform message.Inform) (*message.Response, error) {
+	out := &outbound{Request: *req}
+	out.Header = append(slices.Grow(out.room[:0], len(req.Header)+4), req.Header...)
+
+	peer := req.Peer.String()
+	out.extend("X-Forwarded-For", peer)
+	if !out.Header.Has("X-Forwarded-Proto") {
+		out.add("X-Forwarded-Proto", req.Scheme)
+	}
+	if !out.Header.Has("X-Forwarded-Host") && req.Host != "" {
+		out.add("X-Forwarded-Host", req.Host)
+	}
+	if f.restates || out.Header.Has("Forwarded") {
+		if req.Peer.Is6() {
+			peer = `"[` + peer + `]"`
+		}
+		out.extend("Forwarded", "for="+peer)
+	}
+	via := f.via
+	if req.Version != "1.1" {
+		via = req.Version + via[len("1.1"):]
+	}
+	out.extend("Via", via)
+	return f.application.Do(ctx, &out.Request, inform)
+}
+
+func (out *outbound) add(name, value string) {
+	out.Header = append(out.Header, message.Field{Name: name, Value: value})
+}
+
+// extend adds a member to a list. Many applications read only one line of a field,
+// so the list stays on one.
+func (out *outbound) extend(name, member string) {
+	if list := out.Header.Joined(name); list != "" {
+		out.Header = out.Header.With(name, list+", "+member)
+	} else {
+		out.add(name, member)
+	}
+}

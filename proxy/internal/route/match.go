@@ -1,0 +1,114 @@
+package route
+
+import (
+	"net/http"
+	"path"
+	"slices"
+	"strings"
+
+	"github.com/larder-cache/larder/proxy/internal/message"
+	"github.com/larder-cache/larder/proxy/internal/purge"
+)
+
+// match returns the first rule for a request. Applications differ in how far
+// they decode and tidy a path, and Larder passes it on untouched. So a path is
+// ambiguous if that could make the application serve one that belongs to another rule.
+func (t *Table) match(req *message.Request) (found *rule, unambiguous bool) {
+	if len(t.rules) == 0 {
+		return nil, true
+	}
+	host, sent := hostName(req.Host), message.PathOf(req.Target)
+	first := func(path string) *rule {
+		for _, rule := range t.rules {
+			if rule.covers(host, path) && rule.allows(req.Method) {
+				return rule
+			}
+		}
+		return nil
+	}
+	found = first(message.Unescape(sent, isText))
+	if !strings.ContainsAny(sent, `%\;`) && !strings.Contains(sent, "/.") && !strings.Contains(sent, "//") {
+		return found, true
+	}
+	decoded := message.Unescape(sent, message.AnyByte)
+	for _, reading := range [...]string{sent, decoded} {
+		reading = message.Unescape(reading, isText)
+		for _, tidied := range [...]string{reading, tidy(reading), tidy(withoutParameters(strings.ReplaceAll(reading, `\`, "/")))} {
+			if first(tidied) != found {
+				return nil, false
+			}
+		}
+	}
+	return found, true
+}
+
+func hostName(host string) string {
+	name, _ := message.SplitHost(host)
+	return strings.ToLower(strings.TrimSuffix(name, "."))
+}
+
+func (r *rule) covers(host, path string) bool {
+	return (len(r.Match.Host) == 0 || matchesAny(r.Match.Host, host)) && (len(r.paths) == 0 || matchesAny(r.paths, path))
+}
+
+func (r *rule) allows(method string) bool {
+	return len(r.Match.Method) == 0 || matchesAny(r.Match.Method, method) ||
+		method == http.MethodHead && matchesAny(r.Match.Method, http.MethodGet)
+}
+
+// matchesAny matches s against patterns in which * stands for any run of characters.
+func matchesAny(patterns []string, s string) bool {
+	return slices.ContainsFunc(patterns, func(pattern string) bool {
+		start, pattern, wild := strings.Cut(pattern, "*")
+		rest, ok := strings.CutPrefix(s, start)
+		for ok && strings.Contains(pattern, "*") {
+			var part string
+			part, pattern, _ = strings.Cut(pattern, "*")
+			_, rest, ok = strings.Cut(rest, part)
+		}
+		return ok && (wild && strings.HasSuffix(rest, pattern) || rest == pattern)
+	})
+}
+
+// isText picks the bytes that a client has to escape, and that delimit nothing.
+func isText(c byte) bool { return c == ' ' || c >= 0x80 }
+
+// tidy resolves dot segments and merges slashes, keeping one at the end.
+func tidy(p string) string {
+	cleaned := path.Clean(p)
+	if cleaned != "/" && (strings.HasSuffix(p, "/") || strings.HasSuffix(p, "/.") || strings.HasSuffix(p, "/..")) {
+		cleaned += "/"
+	}
+	return cleaned
+}
+
+// withoutParameters drops what follows a semicolon in each segment, as servlet
+// containers do.
+func withoutParameters(p string) string {
+	segments := strings.Split(p, "/")
+	for i, segment := range segments {
+		segments[i], _, _ = strings.Cut(segment, ";")
+	}
+	return strings.Join(segments, "/")
+}
+
+// SelectURL returns the selectors for everything stored for one URL: as it was
+// given, and then as each rule that may apply would key it.
+func (t *Table) SelectURL(host, target string) []purge.Selector {
+	selectors := []purge.Selector{{Host: host, Target: target}}
+	path := message.Unescape(message.PathOf(target), isText)
+	for _, rule := range t.rules {
+		// A request's Host may be an inner name for the host that the caller knows.
+		if len(rule.paths) > 0 && !matchesAny(rule.paths, path) {
+			continue
+		}
+		keyed := purge.Selector{Host: host, Target: rule.shapeTarget(target)}
+		if !slices.Contains(selectors, keyed) {
+			selectors = append(selectors, keyed)
+		}
+		if len(rule.Match.Host)+len(rule.Match.Method) == 0 {
+			break
+		}
+	}
+	return selectors
+}

@@ -1,0 +1,134 @@
+// Package route turns a request and the rules into a plan for the engine: which
+// fields are trusted, whose credentials it carries, its key, its policy and its origin.
+package route
+
+import (
+	"net/http"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/larder-cache/larder/keying"
+	"github.com/larder-cache/larder/proxy/internal/engine"
+	"github.com/larder-cache/larder/proxy/internal/message"
+	"github.com/larder-cache/larder/proxy/internal/rfc9111"
+	"github.com/larder-cache/larder/proxy/internal/vocab"
+)
+
+// Route is the way of one request. It may be reused for the next, with its scratch
+// space, so that routing a hit allocates nothing.
+type Route struct {
+	engine.Plan
+	Facts
+
+	key []byte // scratch
+}
+
+// Facts is what routing has learnt that is no concern of the engine's.
+type Facts struct {
+	// Refusal, if it has a status, is why the request is not served at all.
+	Refusal Refusal
+	// Relayed means that a forwarding field, trusted or not, says that the peer is
+	// not the client.
+	Relayed bool
+
+	rule      *rule // nil if none matches
+	urlFields bool  // the request has fields from which an application builds URLs
+	forged    bool  // it had a Forwarded field from a peer that is not trusted
+}
+
+// Refusal is an error to answer a request with.
+type Refusal struct {
+	Status int
+	Cause  string
+}
+
+// Reset lets go of the request.
+func (r *Route) Reset() { r.Plan, r.Facts = engine.Plan{}, Facts{} }
+
+// Route fills in r, which is new or has been Reset. It first removes from req what
+// the upstream may not see, so that the key is made from what it will see.
+func (t *Table) Route(r *Route, req *message.Request, arrived time.Time) {
+	req.Header = req.Header.EndToEnd(isForwarding)
+	t.inspect(r, req)
+	if req.Length == message.Unknown {
+		req.Body = trailerFilter{req.Body}
+	}
+	r.Request, r.Arrived, r.Target, r.Header = req, arrived, req.Target, req.Header
+
+	var unambiguous bool
+	if r.rule, unambiguous = t.match(req); !unambiguous {
+		r.Refusal = Refusal{http.StatusBadRequest, "the path has dot segments, escapes or separators that make it ambiguous"}
+		return
+	}
+	to := &t.fallback
+	if r.rule != nil {
+		to = &r.rule.destination
+	}
+	r.Origin, r.Policy, r.SelectURL = to.origin(r.forged), &to.policy, t.selectURL
+
+	switch {
+	case req.Upgrade != "":
+		r.Bypass = vocab.Upgrade
+	case req.Method != http.MethodGet && req.Method != http.MethodHead:
+		r.Bypass = vocab.Method
+	case req.Body != nil:
+		r.Bypass = vocab.RequestBody
+	}
+	if r.rule != nil {
+		r.applyRule()
+	}
+	if r.Bypass == vocab.None {
+		r.fingerprint()
+	}
+}
+
+// inspect makes the one pass over the request's fields that a hit needs.
+func (t *Table) inspect(r *Route, req *message.Request) {
+	kept := req.Header[:0]
+	for _, f := range req.Header {
+		switch {
+		case isForwarding(f):
+			r.Relayed = r.Relayed || !f.Is("X-Forwarded-Proto") // plugins send that one too
+			if !t.trusts(req.Peer, f) {
+				r.forged = r.forged || f.Is("Forwarded")
+				continue
+			}
+			r.urlFields = true
+		case isOverride(f):
+			r.urlFields = true
+		case f.Is("Authorization"):
+			r.Audience = rfc9111.Authorized
+		case f.Is("Cookie") || rfc9111.IsAPIKey(f):
+			r.Audience = max(r.Audience, rfc9111.WithCookie)
+		case rfc9111.IsCondition(f):
+			r.Conditional = true
+		case f.Is("Via"):
+			r.Looped = r.Looped || strings.Contains(f.Value, t.name)
+		}
+		kept = append(kept, f)
+	}
+	req.Header = kept
+}
+
+// trailerFilter keeps out of a request's trailer the fields that Larder has
+// judged in its header: some servers merge the two (RFC 9110 section 6.5.1).
+type trailerFilter struct{ message.Body }
+
+func (b trailerFilter) Trailer() message.Header {
+	return slices.DeleteFunc(b.Body.Trailer().Without("Host", "Authorization", "Cookie", "Via"), func(f message.Field) bool {
+		return isForwarding(f) || isOverride(f) || rfc9111.IsAPIKey(f)
+	})
+}
+
+// fingerprint sets the request's key.
+func (r *Route) fingerprint() {
+	r.key = keying.AppendKey(r.key[:0], r.Request.Scheme, r.Request.Host, r.Target)
+	if r.urlFields {
+		r.key = appendURLFields(r.key, r.Request)
+	}
+	if r.rule != nil {
+		r.key = r.appendRuleFacets(r.key)
+	}
+	r.Key = message.Borrow(r.key)
+}

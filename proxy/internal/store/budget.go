@@ -1,0 +1,55 @@
+package store
+
+import "github.com/larder-cache/larder/proxy/internal/body"
+
+// inFlightShare is the part of a full cache that bodies in flight may push out.
+const inFlightShare = 4
+
+// spareChunks is how many released chunks wait for reuse, outside the budget.
+func spareChunks(opts Options) int { return int(min(max(opts.Budget/64/opts.ChunkSize, 4), 64)) }
+
+// Admission returns the test of whether o, which has no body yet, would be stored
+// with a body of some size. The test evicts nothing.
+func (s *Store) Admission(o *Object) body.Admission {
+	return func(size int64) bool {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		p := s.partition(o)
+		return p.policy.Admits(p.idOf(o), o.charge()+size)
+	}
+}
+
+// budget is the store as bodies in flight see it.
+type budget struct{ store *Store }
+
+// Affords lets bodies in flight take any free memory, or else their share of the
+// cache. Each must leave as much room as it takes, so that large bodies never shut
+// out smaller ones. One that is alone in flight always has room for the object limit.
+func (b budget) Affords(size, more int64) bool {
+	s := b.store
+	promised := s.memory.Promised() + more
+	room := max(s.opts.Budget-s.bytes(), s.opts.Budget/inFlightShare)
+	return promised+size <= room || promised <= size && size <= s.opts.MaxObject+s.opts.ChunkSize
+}
+
+// Balance implements body.Budget.
+func (b budget) Balance() {
+	b.store.mu.Lock()
+	defer b.store.mu.Unlock()
+	b.store.balance()
+}
+
+// balance has the good responses leave room for notes and bodies in flight.
+// Evicting a body that is being read puts it in flight, hence the loop.
+func (s *Store) balance() {
+	for {
+		outside := s.memory.InFlight() + s.notes.policy.Stats().Bytes
+		if outside == s.reserved {
+			return
+		}
+		s.reserved = outside
+		s.good.policy.Reserve(outside)
+	}
+}
+
+func (s *Store) bytes() int64 { return s.good.policy.Stats().Bytes + s.notes.policy.Stats().Bytes }

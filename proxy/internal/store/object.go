@@ -1,0 +1,128 @@
+package store
+
+import (
+	"sync/atomic"
+	"time"
+
+	"github.com/larder-cache/larder/proxy/internal/body"
+	"github.com/larder-cache/larder/proxy/internal/message"
+	"github.com/larder-cache/larder/proxy/internal/purge"
+	"github.com/larder-cache/larder/proxy/internal/rfc9111"
+	"github.com/larder-cache/larder/proxy/internal/vocab"
+)
+
+// Kind tells a good response from the notes that are kept in its absence.
+type Kind uint8
+
+// The kinds. Snapshots and the shared tier store these numbers: only append.
+const (
+	Good     Kind = iota
+	Negative      // an error, served briefly
+	Marker        // nothing here can be shared: do not wait for others
+	Memo          // why the last response was not stored; only /explain reads it
+)
+
+func (k Kind) String() string { return [...]string{"response", "negative", "pass", "unstored"}[k] }
+
+// Served reports whether clients are answered from this kind.
+func (k Kind) Served() bool { return k == Good || k == Negative }
+
+// Object is one variant of a stored response, or a note. Its exported fields never
+// change once another goroutine can see it: a refresh replaces it.
+//
+// An Object is pinned while it is used. Whoever makes one, or gets one from a
+// look-up, holds a pin and must Release it. The store holds one of its own. After
+// the last, the memory of the body is reused; the other fields stay readable.
+type Object struct {
+	Key  string
+	Head message.Head // with Content-Length once the body is complete; empty in a marker or memo
+	Body body.Body
+	Born int64 // when its age was zero, in Unix nanoseconds
+	rfc9111.Freshness
+	*Extra // never nil
+
+	Status       uint16
+	Kind         Kind
+	Reason       vocab.Reason // of a note
+	Compressible bool
+
+	extraPins atomic.Int32 // the pins beside the first, so that a new Object has one
+	used      atomic.Bool  // a look-up has chosen it since its key last had too many variants
+	retryAt   atomic.Int64
+
+	next   *Object // in its chain of the directory
+	target posting
+}
+
+// Extra holds what most objects lack. Those that have nothing in it share one.
+type Extra struct {
+	Vary    string // canonical
+	Variant string
+	Alias   string // the variant of requests that prefer its language
+	Tags    purge.Tags
+	Trailer message.Header
+	Encoded []Encoded // compressed forms, made on demand
+
+	postings []posting // one for each tag while it is stored; guarded by Store.mu
+	shared   bool
+}
+
+// Pin adds a pin to an object on which the caller holds one, and returns the
+// object. Like Release, it accepts nil.
+func (o *Object) Pin() *Object {
+	if o != nil && o.extraPins.Add(1) <= 0 {
+		panic("store: an object was pinned after its last release")
+	}
+	return o
+}
+
+// Release ends a pin.
+func (o *Object) Release() {
+	if o == nil {
+		return
+	}
+	switch left := o.extraPins.Add(-1) + 1; {
+	case left < 0:
+		panic("store: an object was released too often")
+	case left == 0:
+		o.Body.Release()
+		for _, e := range o.Encoded {
+			e.Form.Release()
+		}
+	}
+}
+
+// Clone returns a copy of a pinned object. The copy shares the body, is not stored
+// and may still be changed.
+func (o *Object) Clone() *Object {
+	for _, e := range o.Encoded {
+		e.Form.Pin()
+	}
+	return &Object{
+		Key: o.Key, Head: o.Head, Body: o.Body.Share(), Born: o.Born, Freshness: o.Freshness,
+		Extra:  &Extra{Vary: o.Vary, Variant: o.Variant, Alias: o.Alias, Tags: o.Tags, Trailer: o.Trailer, Encoded: o.Encoded},
+		Status: o.Status, Kind: o.Kind, Reason: o.Reason, Compressible: o.Compressible,
+	}
+}
+
+// SetHead sets the head and the status.
+func (o *Object) SetHead(res *message.Response) {
+	o.Head, o.Status = message.NewHead(res), uint16(res.Status)
+}
+
+// Age is how old the response is at now.
+func (o *Object) Age(now time.Time) time.Duration {
+	return max(0, time.Duration(now.UnixNano()-o.Born))
+}
+
+// Left is how much longer the object is worth keeping.
+func (o *Object) Left(now time.Time) time.Duration { return o.Retention(o.Age(now)) }
+
+// BackOff notes that refreshing the response is pointless before until.
+func (o *Object) BackOff(until time.Time) { o.retryAt.Store(until.UnixNano()) }
+
+// BackingOff reports whether a refresh failed a moment ago.
+func (o *Object) BackingOff(now time.Time) bool { return now.UnixNano() < o.retryAt.Load() }
+
+// Subject is the object as a purge sees it.
+func (o *Object) Subject() purge.Subject { return purge.Response(o.Key, o.Tags, o.Head) }

@@ -1,0 +1,70 @@
+package store
+
+import (
+	"sync"
+	"unsafe"
+
+	"github.com/larder-cache/larder/cachecore"
+	"github.com/larder-cache/larder/proxy/internal/body"
+)
+
+// Size is the memory that the object and its places in the index of tags take.
+func (o *Object) Size() int64 {
+	size := body.Allocated(int(unsafe.Sizeof(*o))) + body.Allocated(o.Head.Size()) + o.Body.Size()
+	if o.shared {
+		return size
+	}
+	for _, n := range [...]int{int(unsafe.Sizeof(*o.Extra)), len(o.Vary), len(o.Variant), len(o.Alias), len(o.Tags)} {
+		size += body.Allocated(n)
+	}
+	size += int64(o.Tags.Len()) * (postingSize + termSize)
+	for _, f := range o.Trailer {
+		size += body.Allocated(len(f.Name) + len(f.Value) + int(unsafe.Sizeof(f)))
+	}
+	for _, e := range o.Encoded {
+		size += int64(unsafe.Sizeof(e))
+		if e.Form != nil {
+			size += e.Form.Size()
+		}
+	}
+	return size
+}
+
+// charge is what the object costs the budget while it is stored.
+func (o *Object) charge() int64 {
+	return o.Size() + body.Allocated(len(o.Key)) + cachecore.EntryOverhead + bucketSize + termSize
+}
+
+// plain is the Extra of an object that needs none.
+var plain = &Extra{shared: true}
+
+// commonExtras holds an Extra for each of the few variants by Accept-Encoding
+// alone, which is what most responses that vary have.
+var commonExtras = struct {
+	sync.Mutex
+	byVariant map[string]*Extra
+}{byVariant: map[string]*Extra{}}
+
+const (
+	maxCommonExtras  = 256
+	maxCommonVariant = 128
+)
+
+// Compact replaces an Extra that says nothing particular by a shared one. It is
+// the last change to an object before others see it.
+func (o *Object) Compact() *Object {
+	switch {
+	case o.Tags != "" || len(o.Trailer) > 0 || o.Encoded != nil || o.shared:
+	case o.Vary == "":
+		o.Extra = plain
+	case o.Vary == "accept-encoding" && len(o.Variant) <= maxCommonVariant:
+		commonExtras.Lock()
+		defer commonExtras.Unlock()
+		if known, ok := commonExtras.byVariant[o.Variant]; ok {
+			o.Extra = known
+		} else if len(commonExtras.byVariant) < maxCommonExtras {
+			o.shared, commonExtras.byVariant[o.Variant] = true, o.Extra
+		}
+	}
+	return o
+}

@@ -1,0 +1,76 @@
+package store
+
+import (
+	"slices"
+
+	"github.com/larder-cache/larder/keying"
+	"github.com/larder-cache/larder/proxy/internal/message"
+)
+
+// MaxVariants is how many objects one key holds.
+const MaxVariants = 64
+
+// VariantSelector is a request as far as choosing a variant goes. One goroutine
+// uses it at a time, and it allocates nothing once its scratch space has grown.
+type VariantSelector struct {
+	Header message.Header
+
+	scratch []byte
+}
+
+// Variant returns the variant that the request selects under a canonical Vary.
+// It is valid until the selector is used again.
+func (v *VariantSelector) Variant(vary string) string {
+	v.scratch = keying.AppendVariant(v.scratch[:0], vary, &v.Header)
+	return message.Borrow(v.scratch)
+}
+
+// Alias is Variant by first choice of language; see keying.AppendLanguageVariant.
+func (v *VariantSelector) Alias(vary, language string) string {
+	v.scratch, _ = keying.AppendLanguageVariant(v.scratch[:0], vary, &v.Header, language)
+	return message.Borrow(v.scratch)
+}
+
+// Selects reports whether o is a variant for this request.
+func (v *VariantSelector) Selects(o *Object) bool { return v.choose([]*Object{o}) != nil }
+
+// choose picks the first variant that the request selects, an exact match before
+// an alias.
+func (v *VariantSelector) choose(variants []*Object) *Object {
+	var vary, variant string
+	for _, o := range variants {
+		if o.Vary != vary {
+			vary, variant = o.Vary, v.Variant(o.Vary)
+		}
+		if o.Variant == variant {
+			return o
+		}
+	}
+	for _, o := range variants {
+		if o.Alias != "" && o.Alias == v.Alias(o.Vary, "") {
+			return o
+		}
+	}
+	return nil
+}
+
+func (o *Object) sameVariant(other *Object) bool {
+	return o.Vary == other.Vary && o.Variant == other.Variant
+}
+
+// supersedes reports whether o takes the place of an older object under its key.
+// A response that does not vary has no other variants beside it.
+func (o *Object) supersedes(old *Object) bool {
+	return o.Vary == "" || old.Vary == "" || o.sameVariant(old)
+}
+
+// leastWanted picks the variant to drop from a key that has too many: the oldest,
+// except that one which was used since the last time gets a second chance.
+func leastWanted(variants []*Object) *Object {
+	for _, o := range slices.Backward(variants[1:]) {
+		if !o.used.Swap(false) {
+			return o
+		}
+	}
+	return variants[0]
+}

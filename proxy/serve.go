@@ -1,0 +1,74 @@
+package proxy
+
+import (
+	"net/http"
+
+	"github.com/larder-cache/larder/proxy/internal/engine"
+	"github.com/larder-cache/larder/proxy/internal/listen"
+	"github.com/larder-cache/larder/proxy/internal/message"
+	"github.com/larder-cache/larder/proxy/internal/observe"
+	"github.com/larder-cache/larder/proxy/internal/respond"
+	"github.com/larder-cache/larder/proxy/internal/route"
+	"github.com/larder-cache/larder/proxy/internal/vocab"
+)
+
+// handler keeps the listener's entry points out of Proxy's exported methods.
+type handler struct{ p *Proxy }
+
+// exchange is each stage's state for one request. Exchanges are pooled, so that a
+// hit allocates nothing.
+type exchange struct {
+	route     route.Route
+	result    engine.Result
+	responder respond.Responder
+	record    observe.Record
+}
+
+// Serve is the path of a request, which package listen has read:
+//
+//	listen -> route -> engine -> respond -> observe
+func (h handler) Serve(client listen.Client, req *message.Request) {
+	p, x := h.p, h.p.exchanges.Get().(*exchange)
+	defer p.recycle(x)
+	arrived := x.record.Begin(req)
+	defer x.record.End()
+
+	p.rules.Load().Route(&x.route, req, arrived)
+	plan := &x.route.Plan
+	plan.Origin = x.record.Trace(plan.Origin)
+
+	var local bool
+	if x.result, local = p.answerLocally(client, &x.route); !local {
+		x.result = p.engine.Resolve(client, plan)
+	}
+	x.record.Count(&x.result)
+
+	x.record.Delivered(x.responder.Respond(client, plan, &x.result))
+}
+
+// Refuse answers what the listener could not accept as a request.
+func (h handler) Refuse(client listen.Client, status int, cause string) {
+	p, x := h.p, h.p.exchanges.Get().(*exchange)
+	defer p.recycle(x)
+	arrived := x.record.Begin(&message.Request{})
+	defer x.record.End()
+
+	reason := vocab.BadRequest
+	if status == http.StatusServiceUnavailable {
+		reason = vocab.Overloaded
+	}
+	x.result = engine.Refusal(status, reason, cause, arrived)
+	x.record.Count(&x.result)
+	x.record.Delivered(x.responder.Respond(client, &x.route.Plan, &x.result))
+}
+
+func (p *Proxy) newExchange() *exchange {
+	return &exchange{responder: respond.Responder{Compressor: p.compressor}, record: p.observer.NewRecord()}
+}
+
+func (p *Proxy) recycle(x *exchange) {
+	x.result.Close()
+	x.result = engine.Result{}
+	x.route.Reset()
+	p.exchanges.Put(x)
+}
