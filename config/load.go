@@ -38,7 +38,7 @@ func load(environ []string, memoryLimit Size) (*Config, error) {
 	c := &Config{MemoryLimit: memoryLimit}
 	m := parse(environ, c)
 	c.Admin.finish(m)
-	c.settleSizes(m)
+	c.finishSizes(m)
 	if len(c.Upstream) == 0 {
 		m.add("UPSTREAM", "required")
 	}
@@ -200,7 +200,7 @@ func (m *mistakes) err() error {
 	return errors.Join(lines...)
 }
 
-func (c *Config) settleSizes(m *mistakes) {
+func (c *Config) finishSizes(m *mistakes) {
 	switch limit := c.MemoryLimit; {
 	case c.CacheSize == 0 && limit > 0:
 		c.CacheSize = max(min(limit/2, (limit-processOverhead)*4/5), minCacheSize)
