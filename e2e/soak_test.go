@@ -5,15 +5,19 @@ import (
 	"flag"
 	"fmt"
 	"io"
+	"maps"
 	"math/rand/v2"
 	"net/http"
 	"os"
+	"slices"
 	"strconv"
 	"strings"
 	"sync"
 	"syscall"
 	"testing"
 	"time"
+
+	"github.com/larder-cache/larder/internal/soak"
 )
 
 var (
@@ -23,9 +27,10 @@ var (
 
 const soakClients = 16
 
-// soak is mixed traffic and faults around one Larder, or a fleet.
-type soak struct {
-	*oracle
+// soakRun is mixed traffic and faults around one Larder, or a fleet.
+type soakRun struct {
+	*soak.Oracle
+	t         *testing.T
 	replicas  []*larder
 	doors     []soakDoor
 	redis     *redisServer // nil alone
@@ -41,24 +46,18 @@ type soakDoor struct {
 }
 
 func TestSoak(t *testing.T) {
-	t.Run("alone", func(t *testing.T) { newSoak(t, 1).run() })
-	t.Run("fleet", func(t *testing.T) { newSoak(t, 3).run() })
+	t.Run("alone", func(t *testing.T) { newSoakRun(t, 1).run() })
+	t.Run("fleet", func(t *testing.T) { newSoakRun(t, 3).run() })
 }
 
-func soakRules(seconds int) string {
-	return fmt.Sprintf("rules:\n- match: {path: /ruled/*}\n  ttl: %ds\n", seconds)
-}
-
-func newSoak(t *testing.T, replicas int) *soak {
-	counts := &soakCounts{groups: map[string]map[string]int{"violations": {}}}
-	for _, kind := range soakViolations {
-		counts.groups["violations"][kind] = 0
+func newSoakRun(t *testing.T, replicas int) *soakRun {
+	s := &soakRun{
+		t: t, rulesFile: tempFile(t, "rules.yaml", soak.Rules(1)),
+		Oracle: &soak.Oracle{Site: soak.NewSite(*soakSeed, 1), Report: func(violation string) { t.Error(violation) }},
 	}
-	s := &soak{oracle: &oracle{t: t, site: newSoakSite(*soakSeed, counts), counts: counts}, rulesFile: tempFile(t, "rules.yaml", soakRules(1))}
-	s.origin = newOriginAt(t, "tcp", freeAddr(t), s.site.serve)
+	s.origin = newOriginAt(t, "tcp", freeAddr(t), s.serve)
 	cert := newCertificate(t)
-	settings := append(cert.settings(), compressAll, "RULES="+s.rulesFile, "CACHE_SIZE=3MiB", "MAX_OBJECT_SIZE=512KiB", "DEFAULT_TTL=1s",
-		fmt.Sprint("NEGATIVE_TTL=", soakNegativeTTL), fmt.Sprint("STALE_IF_ERROR=", soakStaleWindow), "UPSTREAM_TIMEOUT=2s", "=GOMAXPROCS=2")
+	settings := slices.Concat(cert.settings(), soak.Settings(), []string{"RULES=" + s.rulesFile, "CACHE_SIZE=3MiB", "MAX_OBJECT_SIZE=512KiB", "=GOMAXPROCS=2"})
 	if replicas > 1 {
 		s.redis = startRedis(t)
 		settings = append(settings, "REDIS_URL=redis://"+s.redis.addr, "NAMESPACE=soak")
@@ -79,7 +78,7 @@ func newSoak(t *testing.T, replicas int) *soak {
 	return s
 }
 
-func (s *soak) run() {
+func (s *soakRun) run() {
 	goroutines, descriptors := s.held()
 	ctx, stop := context.WithCancel(s.t.Context())
 	var wg sync.WaitGroup
@@ -106,140 +105,111 @@ func (s *soak) run() {
 		evictions += stats.Evictions + stats.Rejections
 	}
 	fmt.Printf("%s: %v, seed %d, %d origin requests, %d keys evicted or not admitted\n%s",
-		s.t.Name(), *soakTime/2, *soakSeed, s.site.requests.Load(), evictions, s.counts)
+		s.t.Name(), *soakTime/2, *soakSeed, s.Requests(), evictions, s.Counts)
 	s.expectRest(goroutines, descriptors)
 }
 
 // exercised reports whether enough has happened for a clean result to mean something.
-func (s *soak) exercised() bool {
-	for group, names := range map[string]string{
+func (s *soakRun) exercised() bool {
+	return s.Counts.Get("bodies", "whole") >= 500 && s.Counts.Covers(map[string]string{
 		"outcomes": "HIT MISS STALE PASS", "statuses": "200 206 304 500 502", "protocols": "HTTP/1.1 HTTP/2.0",
 		"bodies": "whole partial compressed uploaded", "origin": "stalls resets errors truncations restarts", "purges": "url tag soft",
-	} {
-		for name := range strings.FieldsSeq(names) {
-			if s.counts.get(group, name) == 0 {
-				return false
-			}
-		}
-	}
-	return s.counts.get("bodies", "whole") >= 500
+	})
 }
 
 // disturb reloads the rules and restarts the origin until the time is up. A
 // slow machine gets longer.
-func (s *soak) disturb(duration time.Duration) {
+func (s *soakRun) disturb(duration time.Duration) {
 	began := time.Now()
 	for round := 1; time.Since(began) < duration || !s.exercised(); round++ {
 		if time.Since(began) > duration+2*patience {
-			s.t.Errorf("the soak exercised too little:\n%s", s.counts)
+			s.t.Errorf("the soak exercised too little:\n%s", s.Counts)
 			return
 		}
 		time.Sleep(time.Second)
-		must(s.t, os.WriteFile(s.rulesFile+".new", []byte(soakRules(1+round/3%2)), 0o600))
+		must(s.t, os.WriteFile(s.rulesFile+".new", []byte(soak.Rules(1+round/3%2)), 0o600))
 		must(s.t, os.Rename(s.rulesFile+".new", s.rulesFile))
 		s.replicas[round%len(s.replicas)].signal(syscall.SIGHUP)
-		s.counts.add("rules", "reloads")
+		s.Counts.Add("rules", "reloads")
 		if round%15 == 5 {
 			s.origin.stop()
 			time.Sleep(300 * time.Millisecond)
-			s.origin = newOriginAt(s.t, "tcp", s.origin.Listener.Addr().String(), s.site.serve)
-			s.counts.add("origin", "restarts")
+			s.origin = newOriginAt(s.t, "tcp", s.origin.Listener.Addr().String(), s.serve)
+			s.Counts.Add("origin", "restarts")
 		}
 	}
+}
+
+// serve acts out the site's replies.
+func (s *soakRun) serve(c *call) {
+	if c.Method == http.MethodPut {
+		received := digest(c.Body)
+		maps.Copy(c.w.Header(), s.Write(c.URL.Path))
+		c.reply(http.StatusOK, received)
+		return
+	}
+	reply := s.Reply(c.Context(), c.Method, c.URL.Path, c.Header)
+	if reply.Hang {
+		c.hold(nil)
+	}
+	if reply.Hang || reply.Reset {
+		c.hangUp()
+	}
+	maps.Copy(c.w.Header(), reply.Header)
+	c.head(reply.Status)
+	if reply.Pause != nil {
+		c.send(reply.First)
+		reply.Pause()
+	}
+	if reply.Truncate {
+		c.hangUp()
+	}
+	c.send(reply.Rest)
 }
 
 // edit changes pages at the origin and then purges them, as an application does.
-func (s *soak) edit(random *rand.Rand) {
-	time.Sleep(time.Duration(random.IntN(20)) * time.Millisecond)
-	if s.site.now()%(6*time.Second) > 3*time.Second { // a lull, in which pages grow old and the cache fills
+func (s *soakRun) edit(random *rand.Rand) {
+	e := s.NextEdit(random)
+	if e == nil {
 		return
 	}
-	chosen := s.site.pick(random)
-	if random.IntN(4) > 0 { // mostly aim at a fetch in flight
-		select {
-		case chosen = <-s.site.stalling:
-		case <-time.After(50 * time.Millisecond):
-		}
-	}
-	kind, value, covers := "url", chosen.path, func(p *soakPage) bool { return p == chosen }
-	switch n := random.IntN(200); {
-	case n == 0:
-		kind, value, covers = "all", "true", func(*soakPage) bool { return true }
-	case n < 10:
-		kind, value, covers = "prefix", "/"+chosen.name+"/", func(p *soakPage) bool { return p.name == chosen.name }
-	case n < 40:
-		kind, value, covers = "tag", chosen.tag, func(p *soakPage) bool { return p.tag == chosen.tag }
-	}
-	versions := map[*soakPage]int64{}
-	for _, p := range s.site.pages {
-		if covers(p) {
-			versions[p] = p.version.Add(1)
-		}
-	}
-	soft := random.IntN(5) == 0
-	a := s.replicas[random.IntN(len(s.replicas))].admin(http.MethodPost, fmt.Sprintf("/purge?wait=true&%s=%s&soft=%t", kind, value, soft), "")
+	a := s.replicas[random.IntN(len(s.replicas))].admin(http.MethodPost, fmt.Sprintf("/purge?wait=true&%s=%s&soft=%t", e.Kind, e.Value, e.Soft), "")
 	if a.StatusCode != http.StatusOK { // it has promised nothing
-		s.counts.add("purges", "unconfirmed")
+		s.Counts.Add("purges", "unconfirmed")
 		return
 	}
-	for p, version := range versions {
-		if soft {
-			kind = "soft"
-			p.softPurged.raise(version)
-		} else {
-			p.purged.raise(version)
-		}
-	}
-	s.counts.add("purges", kind)
+	s.Purged(e)
 }
 
 // visit makes one request and has it judged.
-func (s *soak) visit(random *rand.Rand) {
-	oneOf := func(choices ...string) string { return choices[random.IntN(len(choices))] }
-	door, p := s.doors[random.IntN(len(s.doors))], s.site.pick(random)
-	r := &soakRequest{page: p, replica: door.replica, method: http.MethodGet, language: oneOf("en", "de", "fr"), user: oneOf("nobody", "nobody", "a", "b", "c")}
-	fields := []string{"Host: soak.test", "Accept-Language: " + r.language, "Accept-Encoding: " + oneOf("identity", "identity", "identity", "gzip", "br", "zstd")}
-	if r.user == "c" {
-		fields = append(fields, "Authorization: Bearer c")
-	} else if r.user != "nobody" {
-		fields = append(fields, "Cookie: user="+r.user)
-	}
-	switch n := random.IntN(200); {
-	case n == 0:
-		s.upload(door, r, soakText()[:random.IntN(300<<10)], fields)
+func (s *soakRun) visit(random *rand.Rand) {
+	door := s.doors[random.IntN(len(s.doors))]
+	v := s.NewVisit(random, door.replica)
+	if v.Method == http.MethodPut {
+		s.upload(door, v, soak.Text()[:random.IntN(300<<10)])
 		return
-	case n < 10:
-		r.method = http.MethodHead
-	case n < 35:
-		r.first = random.IntN(2) * random.IntN(20) // within every body
-		r.last = r.first + 1 + random.IntN(p.largest)
-		fields = append(fields, fmt.Sprintf("Range: bytes=%d-%d", r.first, r.last))
-	case n < 60:
-		r.validator = p.edition(r.language, r.user, p.version.Load()-random.Int64N(2)).etag()
-		fields = append(fields, "If-None-Match: "+r.validator)
 	}
-
 	ctx, leave := context.WithCancel(s.t.Context())
 	defer leave()
-	manner := random.IntN(100)
-	if r.left = manner < 3; r.left { // at any point, before the head too
+	if v.Leaves {
 		defer time.AfterFunc(time.Duration(random.IntN(10_000))*time.Microsecond, leave).Stop()
-		s.counts.add("requests", "disconnecting")
 	}
-	req, _ := http.NewRequestWithContext(ctx, r.method, door.url+p.path, nil)
-	addFields(req.Header, fields)
-	req.Host = req.Header.Get("Host")
-	r.began, r.purged, r.softPurged = s.site.now(), p.purged.Load(), p.softPurged.Load()
+	s.Judge(v, s.send(ctx, door, v, nil))
+}
+
+func (s *soakRun) send(ctx context.Context, door soakDoor, v *soak.Visit, body io.Reader) *soak.Answer {
+	req, _ := http.NewRequestWithContext(ctx, v.Method, door.url+v.Page.Path, body)
+	req.Host, req.Header = "soak.test", v.Header
 	res, err := door.client.Do(req)
 	if err != nil {
-		s.judge(r, &answer{Response: &http.Response{}, err: err})
-		return
+		return &soak.Answer{Err: err}
 	}
-	if manner >= 96 {
+	s.Counts.Add("protocols", res.Proto)
+	if v.Dawdles {
 		res.Body = dawdler{res.Body}
-		s.counts.add("requests", "slow")
 	}
-	s.judge(r, (&answer{Response: res}).finish())
+	a := (&answer{Response: res}).finish()
+	return &soak.Answer{Status: a.StatusCode, Header: a.Header, Body: a.body, Err: a.err}
 }
 
 // dawdler reads slowly.
@@ -250,29 +220,27 @@ func (d dawdler) Read(p []byte) (int, error) {
 	return d.ReadCloser.Read(p[:min(len(p), 16<<10)])
 }
 
-func (s *soak) upload(door soakDoor, r *soakRequest, content string, fields []string) {
-	r.method = http.MethodPut
+func (s *soakRun) upload(door soakDoor, v *soak.Visit, content string) {
 	var body io.Reader = strings.NewReader(content)
 	if len(content)%2 == 0 {
 		body = io.MultiReader(body) // of unknown length
 	}
-	a := open(s.t, door.client, r.method, door.url+r.page.path, body, fields...).finish()
-	if a.err != nil || a.StatusCode != http.StatusOK {
+	a := s.send(s.t.Context(), door, v, body)
+	if a.Err != nil || a.Status != http.StatusOK {
 		return
 	}
-	if a.body != digest(strings.NewReader(content)) {
-		s.violation("corrupt", r, a, "the origin received another body")
+	if a.Body != digest(strings.NewReader(content)) {
+		s.Violation("corrupt", v, a, "the origin received another body")
 	}
-	s.counts.add("bodies", "uploaded")
-	// It has purged its URL, but does not wait for the other replicas.
-	if version, err := strconv.ParseInt(a.Header.Get("X-Version"), 10, 64); err == nil && s.redis == nil {
-		r.page.purged.raise(version)
+	s.Counts.Add("bodies", "uploaded")
+	if s.redis == nil { // it has purged its URL, but does not wait for the other replicas
+		v.Wrote(a.Header)
 	}
 }
 
 // held adds up the replicas' goroutines, and their descriptors other than the
 // pooled connections to Redis. It counts descriptors only where there is /proc.
-func (s *soak) held() (goroutines, descriptors int) {
+func (s *soakRun) held() (goroutines, descriptors int) {
 	for _, l := range s.replicas {
 		n, err := strconv.Atoi(l.samples()["go_goroutines"])
 		must(s.t, err)
@@ -290,7 +258,7 @@ func (s *soak) held() (goroutines, descriptors int) {
 // soakWorkers is room for the goroutines that libraries start on first use and keep.
 const soakWorkers = 10
 
-func (s *soak) expectRest(goroutines, descriptors int) {
+func (s *soakRun) expectRest(goroutines, descriptors int) {
 	s.origin.stop()
 	var state string
 	defer func() { fmt.Printf("  at rest    %s\n", state) }()

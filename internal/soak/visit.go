@@ -1,0 +1,75 @@
+package soak
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"net/http"
+	"strconv"
+	"time"
+)
+
+// Visit is what a client asks for, and what was true before it did. The oracle
+// compares with nothing later, so no delay can cause a false alarm.
+type Visit struct {
+	Page    *Page
+	Replica int
+	Method  string // GET, HEAD or PUT
+	Header  http.Header
+	Leaves  bool // the client stops reading on purpose, perhaps before the head
+	Dawdles bool // it reads slowly
+
+	language, user string
+	validator      string
+	first, last    int // of the range, if last is positive
+
+	began              time.Duration
+	purged, softPurged int64
+}
+
+// NewVisit returns a request that is about to be sent to a replica.
+func (s *Site) NewVisit(random *rand.Rand, replica int) *Visit {
+	oneOf := func(choices ...string) string { return choices[random.IntN(len(choices))] }
+	p := s.pick(random)
+	v := &Visit{
+		Page: p, Replica: replica, Method: http.MethodGet,
+		language: oneOf("en", "de", "fr"), user: oneOf("nobody", "nobody", "a", "b", "c"),
+	}
+	v.Header = http.Header{"Accept-Language": {v.language}, "Accept-Encoding": {oneOf("identity", "identity", "identity", "gzip", "br", "zstd")}}
+	if v.user == "c" {
+		v.Header.Set("Authorization", "Bearer c")
+	} else if v.user != "nobody" {
+		v.Header.Set("Cookie", "user="+v.user)
+	}
+	switch n := random.IntN(200); {
+	case n == 0:
+		v.Method = http.MethodPut
+		return v
+	case n < 10:
+		v.Method = http.MethodHead
+	case n < 35:
+		v.first = random.IntN(2) * random.IntN(16) // within every body
+		v.last = v.first + 1 + random.IntN(p.largest)
+		v.Header.Set("Range", fmt.Sprintf("bytes=%d-%d", v.first, v.last))
+	case n < 60:
+		v.validator = p.edition(v.language, v.user, p.version.Load()-random.Int64N(2)).etag()
+		v.Header.Set("If-None-Match", v.validator)
+	}
+	switch manner := random.IntN(100); {
+	case manner < 3:
+		v.Leaves = true
+		s.Counts.Add("requests", "disconnecting")
+	case manner >= 96:
+		v.Dawdles = true
+		s.Counts.Add("requests", "slow")
+	}
+	v.began, v.purged, v.softPurged = s.now(), p.purged.Load(), p.softPurged.Load()
+	return v
+}
+
+// Wrote tells the oracle that a PUT was answered with this header, and so has
+// purged its page at every replica.
+func (v *Visit) Wrote(header http.Header) {
+	if version, err := strconv.ParseInt(header.Get("X-Version"), 10, 64); err == nil {
+		v.Page.purged.raise(version)
+	}
+}
