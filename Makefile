@@ -5,9 +5,14 @@ GOLANGCI_VERSION := v2.15.0
 GOLANGCI := $(TOOLS)/golangci-lint-$(GOLANGCI_VERSION)/golangci-lint
 HELM_VERSION := v4.3.2
 HELM := $(TOOLS)/helm-$(HELM_VERSION)/helm
+APIDIFF_VERSION := v0.0.0-20261121134650-e1094eeca1b5
+APIDIFF := $(TOOLS)/apidiff-$(APIDIFF_VERSION)/apidiff
+# The commit whose exported names and stored formats must keep working.
+RELEASE := 121883c
+RELEASED := $(TOOLS)/release-$(RELEASE)
 SUITE := $(TOOLS)/http-cache-tests/node_modules/http-cache-tests
 
-.PHONY: build test race lint conformance soak bench pgo helm image-test
+.PHONY: build test race lint compat conformance soak simulate bench pgo helm image-test
 
 build:
 	CGO_ENABLED=0 go build -trimpath -o bin/larder .
@@ -24,11 +29,19 @@ lint: $(GOLANGCI)
 	cd e2e/bench && $(GOLANGCI) run ./...
 	cd e2e/manifests && $(GOLANGCI) run ./...
 
+compat: $(APIDIFF) $(RELEASED)/larder $(RELEASED)/api
+	@broken=$$($(APIDIFF) -m -incompatible $(RELEASED)/api $$(go list -m) 2>$(RELEASED)/log) || { cat $(RELEASED)/log; exit 1; }; \
+		test -z "$$broken" || { echo "Exported names have changed since $(RELEASE):"; echo "$$broken"; exit 1; }
+	go test ./e2e -count=1 -run TestReleased -released $(RELEASED)/larder
+
 conformance: build $(SUITE)
 	node e2e/conformance/run.mjs bin/larder $(SUITE)
 
 soak:
 	go test ./e2e -count=1 -v -timeout 20m -run 'TestSoak$$' -soak 10m
+
+simulate:
+	go test ./proxy -count=1 -v -timeout 60m -run 'TestSimulation$$' -sim-requests 10000000
 
 # Run it on a machine that does nothing else. TRACES is a directory of traces to
 # replay instead of the generated ones.
@@ -52,6 +65,21 @@ image-test:
 
 $(HELM):
 	GOBIN=$(@D) go install helm.sh/helm/v4/cmd/helm@$(HELM_VERSION)
+
+$(APIDIFF):
+	GOBIN=$(@D) go install golang.org/x/exp/cmd/apidiff@$(APIDIFF_VERSION)
+
+$(RELEASED)/src:
+	mkdir -p $@.tmp
+	git archive -o $@.tar $(RELEASE)
+	tar -xf $@.tar -C $@.tmp
+	mv $@.tmp $@
+
+$(RELEASED)/larder: | $(RELEASED)/src
+	cd $(RELEASED)/src && go build -pgo=off -buildvcs=false -o $@ .
+
+$(RELEASED)/api: | $(APIDIFF) $(RELEASED)/src
+	cd $(RELEASED)/src && $(APIDIFF) -m -w $@ $$(go list -m)
 
 $(GOLANGCI):
 	GOBIN=$(@D) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_VERSION)
