@@ -61,12 +61,12 @@ func TestManyLinesCostLinearMemory(t *testing.T) {
 	}
 }
 
-func TestOwnOutlivesTheBuffer(t *testing.T) {
+func TestCloneOutlivesTheBuffer(t *testing.T) {
 	buf := []byte("text")
 	s := Borrow(buf)
 	req := Request{Method: s, Host: s, Target: s, Upgrade: s, Header: Header{{s, s}}}
 	lent := req.Header
-	req.Own()
+	req = *req.Clone()
 	clear(buf)
 	clear(lent)
 	if want := (Request{Method: "text", Host: "text", Target: "text", Upgrade: "text", Header: Header{{"text", "text"}}}); !reflect.DeepEqual(req, want) {
