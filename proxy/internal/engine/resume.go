@@ -48,7 +48,7 @@ func (b *resumingBody) Read(p []byte) (int, error) {
 }
 
 func (b *resumingBody) resume() bool {
-	_ = b.Body.Close()
+	_ = b.Close()
 	got := b.refetch()
 	if got.Body == nil {
 		return false
