@@ -114,7 +114,7 @@ func (p *Proxy) startEngine() {
 }
 
 func (p *Proxy) logPanic(e *cachecore.PanicError) {
-	p.log.Error().Interface("panic", e.Value).Bytes("stack", e.Stack).Msg("a fill panicked")
+	p.log.Error().Interface("panic", e.Value).Bytes("stack", e.Stack).Msg("work in the background panicked")
 }
 
 func (p *Proxy) housekeep() {

@@ -6,6 +6,7 @@ import (
 	"io"
 
 	"github.com/larder-cache/larder/proxy/internal/message"
+	"github.com/larder-cache/larder/proxy/internal/vocab"
 )
 
 // Why a spool has no reader, or no bytes, to give.
@@ -32,7 +33,7 @@ func (s *Spool) NewReader(limit int) (*Reader, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	switch {
-	case s.sliding || s.err != nil:
+	case s.sliding() || s.err != nil:
 		return nil, ErrTooLate
 	case len(s.readers) >= limit:
 		return nil, ErrTooMany
@@ -77,9 +78,9 @@ func (r *Reader) Ready() bool {
 	return r.ready()
 }
 
-// AwaitLength waits for the body to be complete. It returns false as soon as the
-// body will not be kept whole, or ctx ends.
-func (r *Reader) AwaitLength(ctx context.Context) (length int64, whole bool) {
+// AwaitLength waits for the body to be complete. It returns an obstacle as soon as
+// the body will not be kept whole, or ctx ends.
+func (r *Reader) AwaitLength(ctx context.Context) (length int64, obstacle vocab.Reason) {
 	s := r.spool
 	defer context.AfterFunc(ctx, func() {
 		s.mu.Lock()
@@ -88,10 +89,13 @@ func (r *Reader) AwaitLength(ctx context.Context) (length int64, whole bool) {
 	})()
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	for !r.interrupted && !s.sliding && s.err == nil && ctx.Err() == nil {
+	for !r.interrupted && !s.sliding() && s.err == nil && ctx.Err() == nil {
 		s.more.Wait()
 	}
-	return s.size, !s.sliding && errors.Is(s.err, io.EOF)
+	if !s.sliding() && !errors.Is(s.err, io.EOF) {
+		return 0, vocab.Truncated
+	}
+	return s.size, s.obstacle
 }
 
 // Trailer implements message.Body.
@@ -118,7 +122,7 @@ func (r *Reader) Close() error {
 	last := len(s.readers) - 1
 	s.readers[r.index], s.readers[last].index = s.readers[last], r.index
 	s.readers[last], s.readers = nil, s.readers[:last]
-	if s.sliding && !s.closed && last == 0 {
+	if s.sliding() && !s.closed && last == 0 {
 		s.opts.OnAbandon()
 	}
 	s.more.Broadcast()

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"io"
 	"sync"
+	"time"
 
 	"github.com/larder-cache/larder/proxy/internal/message"
 	"github.com/larder-cache/larder/proxy/internal/vocab"
@@ -14,14 +15,16 @@ import (
 //
 // A spool whose body will not be stored slides: it takes no new readers, keeps
 // pace with the fastest, and drops what all have read. When the gap to the slowest
-// outgrows the memory allowed, that reader is left behind.
+// outgrows the memory allowed, the writer waits a little, and then leaves that
+// reader behind.
 type Spool struct {
 	opts SpoolOptions
 
 	// These are the writer's alone.
 	length   int64 // as announced, or message.Unknown
 	admit    Admission
-	admitted int64 // the size up to which admit has agreed
+	waited   time.Duration // for the slowest readers, in all
+	admitted int64         // the size up to which admit has agreed
 
 	mu           sync.Mutex // guards the fields below; the writer may read them without it
 	more, demand sync.Cond  // readers wait on more, and the writer on demand
@@ -30,9 +33,9 @@ type Spool struct {
 	base          int64 // the offset of the first chunk that is left
 	size, visible int64 // the bytes that have arrived, and those that readers may have
 	readers       []*Reader
-	sliding       bool
-	closed        bool  // the writer has gone
-	err           error // what readers get after the visible bytes
+	obstacle      vocab.Reason // why the spool slides, if it does
+	closed        bool         // the writer has gone
+	err           error        // what readers get after the visible bytes
 	trailer       message.Header
 }
 
@@ -55,6 +58,10 @@ type Admission func(size int64) bool
 // look fast at first.
 const minGap = 256
 
+// patience is how long, in all, the readers of a sliding spool wait for slower ones
+// when there is no memory for the gap between them.
+const patience = time.Second
+
 var errTooLong = errors.New("the body is longer than its stated length")
 
 // NewSpool returns an empty spool. Its writer must call Close.
@@ -64,17 +71,19 @@ func (m *Memory) NewSpool(opts SpoolOptions) *Spool {
 	return s
 }
 
+func (s *Spool) sliding() bool { return s.obstacle != vocab.None }
+
 func (s *Spool) chunkSize() int64 { return s.chunks.memory.chunkSize }
 
 // Expect announces the body's length, which may be message.Unknown, and returns
 // what stands in the way of storing it. No memory is taken before bytes arrive.
 func (s *Spool) Expect(length int64, admit Admission) (obstacle vocab.Reason) {
 	s.length, s.admit = length, admit
-	return s.reserve(length, length)
+	return s.askForRoom(length, length)
 }
 
-// reserve asks for room for size bytes of a body that may reach likely bytes.
-func (s *Spool) reserve(size, likely int64) (obstacle vocab.Reason) {
+// askForRoom asks for room for size bytes of a body that may reach likely bytes.
+func (s *Spool) askForRoom(size, likely int64) (obstacle vocab.Reason) {
 	if size <= s.chunkSize() {
 		return vocab.None
 	}
@@ -97,7 +106,7 @@ func (s *Spool) Receive(src io.Reader) (obstacle vocab.Reason, err error) {
 		}
 		return vocab.None, err
 	}
-	if s.size == s.base+s.held() {
+	if s.size == s.base+s.capacity() {
 		obstacle = s.grow()
 	}
 	n, err := src.Read(s.chunks.list[len(s.chunks.list)-1][s.size%s.chunkSize():])
@@ -118,8 +127,8 @@ func (s *Spool) Receive(src io.Reader) (obstacle vocab.Reason, err error) {
 	return obstacle, err
 }
 
-// held is how much the chunks have room for, if all are of full size.
-func (s *Spool) held() int64 { return int64(len(s.chunks.list)) * s.chunkSize() }
+// capacity is how much the chunks have room for, if all are of full size.
+func (s *Spool) capacity() int64 { return int64(len(s.chunks.list)) * s.chunkSize() }
 
 // grow adds a chunk. It does so even in spite of an obstacle: readers need the
 // bytes whether or not they are stored.
@@ -127,8 +136,8 @@ func (s *Spool) grow() (obstacle vocab.Reason) {
 	left := s.length - s.size
 	if s.length == message.Unknown {
 		left = s.chunkSize()
-		if size := s.held() + left; !s.sliding {
-			obstacle = s.reserve(size, 2*s.held())
+		if size := s.capacity() + left; !s.sliding() {
+			obstacle = s.askForRoom(size, 2*s.capacity()) // so that admit is asked only as the size doubles
 		}
 	}
 	s.mu.Lock()
@@ -141,10 +150,10 @@ func (s *Spool) grow() (obstacle vocab.Reason) {
 }
 
 // Slide gives up on keeping the whole body, and returns the number of readers.
-func (s *Spool) Slide() (readers int) {
+func (s *Spool) Slide(obstacle vocab.Reason) (readers int) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.sliding = true
+	s.obstacle = obstacle
 	s.chunks.account(func() { s.chunks.promised = 0 })
 	s.more.Broadcast()
 	return len(s.readers)
@@ -155,7 +164,7 @@ func (s *Spool) Slide() (readers int) {
 func (s *Spool) AwaitDemand() bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	for s.sliding {
+	for s.sliding() {
 		fastest, slowest := int64(-1), s.size
 		for _, r := range s.readers {
 			if r.offset >= s.base {
@@ -166,21 +175,37 @@ func (s *Spool) AwaitDemand() bool {
 			return false
 		}
 		s.dropBefore(slowest)
-		if s.visible-fastest < s.chunkSize()/2 {
-			if !s.affordsGap() {
-				s.dropBefore(min(fastest, s.base+2*s.chunkSize()))
-			}
-			break
+		switch {
+		case s.visible-fastest >= s.chunkSize()/2: // even the fastest has enough to go on with
+			s.demand.Wait()
+		case s.affordsGap():
+			return true
+		case s.waited < patience:
+			s.awaitSlowest()
+		default:
+			s.dropBefore(min(fastest, s.base+2*s.chunkSize()))
+			return true
 		}
-		s.demand.Wait()
 	}
 	return true
+}
+
+// awaitSlowest waits until a reader moves, or patience runs out.
+func (s *Spool) awaitSlowest() {
+	began := time.Now()
+	defer time.AfterFunc(patience-s.waited, func() {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		s.demand.Signal()
+	}).Stop()
+	s.demand.Wait()
+	s.waited += time.Since(began)
 }
 
 // affordsGap reports whether the chunks between the slowest reader and the writer
 // may stay. The two that a single reader needs always may.
 func (s *Spool) affordsGap() bool {
-	gap := s.held()
+	gap := s.capacity()
 	return gap <= 2*s.chunkSize() ||
 		gap <= max(s.opts.MaxSize, minGap*s.chunkSize()) && s.chunks.memory.budget.Affords(gap, 0)
 }

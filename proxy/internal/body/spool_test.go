@@ -7,6 +7,7 @@ import (
 	"testing"
 	"testing/iotest"
 	"testing/synctest"
+	"time"
 
 	"github.com/larder-cache/larder/proxy/internal/message"
 	"github.com/larder-cache/larder/proxy/internal/vocab"
@@ -49,7 +50,7 @@ func TestMemoryIsTakenAsBytesArrive(t *testing.T) {
 	s.feed(text(2*chunk + 1))
 	equal(t, "room made", budget.balanced, 3*chunk)
 	equal(t, "obstacle to a second body", newSpool(t, m, 1<<20).Expect(3*chunk, admitAll), vocab.NoMemory)
-	s.Slide()
+	s.Slide(vocab.TooLarge)
 	equal(t, "promised once it slides", m.Promised(), 3*chunk)
 }
 
@@ -108,7 +109,7 @@ func TestWhoGetsAReader(t *testing.T) {
 	s.reader()
 	_, err := s.NewReader(1)
 	equal(t, "beyond the limit", err, ErrTooMany)
-	s.Slide()
+	s.Slide(vocab.TooLarge)
 	_, err = s.NewReader(2)
 	equal(t, "once it slides", err, ErrTooLate)
 
@@ -123,7 +124,7 @@ func TestSlidingSpoolKeepsPaceWithTheFastestReader(t *testing.T) {
 		m, content := newLimit(8*chunk).memory, text(40*chunk)
 		s := newSpool(t, m, 4*chunk)
 		fast, slow := s.reader(), s.reader()
-		s.Slide()
+		s.Slide(vocab.TooLarge)
 		go func() {
 			s.feed(content)
 			s.Close()
@@ -147,18 +148,36 @@ func TestSlidingSpoolKeepsPaceWithTheFastestReader(t *testing.T) {
 	})
 }
 
+func TestReadersStayTogetherWithoutMemoryForAGap(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		m, content := newLimit(0).memory, text(40*chunk)
+		s := newSpool(t, m, 4*chunk)
+		fast, late := s.reader(), s.reader()
+		s.Slide(vocab.NoMemory)
+		go func() {
+			s.feed(content)
+			s.Complete(nil)
+		}()
+		go func() { _, _ = io.Copy(io.Discard, fast) }()
+		time.Sleep(patience / 2)
+		got, err := io.ReadAll(late)
+		equal(t, "error", err, nil)
+		equal(t, "bytes", string(got), string(content))
+	})
+}
+
 func TestWaitsEndWithTheirCause(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		for name, end := range map[string]func(*testSpool, context.CancelFunc){
 			"complete":  func(s *testSpool, _ context.CancelFunc) { s.finish() },
-			"sliding":   func(s *testSpool, _ context.CancelFunc) { s.Slide() },
+			"sliding":   func(s *testSpool, _ context.CancelFunc) { s.Slide(vocab.TooLarge) },
 			"cut short": func(s *testSpool, _ context.CancelFunc) { s.Close() },
 			"cancelled": func(_ *testSpool, cancel context.CancelFunc) { cancel() },
 		} {
 			s := newSpool(t, newLimit(0).memory, 1<<20)
 			ctx, cancel := context.WithCancel(t.Context())
 			r, whole := s.reader(), make(chan bool)
-			go func() { _, ok := r.AwaitLength(ctx); whole <- ok }()
+			go func() { _, obstacle := r.AwaitLength(ctx); whole <- obstacle == vocab.None }()
 			synctest.Wait()
 			end(s, cancel)
 			equal(t, name, <-whole, name == "complete")

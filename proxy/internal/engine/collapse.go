@@ -13,26 +13,26 @@ import (
 	"github.com/larder-cache/larder/proxy/internal/vocab"
 )
 
-// A queue extends a key, to keep apart fills that cannot serve each other's
-// requests. It starts as the request's variant, if the key is known to vary, and
-// grows with what the request learns from a fill that did not suit it.
-type queue string
+// A fillClass extends a key, to keep apart fills that cannot serve each other's
+// requests. A request's class starts as its variant, if the key is known to vary,
+// and grows with what it learns from a fill that did not suit it.
+type fillClass string
 
-// solo is the queue of a request that needs a fill of its own. Nobody joins it.
-const solo queue = "\nsolo"
+// solo is the class of a request that needs a fill of its own. Nobody joins it.
+const solo fillClass = "\nsolo"
 
 // maxRounds bounds how many fills a request joins. The last is solo.
 const maxRounds = 4
 
-func (t *transaction) variantQueue(vary string) queue {
+func (t *transaction) variantClass(vary string) fillClass {
 	if vary == "" {
 		return ""
 	}
-	return queue("\nvary=" + vary + t.selector.Variant(vary))
+	return fillClass("\nvary=" + vary + t.selector.Variant(vary))
 }
 
-func (t *transaction) audienceQueue() queue {
-	return queue("\naudience=" + string('0'+rune(t.plan.Audience)))
+func (t *transaction) audienceClass() fillClass {
+	return fillClass("\naudience=" + string('0'+rune(t.plan.Audience)))
 }
 
 // waiter is a request's place at a fill. While its body is open, the fill keeps its
@@ -44,6 +44,9 @@ type waiter struct {
 }
 
 func (w *waiter) leave() {
+	if w.leader {
+		w.fill.leaderless.Store(true)
+	}
 	if w.body != nil {
 		_ = w.body.Close()
 	}
@@ -57,33 +60,33 @@ func (w *waiter) outcome() vocab.Outcome {
 	return vocab.Collapsed
 }
 
-// join makes the request a waiter at the fill of its queue, or the leader of a new one.
+// join makes the request a waiter at the fill of its class, or the leader of a new one.
 func (t *transaction) join() state {
 	t.rounds++
 	switch {
 	case t.probed != nil || t.rounds == maxRounds || t.stored != nil && !t.stored.Shareable():
-		t.queue = solo
+		t.class = solo
 	case t.rounds == 1:
-		t.queue = t.variantQueue(t.vary)
+		t.class = t.variantClass(t.vary)
 	}
 	t.result.Forward = t.missKind()
 
 	key, w := strings.Clone(t.plan.Key), &t.waiter
-	flight, started := t.engine.fills.Join(key+string(t.queue),
-		func(running *fill) bool {
-			if t.queue == solo {
-				return false
-			}
-			var err error
-			w.body, err = running.addWaiter(t.result.Time)
-			return err == nil || errors.Is(err, body.ErrTooMany)
-		},
-		func() *fill {
-			f := t.newFill(key)
-			w.body, _ = f.spool.NewReader(1) // the first cannot fail
-			return f
-		},
-		(*fill).run)
+	tryJoin := func(running *fill) bool {
+		if t.class == solo {
+			return false
+		}
+		var err error
+		w.body, err = running.addWaiter(t.result.Time)
+		return err == nil || errors.Is(err, body.ErrTooMany)
+	}
+	startFill := func() *fill {
+		f := t.newFill(key)
+		w.body, _ = f.spool.NewReader(1) // the first cannot fail
+		return f
+	}
+	// If there is no fill to join, Join calls startFill, and then run on a new goroutine.
+	flight, started := t.engine.fills.Join(key+string(t.class), tryJoin, startFill, (*fill).run)
 	w.fill, w.leader = flight.State(), started
 
 	switch {
@@ -98,11 +101,12 @@ func (t *transaction) join() state {
 // refreshInBackground makes sure that a fill is replacing the stored variant.
 func (t *transaction) refreshInBackground() {
 	key := strings.Clone(t.plan.Key)
-	t.engine.fills.Join(key+string(t.variantQueue(t.vary)),
+	t.engine.fills.Join(key+string(t.variantClass(t.vary)),
 		func(running *fill) bool { return running.seen == t.stored },
 		func() *fill {
 			f := t.newFill(key)
 			f.solo, f.background = false, true
+			f.leaderless.Store(true)
 			return f
 		},
 		(*fill).run)
@@ -116,7 +120,7 @@ func (t *transaction) wait() state {
 	}
 	o := &f.outcome
 	t.result.Time, t.result.UpstreamStatus = t.engine.Now(), o.status
-	if leader && o.kind != needless {
+	if leader && o.failed {
 		t.setStored(f.stale.Pin()) // the fill has looked more recently
 	}
 
@@ -124,7 +128,7 @@ func (t *transaction) wait() state {
 	case o.failed && t.hasStandIn(),
 		o.kind == keptStale && leader: // even if the copy has run out since the fill looked
 		return t.answerStored(vocab.Stale, vocab.IfError)
-	case o.kind == shareable:
+	case o.kind == offered:
 		return share
 	case o.kind == unshared && leader:
 		return takeOver
@@ -132,13 +136,13 @@ func (t *transaction) wait() state {
 		t.waiter.leave()
 		return t.probeFor(o.reason)
 	case o.kind == unshared: // it may have been private only because of the leader's credentials
-		return t.retryIn(t.queue + t.audienceQueue())
+		return t.retryIn(t.class + t.audienceClass())
 	case o.kind == keptStale:
-		return t.retryIn(t.variantQueue(f.stale.Vary) + t.audienceQueue())
-	case o.kind == panicked:
-		return t.refuse(http.StatusBadGateway, vocab.UpstreamUnreachable, "the upstream gave no valid answer")
+		return t.retryIn(t.variantClass(f.stale.Vary) + t.audienceClass())
+	case o.kind == needless:
+		return t.retryIn(t.class)
 	}
-	return t.retryIn(t.queue)
+	return t.refuse(http.StatusBadGateway, vocab.UpstreamUnreachable, "the upstream gave no valid answer") // the fill panicked
 }
 
 // awaitOutcome returns false if the caller leaves first. Interim responses go to
@@ -166,10 +170,10 @@ func (t *transaction) awaitOutcome() bool {
 }
 
 // retryIn leaves a fill that had nothing for this request. If the store has nothing
-// either, the request joins a fill of the next queue.
-func (t *transaction) retryIn(next queue) state {
+// either, the request joins a fill of the next fillClass.
+func (t *transaction) retryIn(next fillClass) state {
 	t.waiter.leave()
-	t.queue, t.result.Forward, t.result.UpstreamStatus = next, "", 0
+	t.class, t.result.Forward, t.result.UpstreamStatus = next, "", 0
 	return lookUp
 }
 
@@ -182,17 +186,17 @@ func (t *transaction) share() state {
 			return t.retryIn(next)
 		}
 	}
-	if !o.complete {
+	if !o.hasBody {
 		res := o.object.Head.Response()
 		if res.Length == message.Unknown && t.plan.WantsRange(res.Status) { // a range is cut from a known length
-			var whole bool
-			if res.Length, whole = w.body.AwaitLength(t.caller.Context()); !whole {
+			var obstacle vocab.Reason
+			if res.Length, obstacle = w.body.AwaitLength(t.caller.Context()); obstacle != vocab.None {
 				w.leave()
-				return t.passFor(vocab.TooLarge)
+				return t.passFor(obstacle)
 			}
 		}
-		res.Body = t.streamBody(res)
-		r.Response = res
+		res.Body = t.resumable(w.body, res)
+		r.Response, r.unwatch = res, context.AfterFunc(t.caller.Context(), w.body.Interrupt)
 	}
 
 	r.Object, r.Outcome, r.Reason = o.object.Pin(), w.outcome(), o.reason
@@ -208,25 +212,25 @@ func (t *transaction) share() state {
 	default:
 		r.Reason = vocab.None
 	}
-	if !o.complete {
+	if !o.hasBody {
 		r.waiter, t.waiter = t.waiter, waiter{}
 	}
 	return done
 }
 
 // suits reports whether a waiter may have the response that another request
-// fetched. If not, it returns the queue of the waiters that are like it.
-func (t *transaction) suits(f *fill) (next queue, suits bool) {
+// fetched. If not, it returns the class of the waiters that are like it.
+func (t *transaction) suits(f *fill) (next fillClass, suits bool) {
 	o := f.outcome.object
 	switch {
 	case o.Kind == store.Negative && f.plan.credentials() != t.plan.credentials():
-		return t.variantQueue(o.Vary) + t.audienceQueue() + queue(t.plan.credentials()), false
+		return t.variantClass(o.Vary) + t.audienceClass() + fillClass(t.plan.credentials()), false
 	case o.Kind == store.Good && !o.Shareable():
 		return solo, false
 	case !t.selector.Selects(o):
-		return t.variantQueue(o.Vary), false
+		return t.variantClass(o.Vary), false
 	case o.Kind == store.Good && o.Audience < t.plan.Audience:
-		return t.queue + t.audienceQueue(), false
+		return t.class + t.audienceClass(), false
 	}
 	return "", true
 }
@@ -246,23 +250,22 @@ func (t *transaction) takeOver() state {
 	}
 	r := &t.result
 	r.Response, r.Outcome, r.Reason = f.unshared, vocab.Pass, reason
-	if reason == vocab.NotAdmitted { // others could have shared it
+	if reason == vocab.NotAdmitted { // the response is cacheable, and only lost to more popular ones
 		r.Outcome = vocab.Miss
 	}
 	r.Response.Header = forClients(r.Response.Header)
-	stop := context.AfterFunc(t.caller.Context(), f.cancel)
-	r.finish = func() { stop() }
+	r.unwatch = context.AfterFunc(t.caller.Context(), f.cancel)
 	r.waiter, t.waiter = t.waiter, waiter{}
 	return done
 }
 
 // needsOwnFetch reports whether a leader has to send its request again, as it is.
-// Little is worth that, since a repeat spoils a link that works once.
+// That is avoided where possible, because the URL may work only once.
 func (t *transaction) needsOwnFetch(res *message.Response, reason vocab.Reason) bool {
 	// A personal response has to be made from all that may identify the client. A
-	// query whose response is personal may have changed something, though.
+	// cached POST whose response is personal may have changed something, though.
 	personal := reason != vocab.TooLarge && reason != vocab.NoMemory && reason != vocab.NotAdmitted
-	if personal && t.plan.DropsUnnamed && !t.plan.Query {
+	if personal && t.plan.DropsUnnamed && !t.plan.CachedPost {
 		return true
 	}
 	if !t.plan.WantsRange(res.Status) {

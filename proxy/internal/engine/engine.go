@@ -21,7 +21,7 @@ import (
 	"github.com/larder-cache/larder/proxy/internal/vocab"
 )
 
-// Origin is the application.
+// Origin is the engine's way to the upstream, which is the application behind Larder.
 type Origin interface {
 	// Do sends req and returns the response once its header has arrived. The caller
 	// closes the response; until then, ctx ending aborts it. Do does not change req,
@@ -41,7 +41,8 @@ type Caller interface {
 type Observer interface {
 	// Fetched reports a request to an Origin: its status, or else why it has none.
 	Fetched(status int, failure vocab.Reason, took time.Duration)
-	// NotStored reports an obstacle that a fill met after its waiters had their Result.
+	// NotStored counts a reason for not storing a response. The engine calls it for
+	// those that come too late to be a Result's Reason.
 	NotStored(reason vocab.Reason, target string)
 	// Invalidated reports that an unsafe request has caused a purge.
 	Invalidated()
@@ -98,7 +99,7 @@ const (
 	wait                  // wait for that fill's outcome
 	share                 // take the fill's response, if it suits this request
 	takeOver              // as the fill's leader, take a response that nobody else gets
-	probe                 // pass in spite of a marker, and see whether it still holds
+	probe                 // pass, since earlier responses could not be shared, and see if this one can
 	pass                  // send the request upstream as it is
 	done
 )

@@ -139,6 +139,11 @@ func TestLargeOneOffEvictsNothingAndIsStillSharedWithItsWaiters(t *testing.T) {
 		r.fetch().reply(200, fresh, large)
 		leader.expect("miss/not-admitted 200 " + large)
 		waiter.expect("collapsed 200 " + large)
+
+		leader, waiter = r.get("/left", ""), r.get("/left", "")
+		leader.leave()
+		r.fetch().reply(200, fresh, large)
+		waiter.expect("collapsed 200 " + large)
 	})
 }
 
@@ -153,6 +158,21 @@ func TestBodyTakesMemoryAsItArrives(t *testing.T) {
 		_, _ = io.WriteString(w, half)
 		_ = w.Close()
 		c.expect("miss 200 " + half + half)
+		equal(r.t, "bytes in flight", r.Store.Stats().InFlight, 0)
+	})
+}
+
+func TestSlowReaderOfANewResponseDoesNotPinTheOldOne(t *testing.T) {
+	run(t, func(r *rig) {
+		r.store("/", fresh, strings.Repeat("x", 10*chunk))
+		time.Sleep(time.Minute)
+		results := make(chan Result)
+		go func() { results <- r.Resolve(&client{ctx: r.t.Context()}, r.plan("GET", "/", "")) }()
+		w := r.fetch().stream(fresh, message.Unknown)
+		unread := <-results
+		defer unread.Close()
+		_ = w.Close()
+		r.expectFetches(0)
 		equal(r.t, "bytes in flight", r.Store.Stats().InFlight, 0)
 	})
 }

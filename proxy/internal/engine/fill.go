@@ -24,12 +24,13 @@ type fill struct {
 	probed   *fetched      // a response to store in place of fetching one
 	seen     *store.Object // what the leader found stored; it is only compared
 
-	solo       bool // nobody may join
-	background bool // it refreshes a response that its leader has been served stale
+	solo       bool        // nobody may join
+	background bool        // it refreshes a response that its leader has been served stale
+	leaderless atomic.Bool // the leader is not, or has stopped being, among the waiters
 
-	since purge.Position // from before the fill looked at the store
-	// checked is how far joiners have found no purge that covers the fill. They
-	// advance it under the lock of Engine.fills.
+	since purge.Position // its place in the purge log, from before it looked at the store
+	// checked is how far into the purge log joiners have found nothing that covers
+	// the fill. They advance it under the lock of Engine.fills.
 	checked atomic.Pointer[purge.Position]
 
 	lease    fleet.Lease // until the fleet has been told the result
@@ -44,9 +45,12 @@ type fill struct {
 	ready     chan struct{}
 	published atomic.Bool
 
+	// stale is what is being revalidated. It is pinned until the fill has ended, and
+	// if the upstream has failed, until the last waiter has left.
+	stale *store.Object
+
 	// The fill holds these until it has ended and its last waiter has left.
-	stale    *store.Object     // what is being revalidated
-	complete *store.Object     // the response, once its body is whole
+	whole    *store.Object     // the response, once its body is whole
 	unshared *message.Response // the response, if it is for the leader alone
 }
 
@@ -57,9 +61,9 @@ type outcome struct {
 	status int  // the upstream's, or zero
 	reason vocab.Reason
 
-	// These are set if the kind is shareable.
+	// These are set if the kind is offered.
 	object    *store.Object
-	complete  bool           // object has its body; if not, that is arriving in the spool
+	hasBody   bool           // object has its body; if not, that is arriving in the spool
 	fromFleet bool           // another replica fetched it
 	withheld  message.Header // fields for the leader only
 }
@@ -68,7 +72,7 @@ type outcomeKind uint8
 
 const (
 	panicked  outcomeKind = iota
-	shareable             // each waiter takes the response, if it is its variant
+	offered               // each waiter takes the response if it suits
 	unshared              // the response is the leader's, and the others all go upstream at once
 	keptStale             // the upstream failed, and the stale copy stays
 	needless              // another fill has just ended, so the waiters look again
@@ -81,7 +85,7 @@ const maxInterim = 16
 func (t *transaction) newFill(key string) *fill {
 	e := t.engine
 	f := &fill{
-		engine: e, plan: t.plan.detach(key), probed: t.probed, seen: t.stored, solo: t.queue == solo,
+		engine: e, plan: t.plan.detach(key), probed: t.probed, seen: t.stored, solo: t.class == solo,
 		interim: make(chan *message.Response, maxInterim), ready: make(chan struct{}),
 	}
 	f.selector.Header = f.plan.Header
@@ -104,7 +108,7 @@ func (f *fill) addWaiter(now time.Time) (*body.Reader, error) {
 	subject := purge.Pending(f.plan.Key)
 	if f.published.Load() {
 		o := f.outcome.object
-		if f.outcome.kind != shareable || f.outcome.complete || !o.Fresh(o.Age(now)) {
+		if f.outcome.kind != offered || f.outcome.hasBody || !o.Fresh(o.Age(now)) {
 			return nil, body.ErrTooLate
 		}
 		subject = o.Subject()
@@ -120,7 +124,7 @@ func (f *fill) addWaiter(now time.Time) (*body.Reader, error) {
 func (f *fill) run() error {
 	defer f.end()
 	if f.probed != nil {
-		f.handle(f.probed)
+		f.storeOrHandOver(f.probed)
 		return nil
 	}
 	vary, needed := f.findStale()
@@ -130,12 +134,12 @@ func (f *fill) run() error {
 		f.publish()
 	case !f.solo && f.takeFromFleet(vary):
 	default:
-		f.handle(f.fetch())
+		f.storeOrHandOver(f.fetch())
 	}
 	return nil
 }
 
-// publish lets the waiters act on the outcome. Only the first call counts.
+// publish wakes the waiters, to act on the outcome. Only the first call counts.
 func (f *fill) publish() {
 	if !f.published.Swap(true) {
 		close(f.ready)
@@ -151,6 +155,9 @@ func (f *fill) end() {
 	if f.unshared == nil {
 		f.cancel()
 	}
+	if !f.outcome.failed { // no waiter needs it, and a slow one must not keep it in memory
+		f.stale.Release()
+	}
 	f.dropPositions()
 	f.tellFleet(nil)
 }
@@ -158,8 +165,10 @@ func (f *fill) end() {
 // release runs when the fill has ended and its last waiter has left.
 func (f *fill) release() {
 	f.dropUnshared()
-	f.stale.Release()
-	f.complete.Release()
+	if f.outcome.failed {
+		f.stale.Release()
+	}
+	f.whole.Release()
 }
 
 // dropUnshared ends the fetch of a response that was kept for the leader.
@@ -209,7 +218,7 @@ func (f *fill) fetch() *fetched {
 		}
 	}
 	req := f.plan.wholeRequest()
-	if f.stale != nil && f.stale.Validated && !f.plan.Query {
+	if f.stale != nil && f.stale.Validated && !f.plan.CachedPost {
 		old := f.stale.Head.Response()
 		conditional := *req
 		conditional.Header = append(rfc9111.Validators(old.Header), req.Header...)

@@ -12,11 +12,11 @@ import (
 // takeFromFleet ends the fill with what another replica has fetched, if it can. If
 // not, the fill may have gained a lease, and a stale copy to revalidate.
 func (f *fill) takeFromFleet(vary string) (ended bool) {
-	f.complete, f.lease = f.engine.Fleet.Claim(f.ctx, fleet.Miss{
+	f.whole, f.lease = f.engine.Fleet.Claim(f.ctx, fleet.Miss{
 		Key: f.plan.Key, Vary: vary, Selector: &f.selector, Audience: f.plan.Audience, Since: f.since,
 		Wanted: f.wants, Revalidates: func() bool { return f.stale != nil },
 	})
-	switch o := f.complete; {
+	switch o := f.whole; {
 	case o == nil:
 		return false
 	case o.Kind == store.Memo || o.Kind == store.Negative && f.keepsStale(f.engine.Now()):
@@ -24,7 +24,7 @@ func (f *fill) takeFromFleet(vary string) (ended bool) {
 		f.outcome = outcome{kind: keptStale, failed: true}
 	default:
 		f.engine.Store.Put(o, f.since)
-		f.outcome = outcome{kind: shareable, object: o, complete: true, fromFleet: true, failed: o.Kind != store.Good}
+		f.outcome = outcome{kind: offered, object: o, hasBody: true, fromFleet: true, failed: o.Kind != store.Good}
 	}
 	f.publish()
 	return true

@@ -50,8 +50,8 @@ func (t *transaction) probe() state {
 	case whole.Length == message.Unknown && (marked == vocab.TooLarge || marked == vocab.TooSlow):
 		return t.relay(got, marked) // only reading it all would tell, so the marker has to expire
 	case partial:
-		if !verdict.Negative {
-			e.removeNote(plan, &t.selector)
+		if t.marker != nil && !verdict.Negative {
+			e.Store.Remove(t.marker)
 		}
 		return t.relay(got, marked)
 	}

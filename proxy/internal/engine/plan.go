@@ -18,10 +18,12 @@ import (
 type Plan struct {
 	Request *message.Request // what a pass sends
 	Arrived time.Time
-	Origin  Origin
-	Policy  *rfc9111.Policy
-	// SelectURL finds what an unsafe request invalidates. It is nil for a query,
-	// which invalidates no URL.
+	// Origin ends in package upstream. On the way, observe adds a span if tracing is
+	// on, and route adds the forwarding fields.
+	Origin Origin
+	Policy *rfc9111.Policy
+	// SelectURL finds what an unsafe request invalidates. It is nil for a cached
+	// POST, which invalidates no URL.
 	SelectURL purge.URLSelectors
 
 	Bypass vocab.Reason // why the cache has no part in the request, if so
@@ -32,11 +34,11 @@ type Plan struct {
 	Key     string
 	Target  string
 	Header  message.Header
-	Content []byte // the body of a query
+	Content []byte // the body of a cached POST
 
 	Audience    rfc9111.Audience
 	Conditional bool // the request has validators or a range
-	Query       bool // it is a POST or QUERY under a rule that caches them
+	CachedPost  bool // it is a POST or QUERY under a rule that caches them
 	// Shaped means that a rule has changed Target or Header, so that a fill differs
 	// from a pass.
 	Shaped bool
@@ -45,7 +47,8 @@ type Plan struct {
 	DropsUnnamed bool
 }
 
-// WantsRange reports whether the request asks for a part of a response.
+// WantsRange reports whether the request asks for a part of a response with the
+// given status. Only a 200 has parts.
 func (p *Plan) WantsRange(status int) bool {
 	return p.Conditional && status == http.StatusOK && p.Request.Method == http.MethodGet && p.Request.Header.Has("Range")
 }

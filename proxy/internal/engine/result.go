@@ -22,7 +22,9 @@ type Result struct {
 	UpstreamStatus int       // zero if the upstream gave none
 	Time           time.Time // the moment at which ages are reckoned
 
-	Object   *store.Object // pinned until Close
+	Object *store.Object // pinned until Close
+	// Response has a known Length if the request wants a range of it. Its Body belongs
+	// to the engine, which may fetch again behind it for a reader that falls behind.
 	Response *message.Response
 	// Final means that Response is sent as it is: the upstream has seen the
 	// request's validators and range, or Larder has made the response itself.
@@ -31,8 +33,8 @@ type Result struct {
 	// fetched it may see them.
 	Withheld message.Header
 
-	waiter waiter // at the fill whose body is arriving
-	finish func() // may be nil
+	waiter  waiter      // at the fill whose body is arriving
+	unwatch func() bool // stops the caller's leaving from interrupting the body; may be nil
 }
 
 // Local returns a response of Larder's own as a result.
@@ -50,14 +52,14 @@ func Refusal(status int, reason vocab.Reason, cause string, now time.Time) Resul
 // Abandoned reports whether the caller left before there was an answer.
 func (r *Result) Abandoned() bool { return r.Object == nil && r.Response == nil }
 
-// AwaitObject waits for a body that is still arriving, and returns the complete
-// object, which is valid until Close. It returns nil if there will be none, or ctx
-// ends first. Response can then still be read from its start.
+// AwaitObject is for a result with both Object and Response. It waits for the body,
+// and returns the complete object, which is valid until Close. It returns nil if there
+// will be none, or ctx ends first. Response can then still be read from its start.
 func (r *Result) AwaitObject(ctx context.Context) *store.Object {
-	if _, whole := r.waiter.body.AwaitLength(ctx); !whole {
+	if _, obstacle := r.waiter.body.AwaitLength(ctx); obstacle != vocab.None {
 		return nil
 	}
-	return r.waiter.fill.complete
+	return r.waiter.fill.whole
 }
 
 // Close releases all that the result holds.
@@ -65,8 +67,8 @@ func (r *Result) Close() {
 	if r.Response != nil {
 		r.Response.Close()
 	}
-	if r.finish != nil {
-		r.finish()
+	if r.unwatch != nil {
+		r.unwatch()
 	}
 	r.waiter.leave()
 	r.Object.Release()

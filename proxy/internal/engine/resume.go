@@ -1,7 +1,6 @@
 package engine
 
 import (
-	"context"
 	"errors"
 	"hash/crc32"
 	"io"
@@ -11,17 +10,13 @@ import (
 	"github.com/larder-cache/larder/proxy/internal/store"
 )
 
-// streamBody returns the waiter's reader of the body of res, which ends when the
-// caller leaves.
-func (t *transaction) streamBody(res *message.Response) message.Body {
+// resumable wraps the reader of a fill's body in a resumingBody. res is its response.
+func (t *transaction) resumable(reader *body.Reader, res *message.Response) message.Body {
 	e, plan, ctx := t.engine, t.plan, t.caller.Context()
-	b := &resumingBody{
-		Body: t.waiter.body, status: res.Status, etag: res.Header.Get("ETag"), length: res.Length,
+	return &resumingBody{
+		Body: reader, status: res.Status, etag: res.Header.Get("ETag"), length: res.Length,
 		refetch: func() *fetched { return e.fetch(ctx, plan, plan.wholeRequest(), nil) },
 	}
-	stop := context.AfterFunc(ctx, t.waiter.body.Interrupt)
-	t.result.finish = func() { stop() }
-	return b
 }
 
 // resumingBody reads a fill's body. If a sliding spool leaves it behind, it fetches

@@ -18,10 +18,10 @@ import (
 	"github.com/larder-cache/larder/proxy/internal/vocab"
 )
 
-// handle is the second half of a fill, and the one way in which a response from the
-// upstream is stored. It keeps the stale copy in place of a failure, hands the
+// storeOrHandOver is the second half of a fill, and the one way in which a response
+// from the upstream is stored. It keeps the stale copy in place of a failure, hands the
 // leader a response that cannot be shared, or shares and stores the response.
-func (f *fill) handle(got *fetched) {
+func (f *fill) storeOrHandOver(got *fetched) {
 	f.outcome.status = got.status
 	f.outcome.failed = got.Status >= http.StatusInternalServerError && got.refreshed == nil
 	if f.outcome.failed && f.keepsStale(got.Received) {
@@ -30,7 +30,7 @@ func (f *fill) handle(got *fetched) {
 	}
 	verdict := f.engine.judge(got, f.plan.Policy)
 	if verdict.Refusal != vocab.None {
-		f.notStored(got, verdict.Refusal)
+		f.giveUp(got, verdict.Refusal)
 		f.handOver(got, verdict.Refusal)
 		return
 	}
@@ -41,14 +41,14 @@ func (f *fill) handle(got *fetched) {
 	if hasBody {
 		obstacle = f.spool.Expect(got.Length, f.engine.Store.Admission(o))
 	}
-	// A body that will not be stored is still shared, if anyone but the leader waits.
-	if obstacle != vocab.None && f.stopStoring(got, obstacle) <= 1 {
+	// A body that will not be stored is still offered, unless only the leader waits.
+	if obstacle != vocab.None && f.streamThrough(got, obstacle) <= 1 && !f.leaderless.Load() {
 		f.handOver(got, obstacle)
 		return
 	}
 
 	defer got.Close()
-	f.outcome.kind, f.outcome.object, f.outcome.reason = shareable, o, cmp.Or(o.Reason, obstacle)
+	f.outcome.kind, f.outcome.object, f.outcome.reason = offered, o, cmp.Or(o.Reason, obstacle)
 	f.outdated = f.outdated || o.Kind == store.Good && f.stale != nil
 	if got.Length > fleet.MaxBody { // the other replicas need not wait for the body
 		f.tellFleet(newNote("", vocab.TooLarge, got.Status, "", got.Received))
@@ -129,7 +129,7 @@ func (f *fill) receive(got *fetched, head *message.Response, storing bool) {
 
 	for {
 		if !storing || !got.Body.Ready() {
-			f.publish()
+			f.publish() // the waiters of a streamed miss wake here
 		}
 		stalled.Stop()
 		if !f.spool.AwaitDemand() {
@@ -148,7 +148,7 @@ func (f *fill) receive(got *fetched, head *message.Response, storing bool) {
 		if storing && obstacle != vocab.None {
 			storing = false
 			f.engine.Observer.NotStored(obstacle, f.plan.Target)
-			f.stopStoring(got, obstacle)
+			f.streamThrough(got, obstacle)
 		}
 		if errors.Is(err, io.EOF) {
 			if storing {
@@ -162,19 +162,19 @@ func (f *fill) receive(got *fetched, head *message.Response, storing bool) {
 	}
 }
 
-// stopStoring lets the body stream through to the waiters that the fill has now,
-// and returns how many those are.
-func (f *fill) stopStoring(got *fetched, obstacle vocab.Reason) (waiters int) {
-	f.notStored(got, obstacle)
+// streamThrough gives up storing, lets the body go on to the waiters that the fill
+// has now, and returns how many those are.
+func (f *fill) streamThrough(got *fetched, obstacle vocab.Reason) (waiters int) {
+	f.giveUp(got, obstacle)
 	f.dropPositions()
-	return f.spool.Slide()
+	return f.spool.Slide(obstacle)
 }
 
 // commit gives the response its body, whose reference it takes over, and stores it
 // unless a purge has overtaken it.
 func (f *fill) commit(got *fetched, head *message.Response, content body.Body, trailer message.Header) {
 	o := f.outcome.object
-	if f.published.Load() { // waiters are reading that one
+	if f.published.Load() { // waiters hold the object without a body, which must not change
 		o = o.Clone()
 	}
 	o.Body, o.Trailer = content, trailer
@@ -187,7 +187,7 @@ func (f *fill) commit(got *fetched, head *message.Response, content body.Body, t
 			o.Encoded = append(o.Encoded, e.Relabelled(head))
 		}
 	}
-	f.complete = o.Compact()
+	f.whole = o.Compact()
 	f.tellFleet(o)
 
 	obstacle := f.engine.Store.Put(o, f.since)
@@ -195,7 +195,7 @@ func (f *fill) commit(got *fetched, head *message.Response, content body.Body, t
 	case o.Kind == store.Negative: // its own reason says why the URL is not cached
 		obstacle = vocab.None
 	case obstacle != vocab.None:
-		f.notStored(got, obstacle)
+		f.giveUp(got, obstacle)
 	default:
 		f.engine.removeNote(&f.plan, &f.selector)
 		if f.stale != nil && f.stale.Vary != o.Vary {
@@ -203,16 +203,16 @@ func (f *fill) commit(got *fetched, head *message.Response, content body.Body, t
 		}
 	}
 	if !f.published.Load() {
-		f.outcome.complete, f.outcome.reason = true, cmp.Or(f.outcome.reason, obstacle)
+		f.outcome.hasBody, f.outcome.reason = true, cmp.Or(f.outcome.reason, obstacle)
 		f.publish()
 	} else if obstacle != vocab.None {
 		f.engine.Observer.NotStored(obstacle, f.plan.Target)
 	}
 }
 
-// notStored leaves a note of why the response is not stored, and lets the other
+// giveUp leaves a note of why the response is not stored, and lets the other
 // replicas go on. The stale copy goes too if the response shows it to be out of date.
-func (f *fill) notStored(got *fetched, reason vocab.Reason) {
+func (f *fill) giveUp(got *fetched, reason vocab.Reason) {
 	since := f.since
 	if reason == vocab.Purged {
 		since = f.engine.Store.Log().Position()

@@ -25,12 +25,12 @@ type progress struct {
 
 	// These are what the last look-up found. The objects are pinned.
 	stored *store.Object // this request's variant, fresh or not
-	vary   string        // of the key's stored responses
-	marker *store.Object
+	vary   string        // the Vary of the key's stored responses
+	marker *store.Object // a note that the key's responses cannot be shared; see notes.go
 
-	rounds int    // how many fills the request has joined
-	queue  queue  // where it joins the next
-	waiter waiter // its place at the current one
+	rounds int       // how many fills the request has joined
+	class  fillClass // of the next fill that it joins
+	waiter waiter    // its place at the current one
 
 	passReason vocab.Reason // why it is in the state pass or probe
 	probed     *fetched     // a response from probe that is to be stored after all

@@ -21,17 +21,17 @@ import (
 // fill sends.
 func (r *Route) applyRule() {
 	rule, req := r.rule, r.Request
-	r.Query = rule.Key.Body.Set && (req.Method == http.MethodPost || req.Method == "QUERY")
-	if r.Query {
+	r.CachedPost = rule.Key.Body.Set && req.Upgrade == "" && (req.Method == http.MethodPost || req.Method == "QUERY")
+	if r.CachedPost {
 		r.SelectURL = nil
 	}
 	switch {
-	case r.Bypass != vocab.None && !r.Query:
+	case r.Bypass != vocab.None && !r.CachedPost:
 	case rule.Bypass:
 		r.Bypass = vocab.RuleBypass
 	case len(rule.BypassCookies) > 0 && hasCookie(req.Header, rule.BypassCookies):
 		r.Bypass = vocab.BypassCookie
-	case r.Query && !r.Conditional:
+	case r.CachedPost && !r.Conditional:
 		r.readContent()
 	}
 	if r.Bypass != vocab.None {
@@ -125,7 +125,7 @@ func (r *Route) shapeCredentials() {
 	}
 }
 
-// readContent reads a query's body if it is within the rule's limit, and lifts
+// readContent reads a cached POST's body if it is within the rule's limit, and lifts
 // the bypass.
 func (r *Route) readContent() {
 	req, limit := r.Request, int64(r.rule.Key.Body.Value)
@@ -178,7 +178,7 @@ func (r *Route) appendRuleFacets(key []byte) []byte {
 			key = keying.AppendSecret(key, "cookie", pair)
 		}
 	}
-	if r.Query {
+	if r.CachedPost {
 		key = keying.AppendFacet(key, "method", r.Request.Method)
 		key = keying.AppendVariant(key, "content-encoding,content-type", &r.Header)
 		sum := sha256.Sum256(r.Content)

@@ -67,7 +67,7 @@ func TestAQueryWithinTheLimitIsRead(t *testing.T) {
 		{request("POST /"), ""},
 	} {
 		r := routed(table, c.req)
-		if !r.Query || r.Bypass != vocab.None || string(r.Content) != c.want || r.SelectURL != nil {
+		if !r.CachedPost || r.Bypass != vocab.None || string(r.Content) != c.want || r.SelectURL != nil {
 			t.Errorf("%s: planned %+v; want a query of %q that invalidates nothing", c.req.Method, r.Plan, c.want)
 		}
 		if req := r.Request; req.Body != nil || req.Length != int64(len(c.want)) || len(req.Header)+len(r.Header) > 0 {

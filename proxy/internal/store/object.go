@@ -19,7 +19,7 @@ const (
 	Good     Kind = iota
 	Negative      // an error, served briefly
 	Marker        // nothing here can be shared: do not wait for others
-	Memo          // why the last response was not stored; only /explain reads it
+	Memo          // why the last response was not stored; it changes no request's way
 )
 
 func (k Kind) String() string { return [...]string{"response", "negative", "pass", "unstored"}[k] }

@@ -63,6 +63,14 @@ func (p *partition) get(key string, v *VariantSelector, now time.Time) (o *Objec
 	return o, vary
 }
 
+// countNewVary counts the request that fetched o, if none of the other variants of
+// its key has the same Vary. Its look-up could not know which variant to count.
+func (p *partition) countNewVary(o *Object, others []*Object) {
+	if o.Vary != "" && !slices.ContainsFunc(others, func(other *Object) bool { return other.Vary == o.Vary }) {
+		p.policy.Get(p.idOf(o))
+	}
+}
+
 // current returns the stored object that o is a copy of. Soft purging and
 // compressing make copies, which are still the same response. The caller holds
 // Store.mu.

@@ -7,7 +7,6 @@ package store
 
 import (
 	"hash/maphash"
-	"slices"
 	"sync"
 	"time"
 
@@ -132,9 +131,7 @@ func (s *Store) replace(o *Object) vocab.Reason {
 	p := s.partition(o)
 	var room [4]*Object
 	others := p.variants(room[:0], o.Key, p.hash(o.Key))
-	if o.Vary != "" && !slices.ContainsFunc(others, func(old *Object) bool { return old.Vary == o.Vary }) {
-		p.policy.Get(p.idOf(o)) // the look-up could not count a variant before Vary was known
-	}
+	p.countNewVary(o, others)
 	stored := s.insert(o, nil)
 	// Even a response that is refused shows those that it supersedes to be outdated.
 	for _, old := range others {

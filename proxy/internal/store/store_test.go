@@ -91,13 +91,22 @@ func TestOneOffVariantsDisplaceNeitherHotPagesNorThePopularVariant(t *testing.T)
 }
 
 func TestVariantThatKeepsMissingGainsAdmission(t *testing.T) {
-	s := hotStore()
-	for range 30 {
-		if request(s, "/varied", "a", 800<<10) {
-			return
+	const size = 800 << 10
+	for name, attempt := range map[string]func(*Store) bool{
+		"by Put": func(s *Store) bool { return request(s, "/varied", "a", size) },
+		"before its body arrives": func(s *Store) bool {
+			find(s, "/varied", "a")
+			return s.Admission(variant(s, "/varied", "a", 0))(size)
+		},
+	} {
+		s, attempts := hotStore(), 1
+		for attempts <= 8 && !attempt(s) {
+			attempts++
+		}
+		if attempts == 1 || attempts > 8 {
+			t.Errorf("%s: it took %d attempts", name, attempts)
 		}
 	}
-	t.Error("it was never stored")
 }
 
 func TestAdmissionOfALargeBodyEvictsNothing(t *testing.T) {

@@ -154,7 +154,9 @@ func (k *call) send(req *message.Request, host string) error {
 	if cap(head) <= c.in.Size() {
 		c.head = head
 	}
-	// The usual request is plain, and so small that its write cannot block.
+	// The usual request is plain, and so small that its write cannot block. It is left
+	// to the first read (socket.Conn.Ask), which checks in the same call that the
+	// upstream has not closed the idle connection. Any other is checked and written here.
 	asks := c.reused && req.Body == nil && len(head) <= c.in.Size() && c.Conn == net.Conn(c.raw) && c.in.Buffered() == 0
 	if c.reused && !asks && !c.quiet() {
 		return socket.ErrNotQuiet
