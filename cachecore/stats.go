@@ -39,6 +39,9 @@ func (c *Cache[K, V]) Stats() Stats {
 	return s
 }
 
+// Bytes is Stats().Bytes, without the cost of adding up the other figures.
+func (c *Cache[K, V]) Bytes() int64 { return c.stats.bytes.Load() }
+
 const (
 	stripeBits = 5
 	cacheLine  = 64

@@ -22,7 +22,14 @@ type Tags string
 
 // All yields the tags.
 func (t Tags) All() iter.Seq[string] {
-	return strings.FieldsFuncSeq(string(t), func(r rune) bool { return r == '\n' })
+	return func(yield func(string) bool) {
+		for rest := string(t); rest != ""; {
+			var tag string
+			if tag, rest, _ = strings.Cut(rest, "\n"); !yield(tag) {
+				return
+			}
+		}
+	}
 }
 
 // Len is the number of tags.

@@ -47,7 +47,7 @@ func (b budget) Balance() {
 // Evicting a body that is being read puts it in flight, hence the loop.
 func (s *Store) balance() {
 	for {
-		outside := s.memory.InFlight() + s.notes.policy.Stats().Bytes
+		outside := s.memory.InFlight() + s.notes.policy.Bytes()
 		if outside == s.reserved {
 			return
 		}
@@ -56,4 +56,4 @@ func (s *Store) balance() {
 	}
 }
 
-func (s *Store) bytes() int64 { return s.good.policy.Stats().Bytes + s.notes.policy.Stats().Bytes }
+func (s *Store) bytes() int64 { return s.good.policy.Bytes() + s.notes.policy.Bytes() }

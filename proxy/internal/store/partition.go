@@ -75,7 +75,11 @@ func (p *partition) countNewVary(o *Object, others []*Object) {
 // compressing make copies, which are still the same response. The caller holds
 // Store.mu.
 func (p *partition) current(o *Object) *Object {
-	for _, stored := range p.variants(nil, o.Key, p.hash(o.Key)) {
+	if o.target.object == o { // it is still linked
+		return o
+	}
+	var room [4]*Object
+	for _, stored := range p.variants(room[:0], o.Key, p.hash(o.Key)) {
 		if stored.sameVariant(o) && stored.Born == o.Born {
 			return stored
 		}

@@ -90,6 +90,10 @@ func (s *Store) candidates(selectors []purge.Selector) iter.Seq[*Object] {
 			}
 			return
 		}
+		if len(selectors) == 1 {
+			slices.Values(s.indexed(&selectors[0]))(yield)
+			return
+		}
 		// A soft purge replaces what it covers, so a later selector may find a copy.
 		type identity struct {
 			id   objectID
