@@ -158,3 +158,13 @@ func TestCheckValidatesSettingsAndRules(t *testing.T) {
 	equal(t, "exit code", code, 2)
 	contains(t, "message", stderr, "LARDER_RULES=", `line 3: "soon": not a duration`)
 }
+
+func TestUnsafeRequestInvalidatesOnlyUnderItsOwnRule(t *testing.T) {
+	l, _ := setup(t, cacheable, "RULES="+tempFile(t, "rules.yaml",
+		"rules:\n- match: {path: /shop}\n  key: {drop_query: utm_*}\n- match: {method: GET}\n  key: {keep_query: page}\n"))
+	for path, after := range map[string]string{"/": "HIT", "/shop": "MISS"} {
+		l.get(path).was(200, "MISS")
+		l.do("POST", path+"?utm_source=ajax", "").was(200, "PASS")
+		l.get(path).was(200, after)
+	}
+}

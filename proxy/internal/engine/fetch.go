@@ -78,10 +78,12 @@ func Failure(err error) (*message.Response, vocab.Reason) {
 }
 
 // judge adds the store's limits to the caching rules.
-func (e *Engine) judge(got *fetched, policy *rfc9111.Policy) rfc9111.Verdict {
-	v := rfc9111.Judge(got.Status, got.Header, got.Fetch, policy)
+func (e *Engine) judge(got *fetched, plan *Plan) rfc9111.Verdict {
+	v := rfc9111.Judge(got.Status, got.Header, got.Fetch, plan.Policy)
 	switch {
 	case v.Refusal != vocab.None:
+	case rfc9111.ChangesVariantCookie(plan.Header, got.Header):
+		v.Refusal = vocab.SetCookie
 	case !got.parseTags():
 		v.Refusal = vocab.TooManyTags
 	case got.Length > e.Store.MaxObject():

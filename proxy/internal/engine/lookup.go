@@ -19,7 +19,7 @@ func (t *transaction) lookUp() state {
 		case t.engine.clientRefuses(t.plan, o, age) && !o.BackingOff(now):
 		case o.Fresh(age):
 			return t.answerStored(vocab.Hit, vocab.None)
-		case o.UsableWhileRevalidating(age):
+		case o.UsableWhileRevalidating(age) && !t.plan.OwnConnection:
 			if !o.BackingOff(now) {
 				t.refreshInBackground()
 			}
@@ -75,6 +75,8 @@ func (t *transaction) miss() state {
 		return t.refuseLoop()
 	case directives.OnlyIfCached:
 		return t.refuse(http.StatusGatewayTimeout, vocab.OnlyIfCached, "nothing fresh is stored for this request")
+	case t.plan.OwnConnection:
+		return t.passFor(vocab.Authorization)
 	case directives.NoStore:
 		return t.passFor(vocab.RequestNoStore)
 	case header.Get("Accept") == "text/event-stream": // its header may not come until the first event

@@ -41,7 +41,7 @@ func (t *transaction) probe() state {
 	// shaped cannot be stored. It still shows whether a fill's response could be.
 	partial := plan.Request.Method == http.MethodHead || plan.Shaped || plan.Conditional && got.Status != http.StatusOK
 	whole := got.asWhole()
-	switch verdict := e.judge(whole, plan.Policy); {
+	switch verdict := e.judge(whole, plan); {
 	case verdict.Refusal != vocab.None:
 		if old := t.marker; old != nil && !partial && (old.Reason != verdict.Refusal || old.Age(got.Received) > NoteLifetime/4) {
 			e.noteUnstored(plan, got, verdict.Refusal, since)

@@ -27,7 +27,10 @@ type Plan struct {
 	SelectURL purge.URLSelectors
 
 	Bypass vocab.Reason // why the cache has no part in the request, if so
-	Looped bool         // the request has been through this process before
+	// OwnConnection means that the upstream knows the user by the connection that the
+	// request goes over. It may be answered from the store, but never joins a fill.
+	OwnConnection bool
+	Looped        bool // the request has been through this process before
 
 	// Key is the fingerprint, which is made from Target, Header and Content. These
 	// are also what a fill sends. Key is empty with Bypass.

@@ -28,7 +28,7 @@ func (f *fill) storeOrHandOver(got *fetched) {
 		f.keepStale(got)
 		return
 	}
-	verdict := f.engine.judge(got, f.plan.Policy)
+	verdict := f.engine.judge(got, &f.plan)
 	if verdict.Refusal != vocab.None {
 		f.giveUp(got, verdict.Refusal)
 		f.handOver(got, verdict.Refusal)

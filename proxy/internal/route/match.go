@@ -48,8 +48,10 @@ func hostName(host string) string {
 }
 
 func (r *rule) covers(host, path string) bool {
-	return (len(r.Match.Host) == 0 || matchesAny(r.Match.Host, host)) && (len(r.paths) == 0 || matchesAny(r.paths, path))
+	return (len(r.Match.Host) == 0 || matchesAny(r.Match.Host, host)) && r.coversPath(path)
 }
+
+func (r *rule) coversPath(path string) bool { return len(r.paths) == 0 || matchesAny(r.paths, path) }
 
 func (r *rule) allows(method string) bool {
 	return len(r.Match.Method) == 0 || matchesAny(r.Match.Method, method) ||
@@ -92,14 +94,29 @@ func withoutParameters(p string) string {
 	return strings.Join(segments, "/")
 }
 
+func selectAsSent(host, target string) []purge.Selector {
+	return []purge.Selector{{Host: host, Target: target}}
+}
+
+// selectKeyed returns the selectors for a URL that a request under the rule has
+// changed: as it was given, and as the rule would key it. Other rules have no say.
+// One that keeps only some parameters of a GET would let a POST to /?ajax=1 purge /.
+func (r *rule) selectKeyed(host, target string) []purge.Selector {
+	selectors := selectAsSent(host, target)
+	if keyed := r.shapeTarget(target); keyed != target && r.coversPath(message.Unescape(message.PathOf(target), isText)) {
+		selectors = append(selectors, purge.Selector{Host: host, Target: keyed})
+	}
+	return selectors
+}
+
 // SelectURL returns the selectors for everything stored for one URL: as it was
 // given, and then as each rule that may apply would key it.
 func (t *Table) SelectURL(host, target string) []purge.Selector {
-	selectors := []purge.Selector{{Host: host, Target: target}}
+	selectors := selectAsSent(host, target)
 	path := message.Unescape(message.PathOf(target), isText)
 	for _, rule := range t.rules {
 		// A request's Host may be an inner name for the host that the caller knows.
-		if len(rule.paths) > 0 && !matchesAny(rule.paths, path) {
+		if !rule.coversPath(path) {
 			continue
 		}
 		keyed := purge.Selector{Host: host, Target: rule.shapeTarget(target)}

@@ -65,7 +65,7 @@ func TestSelectURLCoversEveryRuleThatMayHaveKeyedIt(t *testing.T) {
 - {match: {host: inner.test, path: /shop/*}, key: {sort_query: true}}
 - {match: {path: /shop/*}, key: {drop_query: b}}
 - {key: {keep_query: []}}`)
-	selectURL := routed(table, request("DELETE /")).SelectURL
+	selectURL := table.SelectURL
 	for target, targets := range map[string][]string{
 		"/shop/x?b=1&a=2": {"/shop/x?b=1&a=2", "/shop/x?a=2&b=1", "/shop/x?a=2"},
 		"/shop/x?a=2":     {"/shop/x?a=2"},

@@ -32,9 +32,10 @@ type Facts struct {
 	// not the client.
 	Relayed bool
 
-	rule      *rule // nil if none matches
-	urlFields bool  // the request has fields from which an application builds URLs
-	forged    bool  // it had a Forwarded field from a peer that is not trusted
+	rule          *rule // nil if none matches
+	urlFields     bool  // the request has fields from which an application builds URLs
+	variantCookie bool  // it may have rfc9111.VariantCookie
+	forged        bool  // it had a Forwarded field from a peer that is not trusted
 }
 
 // Refusal is an error to answer a request with.
@@ -65,7 +66,7 @@ func (t *Table) Route(r *Route, req *message.Request, arrived time.Time) {
 	if r.rule != nil {
 		to = &r.rule.destination
 	}
-	r.Origin, r.Policy, r.SelectURL = to.origin(r.forged), &to.policy, t.selectURL
+	r.Origin, r.Policy, r.SelectURL = to.origin(r.forged), &to.policy, to.selectURL
 
 	switch {
 	case req.Upgrade != "":
@@ -101,6 +102,7 @@ func (t *Table) inspect(r *Route, req *message.Request) {
 			r.Audience = rfc9111.Authorized
 		case f.Is("Cookie") || rfc9111.IsAPIKey(f):
 			r.Audience = max(r.Audience, rfc9111.WithCookie)
+			r.variantCookie = r.variantCookie || strings.Contains(f.Value, rfc9111.VariantCookie)
 		case rfc9111.IsCondition(f):
 			r.Conditional = true
 		case f.Is("Via"):
@@ -129,6 +131,9 @@ func (r *Route) fingerprint() {
 	}
 	if r.rule != nil {
 		r.key = r.appendRuleFacets(r.key)
+	}
+	if r.variantCookie {
+		r.key = r.appendVariantCookie(r.key)
 	}
 	r.Key = message.Borrow(r.key)
 }

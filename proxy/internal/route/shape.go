@@ -5,7 +5,6 @@ import (
 	"crypto/sha256"
 	"encoding/hex"
 	"io"
-	"iter"
 	"net/http"
 	"slices"
 	"strings"
@@ -67,25 +66,12 @@ func (r *rule) shapeTarget(target string) string {
 }
 
 func nameOf(pair string) string {
-	name, _, _ := strings.Cut(pair, "=")
-	return message.Trim(name)
-}
-
-// cookies yields a request's cookies as name=value, exactly as they were sent.
-func cookies(h message.Header) iter.Seq[string] {
-	return func(yield func(string) bool) {
-		for line, next, ok := h.Line("Cookie", 0); ok; line, next, ok = h.Line("Cookie", next) {
-			for pair := range strings.SplitSeq(line, ";") {
-				if pair = message.Trim(pair); pair != "" && !yield(pair) {
-					return
-				}
-			}
-		}
-	}
+	name, _ := message.CutPair(pair)
+	return name
 }
 
 func hasCookie(h message.Header, names []string) bool {
-	for pair := range cookies(h) {
+	for pair := range h.Cookies {
 		if matchesAny(names, nameOf(pair)) {
 			return true
 		}
@@ -99,8 +85,8 @@ func (r *Route) shapeCredentials() {
 	key := &r.rule.Key
 	keyed := func(field string) bool { return slices.ContainsFunc(key.Headers, message.Field{Name: field}.Is) }
 	if len(key.IgnoreCookies) > 0 && hasCookie(r.Request.Header, key.IgnoreCookies) {
-		kept := slices.DeleteFunc(slices.Collect(cookies(r.Request.Header)), func(pair string) bool {
-			ignored := matchesAny(key.IgnoreCookies, nameOf(pair)) && !matchesAny(key.Cookies, nameOf(pair))
+		kept := slices.DeleteFunc(slices.Collect(r.Request.Header.Cookies), func(pair string) bool {
+			ignored := matchesAny(key.IgnoreCookies, nameOf(pair)) && !r.rule.keysCookie(pair)
 			if ignored {
 				r.Shaped, r.DropsUnnamed = true, r.DropsUnnamed || slices.Contains(key.IgnoreCookies, "*")
 			}
@@ -118,11 +104,31 @@ func (r *Route) shapeCredentials() {
 	if slices.ContainsFunc(r.Header, func(f message.Field) bool { return rfc9111.IsAPIKey(f) && !keyed(f.Name) }) {
 		r.Audience = rfc9111.WithCookie
 	}
-	for pair := range cookies(r.Header) {
-		if !matchesAny(key.Cookies, nameOf(pair)) && !keyed("Cookie") {
+	for pair := range r.Header.Cookies {
+		if !r.rule.keysCookie(pair) && !keyed("Cookie") {
 			r.Audience = rfc9111.WithCookie
 		}
 	}
+}
+
+// keysCookie reports whether a cookie is part of the key under the rule.
+func (r *rule) keysCookie(pair string) bool {
+	name := nameOf(pair)
+	return name == rfc9111.VariantCookie || matchesAny(r.Key.Cookies, name)
+}
+
+// appendVariantCookie extends a key by rfc9111.VariantCookie, unless a rule has.
+func (r *Route) appendVariantCookie(key []byte) []byte {
+	if rule := r.rule; rule != nil && (matchesAny(rule.Key.Cookies, rfc9111.VariantCookie) ||
+		slices.ContainsFunc(rule.Key.Headers, message.Field{Name: "Cookie"}.Is)) {
+		return key
+	}
+	for pair := range r.Header.Cookies {
+		if nameOf(pair) == rfc9111.VariantCookie {
+			key = keying.AppendSecret(key, "cookie", pair)
+		}
+	}
+	return key
 }
 
 // readContent reads a cached POST's body if it is within the rule's limit, and lifts
@@ -173,7 +179,7 @@ func (r *Route) appendRuleFacets(key []byte) []byte {
 	for _, name := range rule.Key.Headers {
 		key = keying.AppendVariant(key, strings.ToLower(name), &r.Header)
 	}
-	for pair := range cookies(r.Header) {
+	for pair := range r.Header.Cookies {
 		if matchesAny(rule.Key.Cookies, nameOf(pair)) {
 			key = keying.AppendSecret(key, "cookie", pair)
 		}

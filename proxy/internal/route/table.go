@@ -15,11 +15,10 @@ import (
 // Table is one version of the rules, resolved against the settings. It never
 // changes: a reload replaces it, and a request keeps the one that it began with.
 type Table struct {
-	name      string // of this process in Via
-	trusted   config.Networks
-	rules     []*rule
-	fallback  destination        // of requests that match no rule
-	selectURL purge.URLSelectors // SelectURL, bound once
+	name     string // of this process in Via
+	trusted  config.Networks
+	rules    []*rule
+	fallback destination // of requests that match no rule
 }
 
 // rule is a rule of the file, resolved against the settings.
@@ -31,7 +30,8 @@ type rule struct {
 
 // destination is where requests go, and how their responses are judged.
 type destination struct {
-	policy rfc9111.Policy
+	policy    rfc9111.Policy
+	selectURL purge.URLSelectors // of what an unsafe request invalidates
 	// These differ only in whether they add a Forwarded field to a request that has none.
 	usual, restating *forwarder
 }
@@ -49,7 +49,7 @@ func (d *destination) origin(forged bool) engine.Origin {
 // the application at some addresses.
 func NewTable(cfg *config.Config, rules []config.Rule, name string, connect func(config.Upstreams) engine.Origin) *Table {
 	t := &Table{name: name, trusted: cfg.TrustedProxies}
-	t.selectURL = t.SelectURL
+	t.fallback.selectURL = selectAsSent
 	lead := func(d *destination, addresses config.Upstreams) {
 		application := connect(addresses)
 		d.usual, d.restating = newForwarder(application, name, false), newForwarder(application, name, true)
@@ -71,6 +71,7 @@ func NewTable(cfg *config.Config, rules []config.Rule, name string, connect func
 		for _, pattern := range written.Match.Path {
 			resolved.paths = append(resolved.paths, message.Unescape(pattern, isText))
 		}
+		resolved.selectURL = resolved.selectKeyed
 		resolved.overridePolicy()
 		t.rules = append(t.rules, resolved)
 	}

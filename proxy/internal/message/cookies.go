@@ -1,0 +1,20 @@
+package message
+
+import "strings"
+
+// Cookies yields a request's cookies as name=value, exactly as they were sent.
+func (h Header) Cookies(yield func(pair string) bool) {
+	for line, next, ok := h.Line("Cookie", 0); ok; line, next, ok = h.Line("Cookie", next) {
+		for pair := range strings.SplitSeq(line, ";") {
+			if pair = Trim(pair); pair != "" && !yield(pair) {
+				return
+			}
+		}
+	}
+}
+
+// CutPair takes a cookie or a query parameter apart.
+func CutPair(pair string) (name, value string) {
+	name, value, _ = strings.Cut(pair, "=")
+	return Trim(name), Trim(value)
+}

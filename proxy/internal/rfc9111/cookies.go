@@ -1,0 +1,33 @@
+package rfc9111
+
+import (
+	"strings"
+
+	"github.com/larder-cache/larder/proxy/internal/message"
+)
+
+// VariantCookie is the cookie by which Magento selects the variant of a page, such as
+// a customer group's prices, without saying so in Vary. It always joins the key.
+const VariantCookie = "X-Magento-Vary"
+
+// ChangesVariantCookie reports whether a response sets VariantCookie to another value
+// than its request had. It is then a page of the new variant, under the key of the old.
+func ChangesVariantCookie(request, response message.Header) bool {
+	for line, next, ok := response.Line("Set-Cookie", 0); ok; line, next, ok = response.Line("Set-Cookie", next) {
+		pair, _, _ := strings.Cut(line, ";")
+		if name, value := message.CutPair(pair); name == VariantCookie && value != variantCookie(request) {
+			return true
+		}
+	}
+	return false
+}
+
+// variantCookie returns the first, which is the one that PHP reads.
+func variantCookie(request message.Header) string {
+	for pair := range request.Cookies {
+		if name, value := message.CutPair(pair); name == VariantCookie {
+			return value
+		}
+	}
+	return ""
+}
