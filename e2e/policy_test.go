@@ -121,11 +121,12 @@ func TestVariantsAreCappedAndThePopularOneStays(t *testing.T) {
 func TestHeadIsAnsweredFromGet(t *testing.T) {
 	l, o := setup(t, cacheable)
 	l.do("HEAD", "/", "").is(200, "MISS", "").has("Content-Length: 2")
-	l.get("/").is(200, "HIT", "v1")
+	equal(t, "method at the origin", o.lastRequest().Method, "HEAD")
+	l.get("/").is(200, "MISS", "v2")
 	w := l.send("HEAD / HTTP/1.1\nHost: " + l.addr + "\n\nGET / HTTP/1.1\nHost: " + l.addr + "\n\n")
 	contains(t, "head", w.head(), "X-Cache: HIT", "Content-Length: 2")
-	w.answer(t).is(200, "HIT", "v1")
-	o.expectRequests(1)
+	w.answer(t).is(200, "HIT", "v2")
+	o.expectRequests(2)
 }
 
 func TestUnsafeRequestInvalidates(t *testing.T) {

@@ -37,7 +37,7 @@ func TestPurgeVoidsAFillThatAwaitsItsHeader(t *testing.T) {
 	})
 }
 
-func TestRequestAfterAPurgeJoinsNoOlderFill(t *testing.T) {
+func TestRequestAfterAPurgeGetsNothingFromAnOlderFill(t *testing.T) {
 	for _, headerSent := range []bool{false, true} {
 		t.Run(fmt.Sprint("header sent: ", headerSent), func(t *testing.T) {
 			eachPurge(t, func(t *testing.T, query string) {
@@ -58,12 +58,20 @@ func TestRequestAfterAPurgeJoinsNoOlderFill(t *testing.T) {
 					first = receive(t, early)
 				}
 				l.purge(query)
-				l.get("/story").is(200, "MISS", "v2")
-				if g.open(); !headerSent {
+				late := later(func() *answer { return l.get("/story") })
+				if !headerSent && strings.HasPrefix(query, "tag") { // it joins, until the tags show that it must not
+					l.awaitWaiting(2)
+					g.open()
+				}
+				receive(t, late).is(200, "MISS", "v2")
+				if !isClosed(g) {
+					g.open()
+				}
+				if !headerSent {
 					first = receive(t, early)
 				}
 				first.finish().is(200, "MISS", "v1")
-				l.get("/story").is(200, "HIT", "v2") // the older fill, which ended last, replaced nothing
+				l.get("/story").is(200, "HIT", "v2") // the older fill replaced nothing
 			})
 		})
 	}

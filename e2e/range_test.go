@@ -11,7 +11,7 @@ import (
 
 const modified = "Wed, 01 Jan 2020 00:00:00 GMT"
 
-func TestValidatorsAndRangesNeverShapeAFill(t *testing.T) {
+func TestValidatorsAndRangesThatTheUpstreamIgnoresAreAppliedAndNeverStored(t *testing.T) {
 	for name, tc := range map[string]struct {
 		fields []string
 		status int
@@ -43,8 +43,8 @@ func TestValidatorsAndRangesNeverShapeAFill(t *testing.T) {
 			for _, path := range []string{"/sized", "/chunked"} {
 				l.get(path, tc.fields...).is(tc.status, "MISS", tc.body).has(tc.has)
 				for _, field := range tc.fields {
-					name, _, _ := strings.Cut(field, ":")
-					equal(t, name+" at the origin", o.lastRequest().Header.Get(name), "")
+					name, value, _ := strings.Cut(field, ": ")
+					equal(t, name+" at the origin", o.lastRequest().Header.Get(name), value)
 				}
 				l.get(path).is(200, "HIT", "0123456789")
 				l.get(path, tc.fields...).is(tc.status, "HIT", tc.body).has(tc.has)

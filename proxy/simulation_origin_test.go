@@ -17,7 +17,7 @@ import (
 // simOrigin is an engine.Origin that acts out the site's replies.
 type simOrigin struct {
 	site    *soak.Site
-	latency time.Duration // the most that a request takes to arrive, and its answer to come back
+	latency time.Duration // the most that a round trip takes
 	open    atomic.Int64  // bodies that have not been closed
 
 	mu     sync.Mutex
@@ -26,7 +26,7 @@ type simOrigin struct {
 
 var errReset = errors.New("the connection was reset")
 
-// travel takes the time of one way across the network, unless ctx ends first.
+// travel takes the time of a round trip across the network, unless ctx ends first.
 func (o *simOrigin) travel(ctx context.Context) error {
 	o.mu.Lock()
 	d := upTo(o.random, o.latency)
@@ -43,16 +43,19 @@ func sleep(ctx context.Context, d time.Duration) error {
 }
 
 func (o *simOrigin) Do(ctx context.Context, req *message.Request, _ message.Inform) (*message.Response, error) {
-	if err := o.travel(ctx); err != nil {
-		return nil, err
-	}
+	// The site acts on a request at once, so that a later one never gets an older
+	// version. All the time on the network is spent by the answer.
 	req = req.Clone()
 	if req.Method == http.MethodPut {
-		return &message.Response{Status: http.StatusOK, Header: message.FromHTTP(o.site.Write(req.Target))}, nil
+		res := &message.Response{Status: http.StatusOK, Header: message.FromHTTP(o.site.Write(req.Target))}
+		return res, o.travel(ctx)
 	}
 	header := http.Header{}
 	req.Header.AddTo(header)
 	reply := o.site.Reply(ctx, req.Method, req.Target, header)
+	if reply.Answered != nil {
+		defer reply.Answered()
+	}
 	if reply.Hang && sleep(ctx, soak.UpstreamTimeout) == nil {
 		return nil, message.ErrTimeout
 	}

@@ -67,7 +67,7 @@ func TestSimulation(t *testing.T) {
 	if !t.Failed() && *simRequests > requestsPerRun && !total.Covers(map[string]string{
 		"outcomes": "HIT MISS STALE PASS", "statuses": "200 206 304 500 502 504", "bodies": "whole partial compressed",
 		"origin": "stalls resets errors truncations hangs", "purges": "url prefix tag soft",
-		"unstored": "purged too-large no-memory not-admitted", "cache": "collapsing evicting",
+		"unstored": "purged too-large no-memory not-admitted", "cache": "collapsing evicting", "requests": "crowds",
 	}) {
 		t.Error("the simulation exercised too little")
 	}
@@ -90,7 +90,7 @@ func simulate(t *testing.T, seed uint64, rulesFile string, total *soak.Counts) {
 	defer failOnPanic(fail) // synctest panics if a goroutine is stuck for good
 	synctest.Test(t, func(*testing.T) {
 		defer failOnPanic(fail)
-		s := &simulation{seed: seed, Oracle: &soak.Oracle{Site: soak.NewSite(seed, shrink), Report: fail}}
+		s := &simulation{seed: seed, Oracle: &soak.Oracle{Site: soak.NewSite(seed, shrink), Report: fail, Exact: true}}
 		random := rand.New(rand.NewPCG(seed, 0))
 		if err := s.start(random, rulesFile); err != nil {
 			fail(err.Error())
@@ -141,7 +141,7 @@ func (s *simulation) start(random *rand.Rand, rulesFile string) error {
 	}
 	log := zerolog.New(errorLog(s.Report)).Level(zerolog.ErrorLevel)
 	s.proxy = newProxy(cfg, log, store.Options{ChunkSize: body.ChunkSize / shrink, Poison: true})
-	s.origin = &simOrigin{site: s.Site, random: rand.New(rand.NewPCG(s.seed, 1)), latency: oneOf[time.Duration](random, 1, 10, 100) * time.Millisecond}
+	s.origin = &simOrigin{site: s.Site, random: rand.New(rand.NewPCG(s.seed, 1)), latency: oneOf[time.Duration](random, 2, 20, 200) * time.Millisecond}
 	s.proxy.rules.Store(route.NewTable(cfg, cfg.Rules, s.proxy.name, func(config.Upstreams) engine.Origin { return s.origin }))
 	s.proxy.startEngine()
 	return nil
@@ -173,6 +173,7 @@ func (s *simulation) run(random *rand.Rand) {
 			}
 		})
 	}
+	repeat(func(random *rand.Rand) { left.Add(-s.crowd(random)) })
 	for range oneOf(random, 1, 1, 3) {
 		repeat(s.edit)
 	}
@@ -198,6 +199,26 @@ func (s *simulation) visit(client *simClient, random *rand.Rand) (judged bool) {
 		v.Wrote(a.Header)
 	}
 	return false
+}
+
+// crowd has many clients ask for one page within a round trip, and returns how many.
+func (s *simulation) crowd(random *rand.Rand) (requests int64) {
+	const size = 30
+	time.Sleep(upTo(random, 500*time.Millisecond))
+	c := s.NewCrowd(random, int(s.proxy.cfg.MaxObjectSize))
+	var wg sync.WaitGroup
+	for range size {
+		own := rand.New(rand.NewPCG(random.Uint64(), 0))
+		wg.Go(func() {
+			defer failOnPanic(s.Report)
+			time.Sleep(upTo(own, s.origin.latency))
+			v := s.NewVisitIn(c, own)
+			s.Judge(v, new(simClient).ask(handler{s.proxy}, v, own))
+		})
+	}
+	wg.Wait()
+	s.JudgeCrowd(c)
+	return size
 }
 
 func (s *simulation) edit(random *rand.Rand) {

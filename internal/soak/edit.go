@@ -14,8 +14,8 @@ type Edit struct {
 	versions map[*Page]int64
 }
 
-// NextEdit waits a moment, and then changes some pages. It returns nil during a
-// lull, in which pages grow old and the cache fills.
+// NextEdit waits a moment, and then changes some pages. It returns nil if there is
+// nothing to purge, as during a lull in which pages grow old and the cache fills.
 func (s *Site) NextEdit(random *rand.Rand) *Edit {
 	time.Sleep(time.Duration(random.Int64N(int64(20 * time.Millisecond))))
 	if s.now()%(6*time.Second) > 3*time.Second {
@@ -38,8 +38,13 @@ func (s *Site) NextEdit(random *rand.Rand) *Edit {
 	case n < 40:
 		e.Kind, e.Value, covers = "tag", chosen.tag, func(p *Page) bool { return p.tag == chosen.tag }
 	}
+	if random.IntN(5) == 0 { // this change is never purged, and shows only as pages expire
+		chosen.version.Add(1)
+		return nil
+	}
 	for _, p := range s.pages {
 		if covers(p) {
+			p.upsets.Add(1)
 			e.versions[p] = p.version.Add(1)
 		}
 	}

@@ -12,7 +12,7 @@ import (
 	"github.com/valyala/fasthttp"
 )
 
-var violations = []string{"corrupt", "other-user", "other-variant", "purged", "too-stale", "hung"}
+var violations = []string{"corrupt", "other-user", "other-variant", "purged", "too-stale", "hung", "older", "rewritten", "stampede"}
 
 // Answer is what a client got.
 type Answer struct {
@@ -36,13 +36,17 @@ type Oracle struct {
 	// Report is told of the first few violations of each kind.
 	Report func(violation string)
 
+	// Exact means that the site sees each request once, and in the order of sending,
+	// as only a simulation can promise. It adds the checks that depend on that.
+	Exact bool
+
 	delivered sync.Map // of each delivery, when a client first had it
 }
 
 // Violation counts a broken promise.
 func (o *Oracle) Violation(kind string, v *Visit, a *Answer, detail string) {
 	if o.Counts.Add("violations", kind) <= 3 {
-		o.Report(fmt.Sprintf("%s: %s\n%s %s, %+v\n%d %v\n%.100q, %v", kind, detail, v.Method, v.Page.Path, *v, a.Status, a.Header, a.Body, a.Err))
+		o.Report(fmt.Sprintf("%s: %s\n%s %s, %v\n%d %v\n%.100q, %v", kind, detail, v.Method, v.Page.Path, v.Header, a.Status, a.Header, a.Body, a.Err))
 	}
 }
 
@@ -50,6 +54,10 @@ func (o *Oracle) Violation(kind string, v *Visit, a *Answer, detail string) {
 // the purges that had finished before the visit began.
 func (o *Oracle) Judge(v *Visit, a *Answer) {
 	o.Counts.Add("requests", "all")
+	o.open.Delete(v.id)
+	if o.Exact {
+		o.judgeArrivals(v, a)
+	}
 	if os.IsTimeout(a.Err) {
 		o.Violation("hung", v, a, "no end to the response")
 	}
@@ -88,6 +96,10 @@ func (o *Oracle) judgeContent(v *Visit, a *Answer) {
 		o.Violation("other-variant", v, a, "made in "+got.language)
 	case got.version < v.purged || got.version < v.softPurged && !stale:
 		o.Violation("purged", v, a, fmt.Sprint("version ", got.version))
+	case o.Exact && got.version < v.seen:
+		o.Violation("older", v, a, fmt.Sprintf("version %d after %d", got.version, v.seen))
+	case a.Status == http.StatusOK && v.Method == http.MethodGet && a.Err == nil && !v.Leaves && a.Header.Get("X-Cache") != "PASS":
+		v.Page.seenBy(v.language, v.user).raise(got.version)
 	}
 	if stale {
 		o.judgeAge(v, a, v.Page.lifetime+staleWindow)

@@ -17,6 +17,9 @@ type Reply struct {
 	Hang  bool // nothing is sent until Larder gives up
 	Reset bool // the connection is closed in place of a response
 
+	// Answered, if set, is to be called when Larder has the header or has given up.
+	Answered func()
+
 	Status int
 	Header http.Header // with Content-Length unless the body is to be chunked
 	// First is the start of the body. It is followed by Pause, and then by Rest, or
@@ -28,36 +31,43 @@ type Reply struct {
 
 // Write changes the page at a path, as a PUT does, and returns the header of the answer.
 func (s *Site) Write(path string) http.Header {
+	s.byPath[path].upsets.Add(1)
 	return http.Header{"X-Version": {strconv.FormatInt(s.byPath[path].version.Add(1), 10)}}
 }
 
 // Reply decides the answer to a GET or a HEAD. It may stall first, until ctx ends.
-func (s *Site) Reply(ctx context.Context, method, path string, request http.Header) Reply {
+func (s *Site) Reply(ctx context.Context, method, path string, request http.Header) (reply Reply) {
 	p := s.byPath[path]
 	if p == nil { // this is a health probe
 		return whole(http.StatusNotFound, http.Header{}, "")
 	}
+	arrived := s.arrive(method, request)
 	user := cmp.Or(strings.TrimPrefix(request.Get("Cookie"), "user="), strings.TrimPrefix(request.Get("Authorization"), "Bearer "), "nobody")
 	e := p.edition(request.Get("Accept-Language"), user, p.version.Load())
-	random := rand.New(rand.NewPCG(s.seed, s.requests.Add(1))) //nolint:gosec // it has to be seeded
+	number := s.requests.Add(1)
+	random := rand.New(rand.NewPCG(s.seed, number)) //nolint:gosec // it has to be seeded
 	happens := func(percent int, fault string) bool {
 		if random.IntN(100) >= percent {
 			return false
 		}
 		s.Counts.Add("origin", fault)
+		if fault != "stalls" {
+			p.upsets.Add(1)
+		}
 		return true
 	}
 
 	if happens(15, "stalls") { // with the version in hand, so that purges overtake it
 		s.stall(ctx, p, random)
 	}
+	defer func() { reply.Answered = arrived }()
 	if random.IntN(2000) == 0 && happens(100, "hangs") {
 		return Reply{Hang: true}
 	}
 	if happens(2, "resets") {
 		return Reply{Reset: true}
 	}
-	header := http.Header{"X-Made": {strconv.FormatInt(int64(s.now()), 10)}}
+	header := http.Header{"X-Made": {strconv.FormatUint(number, 10)}}
 	if happens(2, "errors") {
 		header.Set("X-Failed", p.Path+" "+user)
 		return whole(http.StatusInternalServerError, header, "failed")
@@ -73,7 +83,7 @@ func (s *Site) Reply(ctx context.Context, method, path string, request http.Head
 		return Reply{Status: w.Code, Header: w.Header(), Rest: w.Body.String()}
 	}
 
-	reply := Reply{Status: http.StatusOK, Header: header}
+	reply = Reply{Status: http.StatusOK, Header: header}
 	if random.IntN(2) == 0 {
 		header.Set("Content-Length", strconv.Itoa(len(body)))
 	}

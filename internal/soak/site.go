@@ -45,6 +45,7 @@ type section struct {
 	largest  int  // body
 	varies   bool // by language
 	personal bool // each user has pages of their own
+	passes   bool // no response is ever stored
 }
 
 const (
@@ -69,8 +70,8 @@ var sections = []section{
 	{name: "lazy", fields: cacheControl("max-age=1, stale-while-revalidate=2"), lifetime: time.Second, largest: 8 << 10},
 	{name: "checked", fields: cacheControl("no-cache"), largest: 8 << 10},
 	{name: "ruled", fields: cacheControl(long), lifetime: 2 * time.Second, largest: 8 << 10}, // see Rules
-	{name: "private", fields: cacheControl("private, max-age=3600"), largest: 8 << 10, personal: true},
-	{name: "cookie", fields: cacheControl(long, "Set-Cookie", "seen=1"), largest: 8 << 10, personal: true},
+	{name: "private", fields: cacheControl("private, max-age=3600"), largest: 8 << 10, personal: true, passes: true},
+	{name: "cookie", fields: cacheControl(long, "Set-Cookie", "seen=1"), largest: 8 << 10, personal: true, passes: true},
 	{name: "silent", lifetime: time.Second, largest: 8 << 10, personal: true}, // by the default TTL
 	{name: "own", fields: cacheControl(long, "Vary", "Cookie, Authorization"), lifetime: time.Hour, largest: 8 << 10, personal: true},
 }
@@ -84,6 +85,20 @@ type Page struct {
 
 	// These are the version as of the start of the latest purge that has finished.
 	purged, softPurged floor
+	// seen has, for each edition with a version of zero, the floor of the versions that
+	// a client has had in full from the cache.
+	seen sync.Map
+	// upsets counts the purges and faults, each of which may cost a crowd another fetch.
+	upsets atomic.Int64
+}
+
+func (p *Page) seenBy(language, user string) *floor {
+	key := p.edition(language, user, 0)
+	f, ok := p.seen.Load(key)
+	if !ok {
+		f, _ = p.seen.LoadOrStore(key, new(floor))
+	}
+	return f.(*floor)
 }
 
 // floor is a number that only rises.
@@ -151,6 +166,8 @@ type Site struct {
 	pages    []*Page
 	byPath   map[string]*Page
 	requests atomic.Uint64
+	visits   atomic.Uint64
+	open     sync.Map // the visits that have not been judged, by their X-Visit
 }
 
 // NewSite returns a site whose faults follow from the seed. Its bodies are up to

@@ -5,6 +5,7 @@ import (
 	"math/rand/v2"
 	"net/http"
 	"strconv"
+	"sync/atomic"
 	"time"
 )
 
@@ -24,23 +25,33 @@ type Visit struct {
 
 	began              time.Duration
 	purged, softPurged int64
+	seen               int64 // the newest version that any client had had from the cache
+
+	id                string
+	crowd             *Crowd       // nil unless it is part of one
+	arrivals, changed atomic.Int32 // at the site, and those of them that were not as sent
 }
 
 // NewVisit returns a request that is about to be sent to a replica.
 func (s *Site) NewVisit(random *rand.Rand, replica int) *Visit {
 	oneOf := func(choices ...string) string { return choices[random.IntN(len(choices))] }
-	p := s.pick(random)
-	v := &Visit{
-		Page: p, Replica: replica, Method: http.MethodGet,
-		language: oneOf("en", "de", "fr"), user: oneOf("nobody", "nobody", "a", "b", "c"),
-	}
-	v.Header = http.Header{"Accept-Language": {v.language}, "Accept-Encoding": {oneOf("identity", "identity", "identity", "gzip", "br", "zstd")}}
+	return s.complete(random, &Visit{
+		Page: s.pick(random), Replica: replica, language: oneOf("en", "de", "fr"), user: oneOf("nobody", "nobody", "a", "b", "c"),
+	})
+}
+
+// complete chooses what a visitor asks of a page, and how.
+func (s *Site) complete(random *rand.Rand, v *Visit) *Visit {
+	p, codings := v.Page, [...]string{"identity", "identity", "identity", "gzip", "br", "zstd"}
+	v.Method = http.MethodGet
+	v.Header = http.Header{"Accept-Language": {v.language}, "Accept-Encoding": {codings[random.IntN(len(codings))]}}
 	if v.user == "c" {
 		v.Header.Set("Authorization", "Bearer c")
 	} else if v.user != "nobody" {
 		v.Header.Set("Cookie", "user="+v.user)
 	}
 	switch n := random.IntN(200); {
+	case n < 10 && v.crowd != nil:
 	case n == 0:
 		v.Method = http.MethodPut
 		return v
@@ -55,7 +66,7 @@ func (s *Site) NewVisit(random *rand.Rand, replica int) *Visit {
 		v.Header.Set("If-None-Match", v.validator)
 	}
 	switch manner := random.IntN(100); {
-	case manner < 3:
+	case manner < 3 && v.crowd == nil:
 		v.Leaves = true
 		s.Counts.Add("requests", "disconnecting")
 	case manner >= 96:
@@ -63,6 +74,9 @@ func (s *Site) NewVisit(random *rand.Rand, replica int) *Visit {
 		s.Counts.Add("requests", "slow")
 	}
 	v.began, v.purged, v.softPurged = s.now(), p.purged.Load(), p.softPurged.Load()
+	v.seen, v.id = p.seenBy(v.language, v.user).Load(), strconv.FormatUint(s.visits.Add(1), 10)
+	v.Header["X-Visit"] = []string{v.id}
+	s.open.Store(v.id, v)
 	return v
 }
 

@@ -43,6 +43,13 @@ func (s *Spool) NewReader(limit int) (*Reader, error) {
 	return r, nil
 }
 
+// Readers is how many readers are open.
+func (s *Spool) Readers() int {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return len(s.readers)
+}
+
 func (r *Reader) Read(p []byte) (n int, err error) {
 	s := r.spool
 	s.mu.Lock()

@@ -127,6 +127,9 @@ func (s *Spool) Receive(src io.Reader) (obstacle vocab.Reason, err error) {
 	return obstacle, err
 }
 
+// Received is how many bytes have arrived. Only the writer may ask.
+func (s *Spool) Received() int64 { return s.size }
+
 // capacity is how much the chunks have room for, if all are of full size.
 func (s *Spool) capacity() int64 { return int64(len(s.chunks.list)) * s.chunkSize() }
 

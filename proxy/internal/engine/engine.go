@@ -3,11 +3,12 @@
 // socket.
 //
 // A request's side is the loop in Resolve, whose states are in lookup.go,
-// collapse.go and pass.go. The fetch's side is a fill, which starts in fill.go.
+// join.go, wait.go, share.go and pass.go. The fetch's side is a fill, which starts in fill.go.
 package engine
 
 import (
 	"context"
+	"hash/maphash"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -69,6 +70,7 @@ type Engine struct {
 	life context.Context //nolint:containedctx // fills belong to the engine, not to a request
 
 	fills        cachecore.Group[string, *fill]
+	order        fetchOrder
 	waiting      atomic.Int64
 	transactions sync.Pool
 }
@@ -76,6 +78,7 @@ type Engine struct {
 // New returns an Engine whose fills are cancelled when life ends.
 func New(life context.Context, opts Options) *Engine {
 	e := &Engine{Options: opts, life: life}
+	e.order.seed = maphash.MakeSeed()
 	e.fills.OnPanic = opts.OnPanic
 	e.transactions.New = func() any {
 		t := &transaction{engine: e}

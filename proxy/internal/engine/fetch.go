@@ -5,7 +5,9 @@ import (
 	"errors"
 	"net/http"
 	"slices"
+	"strings"
 
+	"github.com/larder-cache/larder/keying"
 	"github.com/larder-cache/larder/proxy/internal/message"
 	"github.com/larder-cache/larder/proxy/internal/purge"
 	"github.com/larder-cache/larder/proxy/internal/rfc9111"
@@ -17,11 +19,19 @@ import (
 type fetched struct {
 	*message.Response
 	rfc9111.Fetch
-	status    int            // as the upstream sent it; zero if it did not
-	failure   vocab.Reason   // why it did not
-	refreshed *store.Object  // the stored response that a 304 has confirmed
-	tags      purge.Tags     // set by parseTags
-	since     purge.Position // from before the request, if probe hands this to a fill
+	status    int           // as the upstream sent it; zero if it did not
+	failure   vocab.Reason  // why it did not
+	unwanted  bool          // the request was never sent, because its waiters had left
+	refreshed *store.Object // the stored response that a 304 has confirmed
+	tags      purge.Tags    // set by parseTags
+	// partial means that the response may answer a HEAD, validators, a range or what a
+	// rule leaves out of the key. It cannot be stored as the resource, but it still
+	// shows whether a fill's response could be.
+	partial bool
+
+	// These are set if probe hands the response to a fill.
+	since  purge.Position // from before the request
+	ticket *ticket
 }
 
 // fetch is the one place where a request goes upstream.
@@ -42,7 +52,8 @@ func (e *Engine) fetch(ctx context.Context, plan *Plan, req *message.Request, in
 	if !req.Safe() && (err == nil || errors.Is(err, message.ErrUnanswered)) {
 		e.invalidate(purge.Invalidation(req, res, plan.SelectURL))
 	}
-	if ctx.Err() == nil && got.failure != vocab.BadRequest {
+	got.unwanted = errors.Is(err, message.ErrUnwanted)
+	if ctx.Err() == nil && got.failure != vocab.BadRequest && !got.unwanted {
 		e.Observer.Fetched(got.status, got.failure, got.Received.Sub(got.Sent))
 		if err != nil {
 			e.Log.Warn().Err(err).Str("method", req.Method).Str("path", message.PathOf(req.Target)).Msg("no answer from the upstream")
@@ -51,6 +62,14 @@ func (e *Engine) fetch(ctx context.Context, plan *Plan, req *message.Request, in
 	if got.Status >= http.StatusOK && !got.Header.Has("Date") { // RFC 9110 section 6.6.1
 		got.Header = append(got.Header, message.DateField(got.Received))
 	}
+	return got
+}
+
+// fetchAsSent is fetch for the request as the client sent it.
+func (e *Engine) fetchAsSent(ctx context.Context, plan *Plan, req *message.Request, inform message.Inform) *fetched {
+	got := e.fetch(ctx, plan, req, inform)
+	// Larder's own error in place of a response is the same for any request.
+	got.partial = got.status != 0 && (req.Method == http.MethodHead || plan.Shaped || plan.Conditional && got.Status != http.StatusOK)
 	return got
 }
 
@@ -77,21 +96,45 @@ func Failure(err error) (*message.Response, vocab.Reason) {
 	return message.Text(http.StatusBadGateway, "the upstream gave no valid answer"), vocab.UpstreamUnreachable
 }
 
-// judge adds the store's limits to the caching rules.
+// judge adds the store's limits to the caching rules. A 304 or a 206 is judged as
+// the 200 that it stands for.
 func (e *Engine) judge(got *fetched, plan *Plan) rfc9111.Verdict {
-	v := rfc9111.Judge(got.Status, got.Header, got.Fetch, plan.Policy)
+	status, length := got.whole()
+	v := rfc9111.Judge(status, got.Header, got.Fetch, plan.Policy)
 	switch {
 	case v.Refusal != vocab.None:
 	case rfc9111.ChangesVariantCookie(plan.Header, got.Header):
 		v.Refusal = vocab.SetCookie
 	case !got.parseTags():
 		v.Refusal = vocab.TooManyTags
-	case got.Length > e.Store.MaxObject():
+	case length > e.Store.MaxObject():
 		v.Refusal = vocab.TooLarge
+	case got.partial && !v.Negative && !v.Shareable(): // a fill would save no request
+		v.Refusal = vocab.NoCache
 	case got.failure == vocab.Overloaded: // this is Larder's own state, which says nothing of the URL
 		v.Lifetime = 0
 	}
 	return v
+}
+
+// whole returns the status and length of the whole response.
+func (got *fetched) whole() (status int, length int64) {
+	if !got.partial || got.Status != http.StatusNotModified && got.Status != http.StatusPartialContent {
+		return got.Status, got.Length
+	}
+	if length, ok := rfc9111.CompleteLength(got.Header); ok {
+		return http.StatusOK, length
+	}
+	return http.StatusOK, message.Unknown
+}
+
+// varyOf returns the canonical Vary by which a response is stored. An upstream that
+// compresses without saying so in Vary still does it only for clients that ask.
+func varyOf(h message.Header) string {
+	if coding := h.Get("Content-Encoding"); coding != "" && !strings.EqualFold(coding, "identity") {
+		return keying.Vary(h.Joined("Vary") + ",accept-encoding")
+	}
+	return keying.Vary(h.Joined("Vary"))
 }
 
 // parseTags sets the tags. If they cannot all be kept, it sets none and returns false.

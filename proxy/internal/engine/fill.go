@@ -3,6 +3,7 @@ package engine
 import (
 	"context"
 	"net/http"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -24,14 +25,19 @@ type fill struct {
 	probed   *fetched      // a response to store in place of fetching one
 	seen     *store.Object // what the leader found stored; it is only compared
 
-	solo       bool        // nobody may join
-	background bool        // it refreshes a response that its leader has been served stale
+	class fillClass
+	// trial means that the fill sends a partial request as it is, because nothing shows
+	// yet that the resource can be shared.
+	trial      bool
+	background bool        // no request has started it in order to wait for it
 	leaderless atomic.Bool // the leader is not, or has stopped being, among the waiters
 
 	since purge.Position // its place in the purge log, from before it looked at the store
-	// checked is how far into the purge log joiners have found nothing that covers
-	// the fill. They advance it under the lock of Engine.fills.
-	checked atomic.Pointer[purge.Position]
+	// These follow the log for the waiters: the first by the key alone, and the second
+	// once the response's tags are known.
+	keyWatch, responseWatch purge.Watch
+	ticket                  *ticket
+	closed                  atomic.Bool // later requests need a newer fill
 
 	lease    fleet.Lease // until the fleet has been told the result
 	outdated bool        // the response shows that the stale copy must go
@@ -61,7 +67,11 @@ type outcome struct {
 	status int  // the upstream's, or zero
 	reason vocab.Reason
 
-	// These are set if the kind is offered.
+	// particular means that an unshared response may be due to the leader's own
+	// request, and so says nothing to requests that differ from it.
+	particular bool
+
+	// These are set if the kind is offered. With cacheable, only object may be.
 	object    *store.Object
 	hasBody   bool           // object has its body; if not, that is arriving in the spool
 	fromFleet bool           // another replica fetched it
@@ -74,8 +84,9 @@ const (
 	panicked  outcomeKind = iota
 	offered               // each waiter takes the response if it suits
 	unshared              // the response is the leader's, and the others all go upstream at once
+	cacheable             // a trial's response is the leader's, but shows that a fill can serve the others
 	keptStale             // the upstream failed, and the stale copy stays
-	needless              // another fill has just ended, so the waiters look again
+	needless              // another fill has just ended, or this one was dropped unsent, so the waiters look again
 )
 
 // maxInterim is how many 1xx responses wait for a leader that is slow to read.
@@ -84,39 +95,58 @@ const maxInterim = 16
 // newFill returns a fill with this request as its leader. key is a copy of the plan's.
 func (t *transaction) newFill(key string) *fill {
 	e := t.engine
-	f := &fill{
-		engine: e, plan: t.plan.detach(key), probed: t.probed, seen: t.stored, solo: t.class == solo,
-		interim: make(chan *message.Response, maxInterim), ready: make(chan struct{}),
-	}
-	f.selector.Header = f.plan.Header
+	f := &fill{plan: t.plan.detach(key), class: t.class, probed: t.probed, seen: t.stored}
 	if f.probed != nil {
-		f.since, f.cancel = f.probed.since, f.probed.Close
-		f.probed.since = purge.Position{}
-	} else {
-		f.since = e.Store.Log().Position()
+		f.ticket, f.cancel = f.probed.ticket, f.probed.Close
+		return e.prepare(f, f.probed.since)
+	}
+	f.trial = t.plan.partial() && !t.cacheable
+	return e.prepare(f, e.Store.Log().Position())
+}
+
+// prepare completes a new fill, whose response a purge after since will void.
+func (e *Engine) prepare(f *fill, since purge.Position) *fill {
+	f.engine, f.since, f.selector.Header = e, since, f.plan.Header
+	f.interim, f.ready = make(chan *message.Response, maxInterim), make(chan struct{})
+	f.keyWatch.Start(since)
+	f.responseWatch.Start(since)
+	if f.probed == nil {
+		f.ticket = e.order.ticket(f.plan.Key)
 		f.ctx, f.cancel = context.WithCancel(e.life)
 	}
-	f.checked.Store(new(f.since))
 	f.spool = e.Store.Memory().NewSpool(body.SpoolOptions{MaxSize: e.Store.MaxObject(), OnAbandon: f.cancel, OnIdle: f.release})
 	return f
 }
 
 // addWaiter gives a request a reader of the fill's body. It fails with
-// body.ErrTooLate if the request needs a newer fill: this one has ended, has
-// outlived its response's freshness, or began before a purge that may cover it.
+// body.ErrTooLate if the request needs a newer fill, as when this one has ended or
+// has outlived its response's freshness.
 func (f *fill) addWaiter(now time.Time) (*body.Reader, error) {
-	subject := purge.Pending(f.plan.Key)
-	if f.published.Load() {
-		o := f.outcome.object
-		if f.outcome.kind != offered || f.outcome.hasBody || !o.Fresh(o.Age(now)) {
-			return nil, body.ErrTooLate
-		}
-		subject = o.Subject()
-	}
-	if checked := f.checked.Load(); checked == nil || checked.Advance(&subject) {
+	if f.closed.Load() {
 		return nil, body.ErrTooLate
 	}
+	if f.published.Load() {
+		if o := f.outcome.object; f.outcome.kind != offered || f.outcome.hasBody || !o.Fresh(o.Age(now)) {
+			return nil, body.ErrTooLate
+		}
+	}
 	return f.spool.NewReader(1 + f.engine.MaxWaiters)
+}
+
+// sentAsIs reports whether the upstream has seen the leader's request unchanged. A
+// waiter may ask once the fill has an outcome.
+func (f *fill) sentAsIs() bool { return f.trial || f.probed != nil }
+
+// purgedBefore reports whether a purge has made the fill too old for a request that
+// arrived at a position. Until the response's tags are known, only a purge that covers
+// it whatever they are counts.
+func (f *fill) purgedBefore(arrival purge.Position) bool {
+	if f.published.Load() && f.outcome.object != nil {
+		subject := f.outcome.object.Subject()
+		return f.responseWatch.CoveredBy(arrival, &subject)
+	}
+	subject := purge.Response(f.plan.Key, "", message.Head{})
+	return f.keyWatch.CoveredBy(arrival, &subject)
 }
 
 // run is the fill's life. Whichever way it ends, waiters get an outcome and readers
@@ -132,7 +162,7 @@ func (f *fill) run() error {
 	case !needed:
 		f.outcome.kind = needless
 		f.publish()
-	case !f.solo && f.takeFromFleet(vary):
+	case f.class != solo && f.lease == nil && f.takeFromFleet(vary):
 	default:
 		f.storeOrHandOver(f.fetch())
 	}
@@ -158,7 +188,7 @@ func (f *fill) end() {
 	if !f.outcome.failed { // no waiter needs it, and a slow one must not keep it in memory
 		f.stale.Release()
 	}
-	f.dropPositions()
+	f.ticket.leave()
 	f.tellFleet(nil)
 }
 
@@ -179,28 +209,30 @@ func (f *fill) dropUnshared() {
 	}
 }
 
-// dropPositions lets go of the purge log, which would otherwise grow for as long as
-// a client reads a response without end.
-func (f *fill) dropPositions() {
-	f.since = purge.Position{}
-	f.checked.Store(nil)
-}
-
 // findStale looks at the store again, now that the fill holds its key and its
 // position. The fill is not needed if another has ended since the leader looked.
 func (f *fill) findStale() (vary string, needed bool) {
 	s, now := f.engine.Store, f.engine.Now()
+	running := s.Log().Running()
 	found, vary := s.Peek(f.plan.Key, &f.selector, now)
+	if found != nil && slices.ContainsFunc(running, func(p *purge.Purge) bool { return !p.Soft && p.Covers(new(found.Subject())) }) {
+		found.Release()
+		found = nil
+	}
 	f.stale = forAudience(found, f.plan.Audience)
-	if f.solo {
+	if f.class == solo {
 		return vary, true
 	}
 	if f.stale != nil && (f.stale != f.seen || f.stale.BackingOff(now) && f.keepsStale(now)) {
 		return vary, false
 	}
-	note := s.Note(f.plan.negativeKey(), &f.selector, now)
+	return vary, !f.hasNegative(false, now) && (!f.trial || !f.hasNegative(true, now))
+}
+
+func (f *fill) hasNegative(partial bool, now time.Time) bool {
+	note := f.engine.Store.Note(f.plan.negativeKey(partial), &f.selector, now)
 	defer note.Release()
-	return vary, note == nil || note.Kind != store.Negative
+	return note != nil && note.Kind == store.Negative
 }
 
 // keepsStale reports whether the stale copy stays if the upstream fails.
@@ -208,8 +240,9 @@ func (f *fill) keepsStale(now time.Time) bool {
 	return f.stale != nil && (f.background || f.stale.UsableOnError(f.stale.Age(now)))
 }
 
-// fetch asks the upstream, with the stale copy's validators if there are any, and
-// turns a 304 into the response that it stands for.
+// fetch asks the upstream. Unless it is a trial, it asks for the whole response, with
+// the stale copy's validators if there are any, and turns a 304 into the response that
+// it stands for.
 func (f *fill) fetch() *fetched {
 	inform := func(res *message.Response) {
 		select {
@@ -217,7 +250,16 @@ func (f *fill) fetch() *fetched {
 		default:
 		}
 	}
+	wanted := func() bool { return f.background || f.spool.Readers() > 0 }
+	f.ticket.enter()
+	f.trial = f.trial && f.stale == nil // a stored copy shows that the resource can be shared
+	if f.trial {
+		asSent := *f.plan.Request
+		asSent.Wanted = wanted
+		return f.engine.fetchAsSent(f.ctx, &f.plan, &asSent, inform)
+	}
 	req := f.plan.wholeRequest()
+	req.Wanted = wanted
 	if f.stale != nil && f.stale.Validated && !f.plan.CachedPost {
 		old := f.stale.Head.Response()
 		conditional := *req

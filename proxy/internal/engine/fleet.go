@@ -1,10 +1,10 @@
 package engine
 
 import (
+	"context"
 	"time"
 
 	"github.com/larder-cache/larder/proxy/internal/fleet"
-	"github.com/larder-cache/larder/proxy/internal/rfc9111"
 	"github.com/larder-cache/larder/proxy/internal/store"
 	"github.com/larder-cache/larder/proxy/internal/vocab"
 )
@@ -12,7 +12,13 @@ import (
 // takeFromFleet ends the fill with what another replica has fetched, if it can. If
 // not, the fill may have gained a lease, and a stale copy to revalidate.
 func (f *fill) takeFromFleet(vary string) (ended bool) {
-	f.whole, f.lease = f.engine.Fleet.Claim(f.ctx, fleet.Miss{
+	ctx := f.ctx
+	if f.stale == nil && f.plan.hasToken() { // the other replica's fetch may be another user's
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeout(ctx, tokenPatience)
+		defer cancel()
+	}
+	f.whole, f.lease = f.engine.Fleet.Claim(ctx, fleet.Miss{
 		Key: f.plan.Key, Vary: vary, Selector: &f.selector, Audience: f.plan.Audience, Since: f.since,
 		Wanted: f.wants, Revalidates: func() bool { return f.stale != nil },
 	})
@@ -66,8 +72,9 @@ func (f *fill) boundFleetWait(status int) (stop func() bool) {
 
 // staysHere reports whether a response or negative entry must not reach the fleet.
 func (f *fill) staysHere(o *store.Object) bool {
+	// A negative entry under a longer key is for one user or one form of request.
 	// One sidecar's application may be down while the others' are not.
-	ownFailure := o.Kind == store.Negative && (f.plan.Audience != rfc9111.Anonymous || o.Reason == vocab.UpstreamUnreachable)
+	ownFailure := o.Kind == store.Negative && (o.Key != f.plan.Key || o.Reason == vocab.UpstreamUnreachable)
 	return ownFailure || o.Body.Len() > fleet.MaxBody || !o.Shareable()
 }
 

@@ -1,6 +1,8 @@
 package engine
 
 import (
+	"net/http"
+	"strings"
 	"time"
 
 	"github.com/larder-cache/larder/keying"
@@ -17,6 +19,9 @@ import (
 // Anonymous requests share one slot for all three. Requests with credentials have a
 // marker for their audience, so that pages for signed-in users never stop anonymous
 // requests from collapsing, and a negative entry for each user.
+//
+// What a partial request learns is kept apart again, for requests of its form. Its
+// validators or range may have provoked the answer, which a plain GET must not inherit.
 
 // NoteLifetime is how long a marker or a memo lasts. It is longer than a long poll,
 // so that those do not queue behind each other.
@@ -45,27 +50,51 @@ func (p *Plan) appendCredentials(key []byte) []byte {
 // credentials is a digest of the request's, and empty if it has none.
 func (p *Plan) credentials() string { return string(p.appendCredentials(nil)) }
 
-func (p *Plan) negativeKey() string { return p.Key + p.credentials() }
+// appendForm extends the key of a note that a partial request has caused.
+func (p *Plan) appendForm(key []byte, partial bool) []byte {
+	switch {
+	case !partial:
+		return key
+	case p.Request.Method == http.MethodHead:
+		return keying.AppendFacet(key, "form", "HEAD")
+	}
+	return keying.AppendFacet(key, "form", "conditional")
+}
 
-// markerKey shares no memory with the plan.
-func (p *Plan) markerKey() string { return string(p.appendAudience([]byte(p.Key))) }
+// negativeKey and markerKey share no memory with the plan.
+func (p *Plan) negativeKey(partial bool) string {
+	return string(p.appendCredentials(p.appendForm([]byte(p.Key), partial)))
+}
+
+func (p *Plan) markerKey(partial bool) string {
+	return string(p.appendAudience(p.appendForm([]byte(p.Key), partial)))
+}
 
 // findNotes sets t.marker, and returns the negative entry that applies to the
 // request, if any. The caller must release it.
 func (t *transaction) findNotes() (negative *store.Object) {
-	find := func(key []byte) *store.Object {
-		t.noteKey = key
-		return t.engine.Store.Note(message.Borrow(key), &t.selector, t.result.Time)
-	}
-	note := find(t.plan.appendAudience(append(t.noteKey[:0], t.plan.Key...)))
 	t.marker.Release()
 	t.marker = nil
+	negative = t.findNotesOfForm(false)
+	if negative == nil && t.plan.partial() {
+		negative = t.findNotesOfForm(true)
+	}
+	return negative
+}
+
+func (t *transaction) findNotesOfForm(partial bool) (negative *store.Object) {
+	find := func(extend func([]byte) []byte) *store.Object {
+		t.noteKey = extend(t.plan.appendForm(append(t.noteKey[:0], t.plan.Key...), partial))
+		return t.engine.Store.Note(message.Borrow(t.noteKey), &t.selector, t.result.Time)
+	}
+	note := find(t.plan.appendAudience)
 	if note != nil && note.Kind == store.Marker {
+		t.marker.Release()
 		t.marker = note.Pin()
 	}
 	if t.plan.Audience != rfc9111.Anonymous {
 		note.Release()
-		note = find(t.plan.appendCredentials(append(t.noteKey[:0], t.plan.Key...)))
+		note = find(t.plan.appendCredentials)
 	}
 	if note != nil && note.Kind != store.Negative {
 		note.Release()
@@ -75,16 +104,22 @@ func (t *transaction) findNotes() (negative *store.Object) {
 }
 
 // noteUnstored stores a note of why a response was not stored, and returns it.
-func (e *Engine) noteUnstored(plan *Plan, got *fetched, reason vocab.Reason, since purge.Position) *store.Object {
+func (e *Engine) noteUnstored(plan *Plan, selector *store.VariantSelector, got *fetched, reason vocab.Reason, since purge.Position) *store.Object {
 	got.parseTags()
-	note := newNote(plan.markerKey(), reason, got.Status, got.tags, e.Now())
+	note := newNote(plan.markerKey(got.partial), reason, got.Status, got.tags, e.Now())
+	if reason == vocab.TooLarge || reason == vocab.TooSlow { // another variant may be small enough
+		note = note.Clone()
+		note.Vary = varyOf(got.Header)
+		note.Variant = strings.Clone(selector.Variant(note.Vary))
+		note.Compact()
+	}
 	e.Store.Put(note, since)
 	return note
 }
 
 // removeNote removes the request's note, once a response has shown it to be wrong.
 func (e *Engine) removeNote(plan *Plan, selector *store.VariantSelector) {
-	if note := e.Store.Note(plan.markerKey(), selector, e.Now()); note != nil {
+	if note := e.Store.Note(plan.markerKey(false), selector, e.Now()); note != nil {
 		e.Store.Remove(note)
 		note.Release()
 	}

@@ -2,10 +2,9 @@ package engine
 
 import (
 	"cmp"
-	"net/http"
+	"context"
 
 	"github.com/larder-cache/larder/proxy/internal/message"
-	"github.com/larder-cache/larder/proxy/internal/rfc9111"
 	"github.com/larder-cache/larder/proxy/internal/vocab"
 )
 
@@ -24,44 +23,59 @@ func (t *transaction) pass() state {
 	if t.plan.Looped {
 		return t.refuseLoop()
 	}
-	return t.relay(t.fetchAsSent(), t.passReason)
+	if !t.plan.Request.Safe() {
+		return t.passWrite()
+	}
+	return t.relay(t.engine.fetch(t.caller.Context(), t.plan, t.plan.Request, t.informer), t.passReason)
+}
+
+// passWrite is pass for an unsafe request. The upstream goes on with a write whose
+// client has left, so the invalidation has to wait for the response's header all the
+// same. A request whose body breaks off still ends at once.
+func (t *transaction) passWrite() state {
+	ctx, cancel := context.WithCancel(t.engine.life)
+	got := t.engine.fetch(ctx, t.plan, t.plan.Request, t.informer)
+	stop := context.AfterFunc(t.caller.Context(), cancel)
+	t.result.unwatch = func() bool {
+		cancel()
+		return stop()
+	}
+	return t.relay(got, t.passReason)
 }
 
 // probe is pass for a request whose key has lately given responses that could not
 // be shared. If this one can, a fill stores it after all.
 func (t *transaction) probe() state {
 	e, plan, marked := t.engine, t.plan, t.passReason
-	since := e.Store.Log().Position()
-	got := t.fetchAsSent()
+	since, ticket := e.Store.Log().Position(), e.order.ticket(plan.Key)
+	ticket.enter()
+	defer func() {
+		if t.probed == nil {
+			ticket.leave()
+		}
+	}()
+	got := e.fetchAsSent(t.caller.Context(), plan, plan.Request, t.informer)
 	if t.caller.Context().Err() != nil {
 		return t.relay(got, marked)
 	}
 
-	// An answer to HEAD, to validators, to a range, or to a request that a rule has
-	// shaped cannot be stored. It still shows whether a fill's response could be.
-	partial := plan.Request.Method == http.MethodHead || plan.Shaped || plan.Conditional && got.Status != http.StatusOK
-	whole := got.asWhole()
-	switch verdict := e.judge(whole, plan); {
+	_, length := got.whole()
+	switch verdict := e.judge(got, plan); {
 	case verdict.Refusal != vocab.None:
-		if old := t.marker; old != nil && !partial && (old.Reason != verdict.Refusal || old.Age(got.Received) > NoteLifetime/4) {
-			e.noteUnstored(plan, got, verdict.Refusal, since)
+		if old := t.marker; old != nil && (old.Reason != verdict.Refusal || old.Age(got.Received) > NoteLifetime/4) && (!got.partial || plan.partial()) {
+			e.noteUnstored(plan, &t.selector, got, verdict.Refusal, since)
 		}
 		return t.relay(got, verdict.Refusal)
-	case whole.Length == message.Unknown && (marked == vocab.TooLarge || marked == vocab.TooSlow):
+	case length == message.Unknown && (marked == vocab.TooLarge || marked == vocab.TooSlow):
 		return t.relay(got, marked) // only reading it all would tell, so the marker has to expire
-	case partial:
+	case got.partial:
 		if t.marker != nil && !verdict.Negative {
 			e.Store.Remove(t.marker)
 		}
 		return t.relay(got, marked)
 	}
-	got.since, t.probed = since, got
+	got.since, got.ticket, t.probed = since, ticket, got
 	return join
-}
-
-// fetchAsSent sends the caller's own request. The caller leaving cancels it.
-func (t *transaction) fetchAsSent() *fetched {
-	return t.engine.fetch(t.caller.Context(), t.plan, t.plan.Request, t.informer)
 }
 
 func (t *transaction) inform(res *message.Response) {
@@ -82,17 +96,4 @@ func (t *transaction) relay(got *fetched, reason vocab.Reason) state {
 	got.Header = forClients(got.Header)
 	r.Response, r.Final, r.Outcome, r.Reason = got.Response, true, vocab.Pass, cmp.Or(got.failure, reason)
 	return done
-}
-
-// asWhole returns, for a 304 or a 206, the head of the 200 that it stands for. It
-// returns any other response as it is.
-func (got *fetched) asWhole() *fetched {
-	if got.Status != http.StatusNotModified && got.Status != http.StatusPartialContent {
-		return got
-	}
-	whole := &message.Response{Status: http.StatusOK, Header: got.Header, Length: message.Unknown}
-	if length, ok := rfc9111.CompleteLength(got.Header); ok {
-		whole.Length = length
-	}
-	return &fetched{Response: whole, Fetch: got.Fetch}
 }

@@ -56,14 +56,25 @@ func (p *Plan) WantsRange(status int) bool {
 	return p.Conditional && status == http.StatusOK && p.Request.Method == http.MethodGet && p.Request.Header.Has("Range")
 }
 
+// partial reports whether the request asks for less than the whole response: by
+// HEAD, with validators, or with a range.
+func (p *Plan) partial() bool { return p.Conditional || p.Request.Method == http.MethodHead }
+
+// hasToken reports whether the request identifies its user as an API's client does.
+func (p *Plan) hasToken() bool {
+	return p.Audience == rfc9111.Authorized || p.Audience != rfc9111.Anonymous && slices.ContainsFunc(p.Header, rfc9111.IsAPIKey)
+}
+
 // detach returns a copy of the plan for a fill, with text of its own. key is a copy
 // of p.Key.
 func (p *Plan) detach(key string) Plan {
-	keyed := *p.Request
-	keyed.Target, keyed.Header = p.Target, p.Header
 	detached := *p
-	detached.Request = keyed.Clone()
-	detached.Key, detached.Target, detached.Header = key, detached.Request.Target, detached.Request.Header
+	detached.Key, detached.Request = key, p.Request.Clone()
+	keyed := detached.Request
+	if p.Shaped {
+		keyed = (&message.Request{Target: p.Target, Header: p.Header}).Clone()
+	}
+	detached.Target, detached.Header = keyed.Target, keyed.Header
 	return detached
 }
 

@@ -2,14 +2,10 @@ package engine
 
 import (
 	"cmp"
-	"errors"
-	"io"
 	"net/http"
 	"slices"
 	"strings"
-	"time"
 
-	"github.com/larder-cache/larder/keying"
 	"github.com/larder-cache/larder/proxy/internal/body"
 	"github.com/larder-cache/larder/proxy/internal/fleet"
 	"github.com/larder-cache/larder/proxy/internal/message"
@@ -22,20 +18,35 @@ import (
 // from the upstream is stored. It keeps the stale copy in place of a failure, hands the
 // leader a response that cannot be shared, or shares and stores the response.
 func (f *fill) storeOrHandOver(got *fetched) {
+	if got.unwanted {
+		f.outcome.kind = needless
+		f.publish()
+		return
+	}
 	f.outcome.status = got.status
-	f.outcome.failed = got.Status >= http.StatusInternalServerError && got.refreshed == nil
+	f.outcome.failed = got.refreshed == nil && (got.Status >= http.StatusInternalServerError || got.Status == http.StatusTooManyRequests)
 	if f.outcome.failed && f.keepsStale(got.Received) {
 		f.keepStale(got)
 		return
 	}
 	verdict := f.engine.judge(got, &f.plan)
 	if verdict.Refusal != vocab.None {
+		if f.plan.Audience == rfc9111.Anonymous && f.outdates(got, verdict.Refusal) {
+			f.ticket.overtake(&store.Object{Extra: f.variantOf(got)})
+		}
 		f.giveUp(got, verdict.Refusal)
 		f.handOver(got, verdict.Refusal)
 		return
 	}
 
 	o, head := f.newObject(got, &verdict)
+	if got.partial && !verdict.Negative {
+		f.endTrial(got, o)
+		return
+	}
+	if o.Kind == store.Good {
+		f.ticket.overtake(o)
+	}
 	hasBody := got.Body != nil && got.refreshed == nil
 	var obstacle vocab.Reason
 	if hasBody {
@@ -64,23 +75,36 @@ func (f *fill) storeOrHandOver(got *fetched) {
 	}
 }
 
-// keepStale leaves the stale copy in place of a failure, and has nobody refresh it
-// for a negative TTL.
+// keepStale leaves the stale copy in place of a failure.
 func (f *fill) keepStale(got *fetched) {
 	got.Close()
-	if negativeTTL := f.plan.Policy.NegativeTTL; got.failure != vocab.Overloaded {
-		f.stale.BackOff(got.Received.Add(negativeTTL))
-		failing := newNote("", vocab.UpstreamError, got.Status, f.stale.Tags, got.Received)
-		failing.Kind, failing.Lifetime = store.Memo, negativeTTL
-		f.tellFleet(failing)
+	if got.failure != vocab.Overloaded {
+		f.backOff(got)
 	}
-	f.outcome.kind = keptStale
+	f.outcome = outcome{kind: keptStale, failed: true, status: got.status}
 	f.publish()
+}
+
+// backOff has nobody refresh the stale copy for a while, on any replica.
+func (f *fill) backOff(got *fetched) {
+	now, pause := f.engine.Now(), f.plan.Policy.NegativeTTL
+	if got.Status == http.StatusTooManyRequests {
+		pause = rfc9111.BackOff(got.Header, now, pause)
+	}
+	f.stale.BackOff(now.Add(pause))
+	failing := newNote("", vocab.UpstreamError, got.Status, f.stale.Tags, now)
+	failing.Kind, failing.Lifetime = store.Memo, pause
+	f.outdated = false
+	f.tellFleet(failing)
 }
 
 // handOver keeps a response for the leader, whose state takeOver reads it.
 func (f *fill) handOver(got *fetched, reason vocab.Reason) {
-	f.unshared, f.outcome = got.Response, outcome{kind: unshared, failed: f.outcome.failed, status: got.status, reason: reason}
+	f.unshared = got.Response
+	f.outcome = outcome{
+		kind: unshared, failed: f.outcome.failed, status: got.status, reason: reason,
+		particular: got.partial || f.stale != nil && rfc9111.ConcernsRequester(got.Status, f.plan.Audience),
+	}
 	f.publish()
 }
 
@@ -89,16 +113,16 @@ func (f *fill) handOver(got *fetched, reason vocab.Reason) {
 func (f *fill) newObject(got *fetched, v *rfc9111.Verdict) (*store.Object, *message.Response) {
 	o := &store.Object{
 		Key: f.plan.Key, Born: got.Received.Add(-v.Age).UnixNano(), Freshness: v.Freshness,
-		Extra: &store.Extra{Tags: got.tags, Vary: keying.Vary(got.Header.Joined("Vary"))},
+		Extra: f.variantOf(got),
 	}
+	o.Tags = got.tags
 	if v.Negative {
-		o.Key, o.Kind, o.Reason = f.plan.negativeKey(), store.Negative, cmp.Or(got.failure, vocab.UpstreamError)
-	}
-	o.Variant = strings.Clone(f.selector.Variant(o.Vary))
-	if language := got.Header.Joined("Content-Language"); language != "" {
-		o.Alias = strings.Clone(f.selector.Alias(o.Vary, language))
+		o.Key, o.Kind, o.Reason = f.plan.negativeKey(got.partial), store.Negative, cmp.Or(got.failure, vocab.UpstreamError)
 	}
 	head := &message.Response{Status: got.Status, Phrase: got.Phrase, Length: got.Length}
+	if v.Negative && got.Body == nil { // an error in answer to HEAD is stored without its content
+		head.Length = 0
+	}
 	head.Header = slices.DeleteFunc(forClients(slices.Clone(got.Header)), func(field message.Field) bool {
 		withheld := field.IsAny(v.Withheld...)
 		if withheld {
@@ -111,63 +135,14 @@ func (f *fill) newObject(got *fetched, v *rfc9111.Verdict) (*store.Object, *mess
 	return o, head
 }
 
-// receive moves the body into the spool, and commits it if it arrives whole while
-// the fill is still storing. Waiters are told as soon as there is a pause. They see
-// the last bytes only after the commit, so that a client that has the response will
-// find it stored.
-func (f *fill) receive(got *fetched, head *message.Response, storing bool) {
-	defer f.publish()
-	timeout := f.engine.UpstreamTimeout
-	stalled := time.AfterFunc(timeout, f.cancel)
-	defer stalled.Stop()
-	// A body with no stated length may have no end, and a fill holds memory and the
-	// purge log for as long as it is storing.
-	deadline := time.Now().Add(timeout)
-	if got.Length != message.Unknown {
-		deadline = deadline.Add(min(9*timeout, time.Hour))
+// variantOf returns which variant of its key a response is.
+func (f *fill) variantOf(got *fetched) *store.Extra {
+	v := &store.Extra{Vary: varyOf(got.Header)}
+	v.Variant = strings.Clone(f.selector.Variant(v.Vary))
+	if language := got.Header.Joined("Content-Language"); language != "" {
+		v.Alias = strings.Clone(f.selector.Alias(v.Vary, language))
 	}
-
-	for {
-		if !storing || !got.Body.Ready() {
-			f.publish() // the waiters of a streamed miss wake here
-		}
-		stalled.Stop()
-		if !f.spool.AwaitDemand() {
-			return
-		}
-		stalled.Reset(timeout)
-		obstacle, err := f.spool.Receive(got.Body)
-		switch {
-		case obstacle != vocab.None || errors.Is(err, io.EOF):
-		case err != nil:
-			obstacle = vocab.Truncated
-			f.engine.Log.Warn().Err(err).Str("path", message.PathOf(f.plan.Target)).Msg("the upstream's body was cut short")
-		case time.Now().After(deadline):
-			obstacle = vocab.TooSlow
-		}
-		if storing && obstacle != vocab.None {
-			storing = false
-			f.engine.Observer.NotStored(obstacle, f.plan.Target)
-			f.streamThrough(got, obstacle)
-		}
-		if errors.Is(err, io.EOF) {
-			if storing {
-				f.commit(got, head, f.spool.Seal(), got.Body.Trailer())
-			}
-			f.spool.Complete(got.Body.Trailer())
-		}
-		if err != nil {
-			return
-		}
-	}
-}
-
-// streamThrough gives up storing, lets the body go on to the waiters that the fill
-// has now, and returns how many those are.
-func (f *fill) streamThrough(got *fetched, obstacle vocab.Reason) (waiters int) {
-	f.giveUp(got, obstacle)
-	f.dropPositions()
-	return f.spool.Slide(obstacle)
+	return v
 }
 
 // commit gives the response its body, whose reference it takes over, and stores it
@@ -188,19 +163,26 @@ func (f *fill) commit(got *fetched, head *message.Response, content body.Body, t
 		}
 	}
 	f.whole = o.Compact()
-	f.tellFleet(o)
 
-	obstacle := f.engine.Store.Put(o, f.since)
+	obstacle := vocab.Overtaken
+	since, subject := f.since, o.Subject()
+	if since.Advance(&subject) { // which leaves Put little to check while the ticket is locked
+		obstacle = vocab.Purged
+	}
+	f.ticket.unlessOvertaken(&f.selector, func() {
+		f.tellFleet(o)
+		obstacle = f.engine.Store.Put(o, since)
+	})
 	switch {
 	case o.Kind == store.Negative: // its own reason says why the URL is not cached
 		obstacle = vocab.None
-	case obstacle != vocab.None:
-		f.giveUp(got, obstacle)
-	default:
+	case obstacle == vocab.None:
 		f.engine.removeNote(&f.plan, &f.selector)
 		if f.stale != nil && f.stale.Vary != o.Vary {
-			f.dropStale()
+			f.engine.Store.Remove(f.stale)
 		}
+	case obstacle != vocab.Overtaken:
+		f.giveUp(got, obstacle)
 	}
 	if !f.published.Load() {
 		f.outcome.hasBody, f.outcome.reason = true, cmp.Or(f.outcome.reason, obstacle)
@@ -211,23 +193,42 @@ func (f *fill) commit(got *fetched, head *message.Response, content body.Body, t
 }
 
 // giveUp leaves a note of why the response is not stored, and lets the other
-// replicas go on. The stale copy goes too if the response shows it to be out of date.
+// replicas go on. The stored copy goes too if the response shows it to be out of date.
 func (f *fill) giveUp(got *fetched, reason vocab.Reason) {
+	if f.outdates(got, reason) {
+		f.dropStored()
+	}
 	since := f.since
 	if reason == vocab.Purged {
 		since = f.engine.Store.Log().Position()
-	} else if !f.outcome.failed && reason != vocab.Truncated {
-		f.dropStale()
 	}
-	if note := f.engine.noteUnstored(&f.plan, got, reason, since); note.Kind == store.Marker {
+	// The fleet has one marker for all forms of request.
+	if note := f.engine.noteUnstored(&f.plan, &f.selector, got, reason, since); note.Kind == store.Marker && !got.partial {
 		f.tellFleet(note)
 	}
 	f.tellFleet(nil)
 }
 
-func (f *fill) dropStale() {
-	if f.stale != nil {
-		f.outdated = true
-		f.engine.Store.Remove(f.stale)
+// outdates reports whether a response that is not stored still takes the place of
+// the one that is.
+func (f *fill) outdates(got *fetched, reason vocab.Reason) bool {
+	switch {
+	case f.outcome.failed || got.partial || reason == vocab.Truncated:
+		return false
+	case reason == vocab.Purged: // a soft purge leaves the stored copy, which stays if a 304 has confirmed it
+		return got.refreshed == nil
 	}
+	return !rfc9111.ConcernsRequester(got.Status, f.plan.Audience)
+}
+
+// dropStored removes the request's stored variant, unless it comes from a later fetch.
+func (f *fill) dropStored() {
+	f.ticket.unlessOvertaken(&f.selector, func() {
+		found, _ := f.engine.Store.Peek(f.plan.Key, &f.selector, f.engine.Now())
+		if o := forAudience(found, f.plan.Audience); o != nil {
+			f.outdated = true
+			f.engine.Store.Remove(o)
+			o.Release()
+		}
+	})
 }

@@ -2,6 +2,7 @@ package engine
 
 import (
 	"github.com/larder-cache/larder/proxy/internal/message"
+	"github.com/larder-cache/larder/proxy/internal/purge"
 	"github.com/larder-cache/larder/proxy/internal/store"
 	"github.com/larder-cache/larder/proxy/internal/vocab"
 )
@@ -31,6 +32,11 @@ type progress struct {
 	rounds int       // how many fills the request has joined
 	class  fillClass // of the next fill that it joins
 	waiter waiter    // its place at the current one
+
+	arrival purge.Position // the end of the purge log when it first missed
+	// cacheable means that the upstream has shown the resource to be shareable, so that
+	// a fill may ask for all of it on this request's behalf.
+	cacheable bool
 
 	passReason vocab.Reason // why it is in the state pass or probe
 	probed     *fetched     // a response from probe that is to be stored after all

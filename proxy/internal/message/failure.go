@@ -12,6 +12,8 @@ var (
 	ErrTimeout    = errors.New("the upstream did not answer in time")
 	ErrOverloaded = errors.New("too many requests are waiting for the upstream")
 	ErrClientBody = errors.New("the request's body broke off")
+	// ErrUnwanted means that a request was dropped unsent; see Request.Wanted.
+	ErrUnwanted = errors.New("nobody waits for the response any more")
 	// ErrUnanswered comes with any failure after the request may have arrived.
 	ErrUnanswered = errors.New("the request was sent")
 )

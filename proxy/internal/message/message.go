@@ -53,6 +53,10 @@ type Request struct {
 	Length int64 // of Body, or Unknown
 	Sized  bool  // the client sent Content-Length, be it zero
 	Body   Body  // nil if there is none
+
+	// Wanted, if set, is asked after the request has waited in a queue. If it returns
+	// false, the request is not sent.
+	Wanted func() bool
 }
 
 // Clone returns a copy of the request with text of its own. A listener only lends

@@ -21,7 +21,7 @@ func Invalidation(req *message.Request, res *message.Response, selectURL URLSele
 	if host == "" { // a selector without one would cover every site
 		return Purge{}
 	}
-	purge := Purge{Soft: res == nil}
+	purge := Purge{Soft: res == nil, KeepMarkers: true}
 	if res == nil {
 		res = &message.Response{}
 	}

@@ -1,88 +1,165 @@
 package purge
 
 import (
+	"container/list"
+	"hash/maphash"
+	"math"
+	"regexp"
+	"slices"
 	"sync"
 	"sync/atomic"
 )
 
 // Log is the order of all purges that reach this process, from an operator, an
-// unsafe request or another replica.
+// unsafe request or another replica. A fetch in flight checks its response against
+// those that came after it began.
 //
-// Its records only point forward, so the collector keeps exactly the part that
-// some Position can still reach.
+// It is bounded. A purge that is repeated has one record, and the oldest records
+// give way to a summary, which may cover more than they did but never less.
 type Log struct {
-	finished atomic.Pointer[Record] // it and all records before it have finished
-	token    atomic.Pointer[string]
+	limit int // on bytes
+	seed  maphash.Seed
+	end   atomic.Uint64 // the number of the latest purge
+	token atomic.Pointer[string]
 
-	mu     sync.Mutex // guards latest, and each record's done
-	latest *Record
+	mu      sync.Mutex
+	records list.List                // of *record, in the order of their last
+	known   map[uint64]*list.Element // the records by their hash
+	bytes   int
+	dropped summary
+	running []*Purge
 }
 
-// Record is a purge in the log.
-type Record struct {
-	Purge // prepared
-	next  atomic.Pointer[Record]
-	done  bool
+// record is one purge that has been made once or more.
+type record struct {
+	purge       *Purge
+	hash        uint64
+	size        int
+	first, last uint64 // the numbers of its earliest and latest making
 }
 
-// NewLog returns an empty log.
-func NewLog() *Log {
-	l := &Log{latest: &Record{}}
-	l.finished.Store(l.latest)
+// NewLog returns an empty log whose records take about limit bytes at most.
+func NewLog(limit int) *Log {
+	l := &Log{limit: limit, seed: maphash.MakeSeed(), known: map[uint64]*list.Element{}}
+	l.dropped = summary{seed: l.seed, size: limit / 32}
 	l.token.Store(new(string))
 	return l
 }
 
-// Append logs a purge that is about to be carried out. The caller must Finish it.
-func (l *Log) Append(prepared Purge) *Record {
-	r := &Record{Purge: prepared}
+// Append logs a prepared purge that is about to be carried out. The caller must
+// Finish it.
+func (l *Log) Append(p *Purge) {
+	r := &record{purge: p}
+	r.hash, r.size = l.measure(p)
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.latest.next.Store(r)
-	l.latest = r
+	r.last = l.end.Load() + 1
+	r.first = r.last
+	if e := l.known[r.hash]; e != nil && e.Value.(*record).purge.equal(p) {
+		r.first = l.remove(e).first
+	}
+	l.known[r.hash], l.bytes = l.records.PushBack(r), l.bytes+r.size
+	for l.bytes > l.limit {
+		l.dropped.add(l.remove(l.records.Front()))
+	}
+	l.running = append(l.running, p)
+	l.end.Store(r.last)
+}
+
+func (l *Log) remove(e *list.Element) *record {
+	r := l.records.Remove(e).(*record)
+	if l.known[r.hash] == e {
+		delete(l.known, r.hash)
+	}
+	l.bytes -= r.size
 	return r
 }
 
+// These are about the memory that a record, a selector and a byte of a pattern take.
+const (
+	recordSize      = 320
+	selectorSize    = 192
+	patternByteSize = 128
+)
+
+func (l *Log) measure(p *Purge) (hash uint64, size int) {
+	size = recordSize
+	for i := range p.Selectors {
+		sel := &p.Selectors[i]
+		texts := sel.texts()
+		hash = 31*hash + maphash.Comparable(l.seed, texts)
+		size += selectorSize + len(sel.Host) + len(sel.Target) + len(sel.Prefix) + len(sel.Tag)
+		for _, pattern := range texts[4:] {
+			size += patternByteSize * len(pattern)
+		}
+	}
+	return hash, size
+}
+
+// texts returns the selector's four strings, and then the text of its patterns.
+func (sel *Selector) texts() (texts [8]string) {
+	texts = [8]string{sel.Host, sel.Target, sel.Prefix, sel.Tag}
+	for i, pattern := range [...]*regexp.Regexp{sel.HostPattern, sel.TargetPattern, sel.TagsPattern, sel.TypePattern} {
+		if pattern != nil {
+			texts[4+i] = pattern.String()
+		}
+	}
+	return texts
+}
+
+// equal reports whether two purges void the same responses.
+func (p *Purge) equal(other *Purge) bool {
+	return p.KeepMarkers == other.KeepMarkers &&
+		slices.EqualFunc(p.Selectors, other.Selectors, func(a, b Selector) bool { return a.texts() == b.texts() })
+}
+
 // Finish notes that a purge has removed all that it covers.
-func (l *Log) Finish(r *Record) {
+func (l *Log) Finish(p *Purge) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	r.done = true
-	for next := l.finished.Load().next.Load(); next != nil && next.done; next = next.next.Load() {
-		l.finished.Store(next)
-	}
+	l.running = slices.DeleteFunc(l.running, func(running *Purge) bool { return running == p })
+}
+
+// Running returns the purges that have not finished. The store may yet give out what
+// they are removing, and a 304 must not bring that back.
+func (l *Log) Running() []*Purge {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return append([]*Purge(nil), l.running...)
 }
 
 // SetToken records the fleet's name for the purges that have finished here. Only
 // the fleet knows what a token means.
 func (l *Log) SetToken(token string) { l.token.Store(&token) }
 
-// Position is a place in a Log. A fill takes one before it looks at the store or
-// asks the upstream, and its response is void if a later purge covers it.
-type Position struct {
-	last  *Record
-	token *string
-}
+// never is above the number of every purge.
+const never = math.MaxUint64
 
-// Position returns the place before every purge that has not finished. One that is
-// still running counts as later: the caller may yet find what it is removing,
-// and must not bring that back on the strength of a 304.
-func (l *Log) Position() Position {
-	token := l.token.Load() // first, so that it names no purge that comes after last
-	return Position{l.finished.Load(), token}
-}
-
-// Token is the fleet's name for the position. It is empty without a fleet.
-func (p Position) Token() string { return *p.token }
-
-// Advance moves the position over the purges that do not cover the subject, and
-// reports whether it stopped at one that does.
-func (p *Position) Advance(sub *Subject) (covered bool) {
-	for next := p.last.next.Load(); next != nil; next = next.next.Load() {
-		if next.Covers(sub) {
-			return true
-		}
-		p.last = next
+// firstCover returns the earliest number after since at which a purge may have
+// covered the subject, or never. It has looked at every purge up to end. Patterns are
+// matched without the lock.
+func (l *Log) firstCover(since uint64, sub *Subject) (first, end uint64) {
+	if end = l.end.Load(); end == since {
+		return never, end
 	}
-	return false
+	var room [8]*record
+	later := room[:0]
+	l.mu.Lock()
+	end = l.end.Load()
+	summarised := l.dropped.covers(since, sub)
+	for e := l.records.Back(); e != nil && e.Value.(*record).last > since; e = e.Prev() {
+		later = append(later, e.Value.(*record))
+	}
+	l.mu.Unlock()
+
+	if summarised {
+		return since + 1, end
+	}
+	first = never
+	for _, r := range slices.Backward(later) {
+		if at := max(r.first, since+1); at < first && r.purge.Covers(sub) {
+			first = at
+		}
+	}
+	return first, end
 }

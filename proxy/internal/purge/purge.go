@@ -10,6 +10,9 @@ import "slices"
 type Purge struct {
 	Selectors []Selector `json:"selectors"`
 	Soft      bool       `json:"soft,omitempty"` // make them stale instead
+	// KeepMarkers spares the notes that say why a URL is not cached. A write changes
+	// a page, but seldom whether it can be shared.
+	KeepMarkers bool `json:"keep_markers,omitempty"`
 }
 
 // Everything returns the purge of all responses.
@@ -26,6 +29,9 @@ func (p Purge) Prepared() Purge {
 
 // Covers reports whether a prepared purge picks the subject.
 func (p *Purge) Covers(sub *Subject) bool {
+	if p.KeepMarkers && sub.Marker {
+		return false
+	}
 	for i := range p.Selectors {
 		if sel := &p.Selectors[i]; sel.coversKey(sub) && sel.coversResponse(sub) {
 			return true

@@ -43,26 +43,6 @@ func TestWhatASelectorCovers(t *testing.T) {
 	}
 }
 
-func TestPositionIsBeforeEveryUnfinishedPurge(t *testing.T) {
-	log := NewLog()
-	voided := func(p Position) bool { return p.Advance(pageSubject()) }
-	start := log.Position()
-	unrelated := log.Append(of(Selector{Tag: "other"}))
-	if voided(start) {
-		t.Error("a purge of another tag voids the page")
-	}
-	covering := log.Append(of(Selector{Tag: "news"}))
-	log.Finish(covering)
-	if !voided(start) || !voided(log.Position()) {
-		t.Error("a position has passed a purge that finished ahead of its turn")
-	}
-	log.Finish(unrelated)
-	log.SetToken("7")
-	if end := log.Position(); !voided(start) || voided(end) || start.Token() != "" || end.Token() != "7" {
-		t.Errorf("only the start should be void, and only the end have a token")
-	}
-}
-
 func asGiven(host, target string) []Selector { return []Selector{{Host: host, Target: target}} }
 
 func describe(p Purge) (text string) {

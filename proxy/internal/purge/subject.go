@@ -9,6 +9,8 @@ import (
 
 // Subject is a response as a selector sees it.
 type Subject struct {
+	Marker bool // it is a pass marker, and not a response
+
 	key  string
 	tags Tags
 	head message.Head

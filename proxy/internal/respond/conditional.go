@@ -13,14 +13,17 @@ import (
 
 // cutToRequest applies the client's validators and range to a whole response. If
 // the answer is a part of the body, open provides it.
-func cutToRequest(res *message.Response, plan *engine.Plan, now time.Time, open func(rfc9111.Span) message.Body) {
+//
+// ranges is false where the client is offered a coding. It may then hold the start of
+// the plain body or of a compressed one, and a date in If-Range does not tell which.
+func cutToRequest(res *message.Response, plan *engine.Plan, now time.Time, ranges bool, open func(rfc9111.Span) message.Body) {
 	if !plan.Conditional || res.Status/100 != 2 {
 		return
 	}
 	request, size := plan.Request.Header, res.Length
 	status := rfc9111.Precondition(request, res.Header, now)
 	var part rfc9111.Span
-	if status == 0 && plan.WantsRange(res.Status) {
+	if status == 0 && ranges && size != message.Unknown && plan.WantsRange(res.Status) {
 		status, part = rfc9111.Range(request, res.Header, size, now)
 	}
 	switch status {

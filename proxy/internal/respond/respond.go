@@ -50,21 +50,22 @@ func (r *Responder) Respond(client Client, plan *engine.Plan, result *engine.Res
 		if o = r.Compressor.awaitWhole(client, plan, result); o == nil {
 			res := *result.Response
 			if !result.Final {
-				cutToRequest(&res, plan, result.Time, skipTo(res.Body))
+				ranges := r.Compressor.coding(plan, result.Object) == ""
+				cutToRequest(&res, plan, result.Time, ranges, skipTo(res.Body))
 			}
 			return r.stream(client, &res)
 		}
 	}
 	if form := r.Compressor.form(client, plan, o); form != nil {
 		defer form.Release()
-		o = form
+		return r.sendObject(client, plan, form, result.Time, false)
 	}
-	return r.sendObject(client, plan, o, result.Time)
+	return r.sendObject(client, plan, o, result.Time, true)
 }
 
 // sendObject answers with a complete object. Without validators or a range, that is
 // one write of bytes that were prepared when it was stored.
-func (r *Responder) sendObject(client Client, plan *engine.Plan, o *store.Object, now time.Time) Delivery {
+func (r *Responder) sendObject(client Client, plan *engine.Plan, o *store.Object, now time.Time, ranges bool) Delivery {
 	if !plan.Conditional && len(o.Trailer) == 0 {
 		sent := Delivery{Status: int(o.Status)}
 		if client.Send(o.Head, r.extra, &o.Body) == nil && plan.Request.Method != http.MethodHead {
@@ -73,7 +74,7 @@ func (r *Responder) sendObject(client Client, plan *engine.Plan, o *store.Object
 		return sent
 	}
 	res := o.Head.Response()
-	cutToRequest(res, plan, now, o.Open)
+	cutToRequest(res, plan, now, ranges, o.Open)
 	if res.Status == int(o.Status) && !message.Bodiless(res.Status) {
 		res.Body = o.Open(rfc9111.Span{Length: o.Body.Len()})
 		if len(o.Trailer) > 0 {

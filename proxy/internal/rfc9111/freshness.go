@@ -148,3 +148,9 @@ func negativeLifetime(h message.Header, date time.Time, negativeTTL time.Duratio
 	}
 	return negativeTTL, FromNegativeTTL
 }
+
+// BackOff is how long to leave the upstream alone after it has answered 429.
+func BackOff(h message.Header, now time.Time, negativeTTL time.Duration) time.Duration {
+	wait, _ := negativeLifetime(h, now, negativeTTL)
+	return wait
+}

@@ -112,6 +112,12 @@ func forbidden(status int, h message.Header, d *directives) vocab.Reason {
 	if h.Lists("Vary", "*") || h.Lists("Vary", "X-Forwarded-For") || h.Lists("Vary", "Forwarded") {
 		return vocab.VaryStar
 	}
+	// A fill leaves these out, and the answer to one of them is for that request alone.
+	for name := range h.List("Vary") {
+		if IsCondition(message.Field{Name: name}) {
+			return vocab.VaryStar
+		}
+	}
 	if mediaType := h.MediaType(); mediaType == "text/event-stream" || mediaType == "multipart/x-mixed-replace" {
 		return vocab.EventStream
 	}
@@ -192,6 +198,12 @@ func heuristicallyCacheable(status int) bool {
 		return true
 	}
 	return false
+}
+
+// ConcernsRequester reports whether an error is about who sent a request, or how,
+// and so says nothing of whether a stored response is out of date.
+func ConcernsRequester(status int, audience Audience) bool {
+	return status == 401 || status == 407 || status == 429 || status == 403 && audience != Anonymous || blamesRequest(status)
 }
 
 // blamesRequest lists the errors that one client can provoke with bytes that

@@ -77,8 +77,7 @@ func checkEmpties(t *testing.T, s *Store, c *clock, reading []*Object) {
 	}
 	c.nanos.Add(int64(time.Hour))
 	checkBooks(t, s, nil)
-	position, anything := s.log.Position(), purge.Pending("http://a.test/0/0")
-	if stats := s.Stats(); stats.Entries != 0 || stats.Bytes != 0 || position.Advance(&anything) {
+	if stats := s.Stats(); stats.Entries != 0 || stats.Bytes != 0 || len(s.log.Running()) > 0 {
 		t.Errorf("left over: %+v, or an unfinished purge", stats)
 	}
 }

@@ -53,13 +53,13 @@ func (o *Object) Encoding(coding string) (Encoded, bool) {
 
 // Relabelled returns a new form with the same body, and the head that goes with the
 // plain response's. Its ETag is weak: the bytes differ, but the upstream can still
-// validate it.
+// validate it. It is never sent in ranges.
 func (e Encoded) Relabelled(plain *message.Response) Encoded {
 	if e.Form == nil {
 		return e
 	}
 	res := *plain
-	res.Header = res.Header.Without("Content-MD5", "Content-Digest", "Repr-Digest").With("Content-Encoding", e.Coding)
+	res.Header = res.Header.Without("Accept-Ranges", "Content-MD5", "Content-Digest", "Repr-Digest").With("Content-Encoding", e.Coding)
 	if etag := res.Header.Get("ETag"); etag != "" {
 		res.Header = res.Header.With("ETag", "W/"+strings.TrimPrefix(etag, "W/"))
 	}

@@ -125,4 +125,8 @@ func (o *Object) BackOff(until time.Time) { o.retryAt.Store(until.UnixNano()) }
 func (o *Object) BackingOff(now time.Time) bool { return now.UnixNano() < o.retryAt.Load() }
 
 // Subject is the object as a purge sees it.
-func (o *Object) Subject() purge.Subject { return purge.Response(o.Key, o.Tags, o.Head) }
+func (o *Object) Subject() purge.Subject {
+	subject := purge.Response(o.Key, o.Tags, o.Head)
+	subject.Marker = o.Kind == Marker
+	return subject
+}

@@ -14,9 +14,9 @@ import (
 func (s *Store) Purge(p purge.Purge) (purged int) {
 	p = p.Prepared()
 	s.mu.Lock()
-	record := s.log.Append(p)
+	s.log.Append(&p)
 	s.mu.Unlock()
-	defer s.log.Finish(record)
+	defer s.log.Finish(&p)
 
 	for o := range s.covered(&p) {
 		if s.purgeObject(o, p.Soft) {

@@ -110,10 +110,11 @@ func (s *Store) writeSnapshot(w io.Writer, label Label) (saved int, err error) {
 	_, _ = out.WriteString(snapshotLine)
 	record := AppendText(AppendText(nil, label.Identity), label.Position)
 	put(record)
-	now, start := s.opts.Now(), s.log.Position()
+	now, start, running := s.opts.Now(), s.log.Position(), s.log.Running()
 	for _, hot := range s.good.policy.Hottest() {
 		o, since, subject := s.Current(hot), start, hot.Subject()
-		if o != nil && o.Left(now) > 0 && !since.Advance(&subject) && err == nil {
+		purged := since.Advance(&subject) || slices.ContainsFunc(running, func(p *purge.Purge) bool { return p.Covers(&subject) })
+		if o != nil && o.Left(now) > 0 && !purged && err == nil {
 			record = AppendObject(AppendText(record[:0], o.Key), o)
 			put(record)
 			saved++

@@ -48,7 +48,7 @@ func New(opts Options) *Store {
 	if opts.ChunkSize == 0 {
 		opts.ChunkSize = body.ChunkSize
 	}
-	s := &Store{opts: opts, log: purge.NewLog()}
+	s := &Store{opts: opts, log: purge.NewLog(int(min(max(opts.Budget/64, 128<<10), 4<<20)))}
 	s.memory = body.NewMemory(body.Options{Budget: budget{s}, ChunkSize: opts.ChunkSize, Spare: spareChunks(opts), Poison: opts.Poison})
 	s.targets.seed, s.tags.seed = maphash.MakeSeed(), maphash.MakeSeed()
 	for p, bytes := range map[*partition]int64{&s.good: opts.Budget, &s.notes: opts.Budget / notesShare} {

@@ -79,6 +79,7 @@ const (
 	Redirect
 	Challenge
 	Fleet
+	Overtaken
 
 	Reasons // how many there are
 )
@@ -99,7 +100,7 @@ var reasons = [Reasons]struct{ name, remedy string }{
 	NoFreshness:         {"no-freshness", "The response does not say how long it is fresh. Send Cache-Control: max-age, or set LARDER_DEFAULT_TTL."},
 	Expired:             {"expired", "The response's max-age or Expires is zero, past or invalid. Send a positive Cache-Control: max-age, or add an ETag."},
 	Status:              {"status", "This status is not cached without Cache-Control: max-age; 206, 304, 412 and 416 never are."},
-	VaryStar:            {"vary-star", "The response has Vary: * or varies by client address, so no other request can match. Name only the headers it depends on."},
+	VaryStar:            {"vary-star", "The response has Vary: *, or varies by client address, a validator or Range, so no other request can match. Name only the headers it depends on."},
 	EventStream:         {"event-stream", "The response is a stream of events. There is nothing to cache."},
 	TooLarge:            {"too-large", "The body is larger than LARDER_MAX_OBJECT_SIZE. Raise it, or LARDER_CACHE_SIZE."},
 	TooSlow:             {"too-slow", "The body did not end within LARDER_UPSTREAM_TIMEOUT, or ten times that if it had a Content-Length. Send a length, or raise the timeout."},
@@ -123,6 +124,7 @@ var reasons = [Reasons]struct{ name, remedy string }{
 	Redirect:        {"https-redirect", ""},
 	Challenge:       {"acme-challenge", ""},
 	Fleet:           {"fleet", ""},
+	Overtaken:       {"overtaken", ""},
 }
 
 func (r Reason) String() string { return reasons[r].name }

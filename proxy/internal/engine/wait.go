@@ -1,0 +1,102 @@
+package engine
+
+import (
+	"net/http"
+	"time"
+
+	"github.com/larder-cache/larder/proxy/internal/message"
+	"github.com/larder-cache/larder/proxy/internal/vocab"
+)
+
+// wait blocks until the fill has an outcome, and acts on it.
+func (t *transaction) wait() state {
+	f, leader := t.waiter.fill, t.waiter.leader
+	end := t.awaitOutcome()
+	t.result.Time = t.engine.Now()
+	switch end {
+	case callerLeft:
+		return t.abandon(t.waiter.outcome())
+	case impatient:
+		return t.retryIn(t.class + fillClass(t.plan.credentials()))
+	case hasOutcome:
+	}
+	o := &f.outcome
+	t.result.UpstreamStatus = o.status
+	if leader && o.failed {
+		t.setStored(f.stale.Pin()) // the fill has looked more recently
+	}
+
+	switch {
+	case o.failed && t.hasStandIn(),
+		o.kind == keptStale && leader: // even if the copy has run out since the fill looked
+		return t.answerStored(vocab.Stale, vocab.IfError)
+	case o.kind == offered:
+		return share
+	case (o.kind == unshared || o.kind == cacheable) && leader:
+		return takeOver
+	case o.kind == cacheable:
+		return t.afterTrial(f)
+	case o.kind == unshared && o.particular && (!f.trial || !t.plan.partial()):
+		return t.retryIn(t.class + t.formClass())
+	case o.kind == unshared && t.plan.Audience >= f.plan.Audience:
+		t.waiter.leave()
+		return t.probeFor(o.reason)
+	case o.kind == unshared: // it may have been private only because of the leader's credentials
+		return t.retryIn(t.class + t.audienceClass())
+	case o.kind == keptStale:
+		return t.retryIn(t.variantClass(f.stale.Vary) + t.audienceClass())
+	case o.kind == needless:
+		return t.retryIn(t.class)
+	}
+	return t.refuse(http.StatusBadGateway, vocab.UpstreamUnreachable, "the upstream gave no valid answer") // the fill panicked
+}
+
+// tokenPatience is how long a request with a token waits for another user's fetch of
+// a key that is not known to be shareable. Such requests are often long polls.
+const tokenPatience = 500 * time.Millisecond
+
+type waitEnd uint8
+
+const (
+	hasOutcome waitEnd = iota
+	callerLeft
+	impatient // see tokenPatience
+)
+
+// awaitOutcome blocks until the fill has an outcome, or the request stops waiting.
+// Interim responses go to the leader only: they come before it is known who may see
+// the rest.
+func (t *transaction) awaitOutcome() waitEnd {
+	t.engine.waiting.Add(1)
+	defer t.engine.waiting.Add(-1)
+	f, gone := t.waiter.fill, t.caller.Context().Done()
+	var interim chan *message.Response
+	var expired <-chan time.Time
+	if t.waiter.leader {
+		interim = f.interim
+	} else if t.stored == nil && !t.cacheable && t.plan.hasToken() && t.plan.credentials() != f.plan.credentials() {
+		expired = time.After(tokenPatience - t.result.Time.Sub(t.plan.Arrived))
+	}
+	for {
+		select {
+		case res := <-interim:
+			t.inform(res)
+		case <-f.ready:
+			if len(interim) == 0 {
+				return hasOutcome
+			}
+		case <-expired:
+			return impatient
+		case <-gone:
+			return callerLeft
+		}
+	}
+}
+
+// retryIn leaves a fill that had nothing for this request. If the store has nothing
+// either, the request joins a fill of the next fillClass.
+func (t *transaction) retryIn(next fillClass) state {
+	t.waiter.leave()
+	t.class, t.result.Forward, t.result.UpstreamStatus = next, "", 0
+	return lookUp
+}
