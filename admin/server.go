@@ -111,7 +111,11 @@ func (s *Server) dispatch(c *fasthttp.RequestCtx) error {
 		}
 	}
 	if method != r.method && (method != fasthttp.MethodHead || r.method != fasthttp.MethodGet) {
-		c.Response.Header.Set("Allow", r.method)
+		allowed := r.method
+		if allowed == fasthttp.MethodGet {
+			allowed += ", " + fasthttp.MethodHead
+		}
+		c.Response.Header.Set("Allow", allowed)
 		return problem{fasthttp.StatusMethodNotAllowed, fmt.Sprintf("%s takes %s, not %.20s", path, r.method, method)}
 	}
 	return r.serve(c)

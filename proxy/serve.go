@@ -61,6 +61,9 @@ func (h handler) Refuse(client listen.Client, status int, cause string) {
 		reason = vocab.Overloaded
 	}
 	x.result = engine.Refusal(status, reason, cause, arrived)
+	if res := x.result.Response; status == http.StatusMethodNotAllowed { // RFC 9110 section 15.5.6
+		res.Header = append(res.Header, message.Field{Name: "Allow", Value: "GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS"})
+	}
 	x.record.Count(&x.result)
 	x.record.Delivered(x.responder.Respond(client, &x.route.Plan, &x.result))
 }
