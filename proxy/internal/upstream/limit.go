@@ -57,24 +57,62 @@ func (l *Limit) acquire(ctx context.Context) error {
 	}
 }
 
-// releaseAfter frees a slot when res is closed. Tunnels and event streams have
-// no end to wait for, so theirs is freed at once.
+// releaseAfter frees a slot when res is closed, or has waited too long for its reader.
 func (l *Limit) releaseAfter(res *message.Response) {
 	switch {
 	case l == nil:
-	case res == nil || res.Body == nil || res.Header.MediaType() == "text/event-stream":
-		<-l.slots
+	case hasEnd(res):
+		release := sync.OnceFunc(func() { <-l.slots })
+		res.Body = &limitedBody{
+			releasingBody: releasingBody{res.Body, release},
+			timer:         time.AfterFunc(readerGrace, release), grace: readerGrace, lastRead: time.Now(),
+		}
 	default:
-		res.Body = &limitedBody{res.Body, sync.OnceFunc(func() { <-l.slots })}
+		<-l.slots
 	}
 }
 
-type limitedBody struct {
+// hasEnd reports whether res has a body whose end is worth waiting for, which a tunnel
+// or an event stream has not.
+func hasEnd(res *message.Response) bool {
+	return res != nil && res.Body != nil && res.Header.MediaType() != "text/event-stream"
+}
+
+// releasingBody calls release when it is closed.
+type releasingBody struct {
 	message.Body
 	release func()
 }
 
-func (b *limitedBody) Close() error {
+func (b *releasingBody) Close() error {
 	defer b.release()
 	return b.Body.Close()
+}
+
+// readerGrace is how long in all a response may wait for its reader and keep its slot.
+// Beyond that it is the client that is slow, and the upstream has nothing to do.
+const readerGrace = 250 * time.Millisecond
+
+// limitedBody also calls release once the time between its reads adds up to readerGrace.
+type limitedBody struct {
+	releasingBody
+	timer    *time.Timer // runs between reads
+	grace    time.Duration
+	lastRead time.Time
+}
+
+func (b *limitedBody) Read(p []byte) (int, error) {
+	if !b.timer.Stop() {
+		return b.Body.Read(p)
+	}
+	b.grace -= time.Since(b.lastRead)
+	n, err := b.Body.Read(p)
+	b.lastRead = time.Now()
+	b.timer.Reset(b.grace)
+	return n, err
+}
+
+func (b *limitedBody) Close() error {
+	b.timer.Stop()
+	return b.releasingBody.Close()
 }
