@@ -315,3 +315,28 @@ func TestRunningOutOfDescriptorsIsSurvived(t *testing.T) {
 		})
 	}
 }
+
+func TestStalledReadersHoldNoUpstreamSlot(t *testing.T) {
+	l, o := setup(t, func(c *call) {
+		if c.URL.Path == "/page" {
+			c.ok(fresh)
+			return
+		}
+		c.head(200, c.Header.Get("X-Reply"))
+		for part := filler(64 << 10); c.Context().Err() == nil; {
+			c.send(part)
+		}
+	}, "UPSTREAM_MAX_REQUESTS=1")
+	for i, reply := range []string{"Cache-Control: private", fresh} {
+		contains(t, "head", l.send(fmt.Sprintf("GET /%d HTTP/1.1\nHost: a\nX-Reply: %s\n\n", i, reply)).head(), " 200 ")
+	}
+	l.get("/page").is(200, "MISS", "v1")
+	o.expectRequests(3)
+}
+
+func TestRefusedMethodsGetAllow(t *testing.T) {
+	l, _ := setup(t, cacheable)
+	l.send("CONNECT a:443 HTTP/1.1\nHost: a:443\n\n").answer(t).was(405, "PASS").has("Allow: GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS")
+	l.admin("GET", "/purge", "").was(405, "").has("Allow: POST")
+	l.admin("POST", "/stats", "").was(405, "").has("Allow: GET, HEAD")
+}

@@ -59,8 +59,8 @@ func TestCacheableStreamWithoutEndIsLetGo(t *testing.T) {
 
 func TestClientLeavingCancelsAPass(t *testing.T) {
 	for name, request := range map[string]string{
-		"with a body":  "POST / HTTP/1.1\nHost: a\nContent-Length: 1\n\nx",
-		"without":      "DELETE / HTTP/1.1\nHost: a\n\n",
+		"with a body":  "QUERY / HTTP/1.1\nHost: a\nContent-Length: 1\n\nx",
+		"without":      "OPTIONS / HTTP/1.1\nHost: a\n\n",
 		"a long poll":  "GET / HTTP/1.1\nHost: a\n\n",
 		"in an upload": "PUT / HTTP/1.1\nHost: a\nContent-Length: 100\n\nx",
 	} {

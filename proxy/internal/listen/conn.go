@@ -24,6 +24,7 @@ type conn struct {
 	stream net.Conn // raw, or TLS over it
 	peer   netip.Addr
 	scheme string
+	shared message.Connection
 
 	small, in *bufio.Reader // in is small, or a large reader over it
 	parsed    fasthttp.RequestHeader
@@ -82,7 +83,7 @@ func (c *conn) serve(nth int64) {
 			return
 		}
 		if secure.ConnectionState().NegotiatedProtocol == "h2" {
-			c.server.serveHTTP2(secure, c.peer)
+			c.server.serveHTTP2(secure, c)
 			return
 		}
 	}
@@ -154,6 +155,7 @@ const (
 func (c *conn) close() {
 	defer c.server.forget(c)
 	c.watcher.end()
+	c.shared.End()
 	if c.unread || c.in != nil && c.in.Buffered() > 0 {
 		c.readBy.Store(0)
 		_ = socket.CloseWrite(c.stream)
@@ -178,6 +180,14 @@ func (c *conn) after(wait time.Duration) int64 {
 // limitRead bounds the reads that follow. It returns false if the previous
 // limit had run out.
 func (c *conn) limitRead(wait time.Duration) bool { return c.readBy.Swap(c.after(wait)) != expired }
+
+// extendRead starts the limit on a read in progress anew. A client that is taking its
+// response has not stalled, even if it has nothing to send.
+func (c *conn) extendRead() {
+	if by := c.readBy.Load(); by > 0 {
+		c.readBy.CompareAndSwap(by, c.after(c.server.opts.ClientTimeout))
+	}
+}
 
 // expire is the reaper's visit.
 func (c *conn) expire(now, drainGrace int64) {

@@ -7,7 +7,6 @@ import (
 	stdlog "log"
 	"net"
 	"net/http"
-	"net/netip"
 	"strconv"
 	"strings"
 	"sync"
@@ -19,10 +18,10 @@ import (
 // serveHTTP2 has net/http serve a connection that chose HTTP/2, and returns
 // when it is closed. Each connection has a server of its own, so that draining
 // can send it GOAWAY while new connections are still accepted.
-func (s *Server) serveHTTP2(c *tls.Conn, peer netip.Addr) {
+func (s *Server) serveHTTP2(secure *tls.Conn, c *conn) {
 	closed := make(chan struct{})
 	server := &http.Server{
-		Handler:           http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { s.serveStream(w, r, peer) }),
+		Handler:           http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { s.serveStream(w, r, c) }),
 		ReadHeaderTimeout: s.opts.HeaderTimeout,
 		IdleTimeout:       s.opts.IdleTimeout,
 		MaxHeaderBytes:    maxHead,
@@ -36,7 +35,7 @@ func (s *Server) serveHTTP2(c *tls.Conn, peer netip.Addr) {
 
 		DisableGeneralOptionsHandler: true,
 	}
-	_ = server.Serve(&lone{conn: c}) // returns at the second Accept
+	_ = server.Serve(&lone{conn: secure}) // returns at the second Accept
 	select {
 	case <-closed:
 		return
@@ -70,17 +69,18 @@ func (l *lone) Accept() (net.Conn, error) {
 func (*lone) Close() error   { return nil }
 func (*lone) Addr() net.Addr { return &net.TCPAddr{} }
 
-func (s *Server) serveStream(w http.ResponseWriter, r *http.Request, peer netip.Addr) {
+func (s *Server) serveStream(w http.ResponseWriter, r *http.Request, c *conn) {
 	st := &stream{w: w, r: r, control: http.NewResponseController(w), timeout: s.opts.ClientTimeout}
 	req := &message.Request{
-		Method: r.Method, Scheme: "https", Host: r.Host, Target: r.RequestURI, Version: "2", Peer: peer,
+		Method: r.Method, Scheme: "https", Host: r.Host, Target: r.RequestURI,
+		Version: "2", Peer: c.peer, Connection: &c.shared,
 		Header: message.FromHTTP(r.Header).Without("Host"),
 		Length: r.ContentLength, Sized: r.Header.Get("Content-Length") != "",
 	}
 	if req.Length != 0 {
-		body := &streamBody{Body: message.HTTPBody(r.Body, &r.Trailer), stream: st}
-		defer body.Close() //nolint:errcheck // it cannot fail
-		req.Body = body
+		st.body = &streamBody{Body: message.HTTPBody(r.Body, &r.Trailer), stream: st}
+		defer st.body.Close() //nolint:errcheck // it cannot fail
+		req.Body = st.body
 	}
 	if refused := normalise(req); refused != nil {
 		s.handler.Refuse(st, refused.status, refused.cause)
@@ -96,6 +96,7 @@ type stream struct {
 	w               http.ResponseWriter
 	r               *http.Request
 	control         *http.ResponseController
+	body            *streamBody // nil if the request has none
 	timeout         time.Duration
 	replied, broken bool
 }
@@ -168,6 +169,9 @@ func (st *stream) Write(p []byte) (int, error) {
 	if err == nil {
 		err = st.control.Flush()
 	}
+	if st.body != nil {
+		st.body.extendRead()
+	}
 	return n, err
 }
 
@@ -177,28 +181,47 @@ type streamBody struct {
 	message.Body
 	stream *stream
 
-	mu     sync.Mutex
-	closed bool
+	mu              sync.Mutex
+	reading, closed bool
 }
 
 func (b *streamBody) Read(p []byte) (int, error) {
-	if !b.setDeadline(time.Now().Add(b.stream.timeout)) {
+	if !b.setReading(true) {
 		return 0, message.ErrClosed
 	}
 	n, err := b.Body.Read(p)
-	if !b.setDeadline(never) && err != nil {
+	if !b.setReading(false) && err != nil {
 		err = message.ErrClosed
 	}
 	return n, err
 }
 
-func (b *streamBody) setDeadline(t time.Time) (open bool) {
+func (b *streamBody) setReading(reading bool) (open bool) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	if !b.closed {
-		_ = b.stream.control.SetReadDeadline(t)
-	}
+	b.reading = reading
+	b.setDeadline()
 	return !b.closed
+}
+
+// extendRead starts the limit on a read in progress anew. A client that is taking its
+// response has not stalled, even if it has nothing to send.
+func (b *streamBody) extendRead() {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.reading {
+		b.setDeadline()
+	}
+}
+
+func (b *streamBody) setDeadline() {
+	switch {
+	case b.closed:
+	case b.reading:
+		_ = b.stream.control.SetReadDeadline(time.Now().Add(b.stream.timeout))
+	default:
+		_ = b.stream.control.SetReadDeadline(never)
+	}
 }
 
 func (b *streamBody) Close() error {

@@ -52,7 +52,7 @@ func (c *conn) readRequest() *refusal {
 		Method:  message.Borrow(c.parsed.Method()),
 		Target:  message.Borrow(c.parsed.RequestURI()),
 		Host:    message.Borrow(c.parsed.Host()),
-		Version: "1.1", Scheme: c.scheme, Peer: c.peer,
+		Version: "1.1", Scheme: c.scheme, Peer: c.peer, Connection: &c.shared,
 	}
 	if !c.parsed.IsHTTP11() {
 		if req.Version = "1.0"; string(c.parsed.Protocol()) != "HTTP/1.0" {
@@ -102,7 +102,7 @@ func (c *conn) readRequest() *refusal {
 	}
 	if req.Length != 0 {
 		c.body = newRequestBody(c)
-		req.Body, req.Upgrade = c.body, ""
+		req.Body = c.body
 	}
 	return nil
 }

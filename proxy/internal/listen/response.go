@@ -24,7 +24,9 @@ const (
 func (c *conn) Write(p []byte) (int, error) {
 	c.writeBy.Store(c.after(c.server.opts.ClientTimeout))
 	defer c.writeBy.Store(0)
-	return c.stream.Write(p)
+	n, err := c.stream.Write(p)
+	c.extendRead()
+	return n, err
 }
 
 // Inform implements Client.
@@ -121,6 +123,7 @@ func (c *conn) Stream(res *message.Response, extra message.Header) (written int6
 		} else if res.Length == message.Unknown {
 			c.keepAlive = false
 		}
+		c.watcher.beforeResponse(c)
 		written, err = message.Copy(c, c.endHead(head), res.Body, chunked)
 		// The framing shows this response to be short. A plain close lets the
 		// client read what did arrive, which a reset might discard.

@@ -3,6 +3,7 @@ package listen
 import (
 	"context"
 	"errors"
+	"io"
 	"os"
 	"sync"
 	"sync/atomic"
@@ -15,12 +16,18 @@ var never time.Time
 // watcher notices a client that leaves while its request waits or streams, and
 // is the context that then ends. Watching takes a goroutine and a read, so the
 // reaper starts it only for a request that it finds waiting twice in a row.
+//
+// A client that closes only its sending side looks the same as one that has left. If
+// it does so between an unsafe request and the response, it is taken to be waiting:
+// it could not safely ask again.
 type watcher struct {
 	context.Context //nolint:containedctx // it lives as long as the connection
 	cancel          context.CancelFunc
 
 	state      atomic.Int32
 	quit, done chan struct{} // one token each per watch that has begun
+	// heldOpen means that the client's side was still open when the response began.
+	heldOpen atomic.Bool
 
 	mu      sync.Mutex
 	onLeave func()
@@ -43,7 +50,10 @@ func (c *conn) Context() context.Context {
 		w.Context, w.cancel = context.WithCancel(context.Background())
 		w.quit, w.done, w.untake = make(chan struct{}, 1), make(chan struct{}, 1), w.giveBack
 	}
-	w.state.CompareAndSwap(unarmed, armed)
+	if w.state.Load() == unarmed {
+		w.heldOpen.Store(false)
+		w.state.Store(armed)
+	}
 	return w
 }
 
@@ -97,10 +107,54 @@ func (w *watcher) watch(c *conn) {
 		}
 	}
 	// Bytes that arrive are the next request, and stay in the buffer for it.
-	if _, err := c.in.Peek(1); err != nil && !errors.Is(err, os.ErrDeadlineExceeded) {
+	switch _, err := c.in.Peek(1); {
+	case err == nil || errors.Is(err, os.ErrDeadlineExceeded):
+	case errors.Is(err, io.EOF) && !c.req.Safe() && !w.heldOpen.Load():
+		// A client that has left answers the response's first bytes with a reset.
+		for tick := time.Tick(reapInterval); !c.wasReset(); {
+			select {
+			case <-tick:
+			case <-w.quit:
+				return
+			}
+		}
+		w.end()
+	default:
 		w.end()
 	}
 	<-w.quit
+}
+
+// beforeResponse settles, ahead of a streamed response to an unsafe request, what the
+// end of the client's side will mean.
+func (w *watcher) beforeResponse(c *conn) {
+	switch {
+	case c.req.Safe() || w.state.Load() == unarmed:
+	case c.body != nil && !c.body.ended.Load(): // it may yet finish, and then half-close
+	default:
+		w.stop(c)
+		w.heldOpen.Store(c.quiet())
+		w.state.Store(armed)
+	}
+}
+
+// quiet reports whether nothing has followed the request, not even the end.
+func (c *conn) quiet() bool {
+	if c.scheme == "https" { // TLS may hold an end that it has not yet reported
+		_ = c.raw.SetReadDeadline(longAgo)
+		_, err := c.in.Peek(1)
+		_ = c.raw.SetReadDeadline(never)
+		if !errors.Is(err, os.ErrDeadlineExceeded) {
+			return false
+		}
+	}
+	return c.raw.Quiet()
+}
+
+// wasReset asks with a write of no bytes, because reads go on reporting a clean end.
+func (c *conn) wasReset() bool {
+	_, err := c.raw.Conn.Write(nil)
+	return err != nil
 }
 
 // stop takes the connection back.

@@ -47,6 +47,11 @@ type Request struct {
 	Header  Header // without Host
 	Peer    netip.Addr
 
+	Connection *Connection // the client's; nil for a request of Larder's own
+	// SignedIn means that the upstream knows the user by the connection, so the request
+	// must go over one that is Connection's alone. Routing sets it.
+	SignedIn bool
+
 	Upgrade       string // the protocols the client asks to switch to
 	WantsTrailers bool   // the client sent TE: trailers
 

@@ -79,6 +79,9 @@ func (t *Table) Route(r *Route, req *message.Request, arrived time.Time) {
 	if r.rule != nil {
 		r.applyRule()
 	}
+	if req.SignedIn { // no field names the user, so no rule can make it part of the key
+		r.Audience, r.OwnConnection = rfc9111.Authorized, true
+	}
 	if r.Bypass == vocab.None {
 		r.fingerprint()
 	}
@@ -86,6 +89,7 @@ func (t *Table) Route(r *Route, req *message.Request, arrived time.Time) {
 
 // inspect makes the one pass over the request's fields that a hit needs.
 func (t *Table) inspect(r *Route, req *message.Request) {
+	req.SignedIn = req.Connection.SignedIn()
 	kept := req.Header[:0]
 	for _, f := range req.Header {
 		switch {
@@ -100,6 +104,10 @@ func (t *Table) inspect(r *Route, req *message.Request) {
 			r.urlFields = true
 		case f.Is("Authorization"):
 			r.Audience = rfc9111.Authorized
+			if message.SignsInConnection(f.Value) {
+				req.SignedIn = true
+				req.Connection.SignIn()
+			}
 		case f.Is("Cookie") || rfc9111.IsAPIKey(f):
 			r.Audience = max(r.Audience, rfc9111.WithCookie)
 			r.variantCookie = r.variantCookie || strings.Contains(f.Value, rfc9111.VariantCookie)

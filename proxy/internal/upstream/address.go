@@ -49,13 +49,14 @@ func newAddress(target *url.URL, opts *Options) *address {
 	return &address{opts: opts, url: target, name: target.String(), host: cmp.Or(target.Host, "localhost")}
 }
 
-// send makes one attempt; if fresh is set, on a new connection.
-func (a *address) send(ctx context.Context, req *message.Request, inform message.Inform, fresh bool) (*message.Response, failure) {
+// send makes one attempt; if fresh is set, on a new connection. If own is set,
+// the connection is that client's alone.
+func (a *address) send(ctx context.Context, req *message.Request, inform message.Inform, own *private, fresh bool) (*message.Response, failure) {
 	host, offer := req.Host, offerBoth
 	if a.opts.OwnHost || host == "" {
 		host = a.host
 	}
-	if req.Upgrade != "" {
+	if req.Upgrade != "" || own != nil {
 		offer = offerHTTP1
 	} else if h2 := a.h2.Load(); h2 != nil {
 		res, f := a.sendHTTP2(ctx, h2, req, host, inform)
@@ -65,7 +66,12 @@ func (a *address) send(ctx context.Context, req *message.Request, inform message
 		a.h2.CompareAndSwap(h2, nil)
 	}
 	for !fresh {
-		c := a.take(req.Idempotent() && req.Body == nil)
+		var c *conn
+		if own != nil {
+			c = own.take()
+		} else {
+			c = a.take(req.Idempotent() && req.Body == nil)
+		}
 		if c == nil {
 			break
 		}
@@ -82,7 +88,11 @@ func (a *address) send(ctx context.Context, req *message.Request, inform message
 	if speaksHTTP2(netConn) {
 		return a.sendHTTP2(ctx, a.startHTTP2(netConn), req, host, inform)
 	}
-	return newConn(a, netConn).roundTrip(ctx, req, host, inform)
+	c := newConn(a, netConn)
+	if own != nil {
+		c.owner, own.address = own, a
+	}
+	return c.roundTrip(ctx, req, host, inform)
 }
 
 // take returns the idle connection that was used last, if any.
@@ -99,7 +109,6 @@ func (a *address) take(repeatable bool) *conn {
 }
 
 func (a *address) give(c *conn) {
-	c.reused, c.rested = true, time.Now()
 	a.mu.Lock()
 	keep := !a.closed && len(a.idle) < maxIdle && !a.moved(c.ip)
 	if keep {

@@ -122,7 +122,7 @@ func (a *address) ask(ctx context.Context) error {
 		Host:   a.host,
 		Target: cmp.Or(a.opts.HealthPath, "/"),
 		Header: message.Header{{Name: "User-Agent", Value: "larder-probe"}},
-	}, nil, true)
+	}, nil, nil, true)
 	if res == nil {
 		return f.err
 	}

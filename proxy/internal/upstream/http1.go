@@ -30,6 +30,7 @@ type conn struct {
 	raw     *socket.Conn // beneath any TLS
 	in      *bufio.Reader
 	address *address
+	owner   *private // nil if it belongs to the address's pool
 	ip      netip.Addr
 	head    []byte // scratch
 	abort   func()
@@ -55,6 +56,16 @@ func newConn(a *address, netConn net.Conn) *conn {
 }
 
 func (c *conn) close() { _ = c.raw.Close() }
+
+// rest keeps the connection for another request.
+func (c *conn) rest() {
+	c.reused, c.rested = true, time.Now()
+	if c.owner != nil {
+		c.owner.give(c)
+	} else {
+		c.address.give(c)
+	}
+}
 
 func (c *conn) setAnswerBy(deadline time.Time) {
 	c.answerBy = deadline
@@ -136,6 +147,9 @@ func (k *call) exchange(req *message.Request, host string, inform message.Inform
 		case res.Status == http.StatusRequestTimeout && c.reused && req.Body == nil && req.Idempotent():
 			return false, errors.New("the upstream timed out an idle connection")
 		case res.Status >= http.StatusOK || res.Status == http.StatusSwitchingProtocols:
+			if res.Status == http.StatusSwitchingProtocols {
+				k.upload.proceed()
+			}
 			k.upload.answered()
 			return true, k.attachBody(req, strings.HasPrefix(head, "HTTP/1.1"))
 		case inform != nil:
@@ -201,6 +215,9 @@ func (k *call) attachBody(req *message.Request, http11 bool) error {
 		protocol := res.Header.Joined("Upgrade")
 		if req.Upgrade == "" || protocol == "" {
 			return errors.New("the upstream switched protocols unasked")
+		}
+		if !k.upload.await() { // the new protocol begins where the request ends
+			return errors.New("the upstream switched protocols without taking the request's body")
 		}
 		k.conn.setAnswerBy(time.Time{})
 		res.Header = append(res.Header.EndToEnd(nil),
@@ -288,7 +305,7 @@ func (k *call) finish(whole bool) {
 		return
 	}
 	if k.unwatch() && whole && k.keepAlive && k.upload.sent() {
-		k.conn.address.give(k.conn)
+		k.conn.rest()
 		return
 	}
 	k.conn.close()

@@ -13,11 +13,22 @@ import (
 	"net/url"
 	"strings"
 	"sync/atomic"
+	"time"
 
 	"github.com/larder-cache/larder/proxy/internal/message"
 )
 
-var errNotHTTP2 = errors.New("the upstream has stopped offering HTTP/2")
+var (
+	errNotHTTP2    = errors.New("the upstream has stopped offering HTTP/2")
+	errUnprocessed = errors.New("the upstream did not process the request")
+)
+
+// A request that the server does not process is sent maxRefusals times at most. The
+// first repeat is at once, and each later one waits refusalPause longer.
+const (
+	maxRefusals  = 10
+	refusalPause = 10 * time.Millisecond
+)
 
 func speaksHTTP2(c net.Conn) bool {
 	secure, ok := c.(*tls.Conn)
@@ -78,8 +89,37 @@ func (a *address) retireHTTP2() {
 	}
 }
 
+// sendHTTP2 sends a request again for as long as the server says that it has not
+// processed it, which is safe for any method (RFC 9113 section 8.7).
 func (a *address) sendHTTP2(ctx context.Context, h2 *http.Transport, req *message.Request, host string, inform message.Inform) (*message.Response, failure) {
-	var reused atomic.Bool
+	for refusals := 1; ; refusals++ {
+		res, f := a.openStream(ctx, h2, req, host, inform)
+		if !f.unsent || !errors.Is(f.err, errUnprocessed) || refusals == maxRefusals {
+			return res, f
+		}
+		select {
+		case <-time.After(time.Duration(refusals-1) * refusalPause):
+		case <-ctx.Done():
+			return nil, f
+		}
+	}
+}
+
+// refused reports whether the transport's error means REFUSED_STREAM, or a GOAWAY that
+// left the stream out. net/http says so only in its text. Given Request.GetBody it
+// would repeat these requests itself, but also one that got PROTOCOL_ERROR, which the
+// server may have processed.
+func refused(err error) bool {
+	text := err.Error()
+	if strings.HasPrefix(text, "http2: Transport: cannot retry err") {
+		return strings.Contains(text, "REFUSED_STREAM") || strings.Contains(text, "GOAWAY")
+	}
+	return strings.HasPrefix(text, "http2: Transport received GOAWAY")
+}
+
+func (a *address) openStream(ctx context.Context, h2 *http.Transport, req *message.Request, host string, inform message.Inform) (*message.Response, failure) {
+	body, _ := req.Body.(*replay)
+	var connected, reused, wrote atomic.Bool
 	// The transport reports these on the goroutine that reads for all streams,
 	// which must not wait for one client.
 	interim, answered, forwarded := make(chan *message.Response, maxInterim), make(chan struct{}), make(chan struct{})
@@ -97,7 +137,12 @@ func (a *address) sendHTTP2(ctx context.Context, h2 *http.Transport, req *messag
 		}
 	}()
 	ctx = httptrace.WithClientTrace(ctx, &httptrace.ClientTrace{
-		GotConn: func(info httptrace.GotConnInfo) { reused.Store(info.Reused) },
+		GotConn: func(info httptrace.GotConnInfo) {
+			connected.Store(true)
+			reused.Store(info.Reused)
+			body.rewind() // the transport closes it on leaving a connection that took no more streams
+		},
+		WroteHeaders: func() { wrote.Store(true) },
 		Got1xxResponse: func(status int, header textproto.MIMEHeader) error {
 			if inform != nil && status != http.StatusContinue && len(interim) < maxInterim {
 				interim <- &message.Response{Status: status, Header: message.FromHTTP(http.Header(header)).EndToEnd(nil), Length: message.Unknown}
@@ -107,18 +152,24 @@ func (a *address) sendHTTP2(ctx context.Context, h2 *http.Transport, req *messag
 	})
 	// The transport may still be writing the header after a cancelled RoundTrip.
 	out := http2Request(req.Clone(), a.url.Host, strings.Clone(host)).WithContext(ctx)
-	if req.Body != nil {
-		out.Body = &http2Upload{body: req.Body, trailer: out.Trailer}
+	if body != nil {
+		out.Body = &http2Upload{body: body, trailer: out.Trailer}
 	}
 	in, err := h2.RoundTrip(out)
 	close(answered)
 	<-forwarded
 	if err != nil {
 		_, unsent := errors.AsType[dialError](err)
-		if errors.Is(err, message.ErrClientBody) {
+		switch {
+		case errors.Is(err, message.ErrClientBody):
 			return nil, failure{err: err, spent: true}
+		case ctx.Err() != nil:
+		case unsent || errors.Is(err, errNotHTTP2):
+			body.rewind()
+		case refused(err) || connected.Load() && !wrote.Load() && body != nil:
+			err, unsent = fmt.Errorf("%w: %w", errUnprocessed, err), body.rewind()
 		}
-		return nil, failure{err: timeoutOr(err), unsent: unsent, reused: reused.Load(), spent: req.Body != nil}
+		return nil, failure{err: timeoutOr(err), unsent: unsent, reused: reused.Load(), spent: body != nil}
 	}
 	res := &message.Response{Status: in.StatusCode, Header: message.FromHTTP(in.Header).EndToEnd(nil), Length: in.ContentLength}
 	for name := range in.Trailer { // net/http has taken the announcement out of the header
@@ -161,14 +212,12 @@ func http2Request(req *message.Request, address, host string) *http.Request {
 // http2Upload tells a client's failures from the upstream's, and hands over
 // the trailer at the end.
 type http2Upload struct {
-	body    message.Body
+	body    *replay
 	trailer http.Header
-	touched atomic.Bool
 }
 
 func (u *http2Upload) Read(p []byte) (int, error) {
-	u.touched.Store(true)
-	n, err := u.body.Read(p)
+	n, err := u.body.readAndKeep(p)
 	switch {
 	case errors.Is(err, io.EOF) && u.trailer != nil:
 		u.body.Trailer().AddTo(u.trailer)
@@ -178,10 +227,4 @@ func (u *http2Upload) Read(p []byte) (int, error) {
 	return n, err
 }
 
-// Close leaves an unread body open, so that another address can still get it.
-func (u *http2Upload) Close() error {
-	if !u.touched.Load() {
-		return nil
-	}
-	return u.body.Close()
-}
+func (u *http2Upload) Close() error { return u.body.stop() }

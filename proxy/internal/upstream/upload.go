@@ -108,6 +108,15 @@ func (u *upload) sent() bool {
 	}
 }
 
+// await is sent, but waits for as long as the upload takes.
+func (u *upload) await() bool {
+	if u == nil {
+		return true
+	}
+	<-u.done
+	return u.whole
+}
+
 // stop waits for the upload to let go of the client's body. The connection
 // must have been closed.
 func (u *upload) stop() {

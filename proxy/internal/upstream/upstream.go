@@ -13,6 +13,8 @@ import (
 	"net"
 	"net/netip"
 	"net/url"
+	"slices"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -40,7 +42,13 @@ type Options struct {
 type Upstream struct {
 	addresses []*address
 	limit     *Limit
+	timeout   time.Duration
+	secure    bool // an address has TLS, and so may speak HTTP/2
 	turn      atomic.Uint32
+	replayed  atomic.Int64 // bytes of bodies that are kept for sending again
+
+	mu       sync.Mutex
+	privates map[*message.Connection]*private
 }
 
 // New returns an Upstream that looks after its connections until ctx ends.
@@ -50,10 +58,11 @@ func New(ctx context.Context, opts Options) *Upstream {
 			return net.DefaultResolver.LookupNetIP(ctx, "ip", host)
 		}
 	}
-	u := &Upstream{limit: opts.Limit}
+	u := &Upstream{limit: opts.Limit, timeout: opts.Timeout, privates: map[*message.Connection]*private{}}
 	for _, target := range opts.Addresses {
 		a := newAddress(target, &opts)
 		u.addresses = append(u.addresses, a)
+		u.secure = u.secure || target.Scheme == "https"
 		go a.maintain(ctx)
 	}
 	return u
@@ -63,10 +72,24 @@ func New(ctx context.Context, opts Options) *Upstream {
 // closes the response; until then, ctx ending aborts it. Nothing uses the text of
 // req after Do has returned.
 func (u *Upstream) Do(ctx context.Context, req *message.Request, inform message.Inform) (*message.Response, error) {
+	if req.SignedIn {
+		return u.doPrivately(ctx, req, inform)
+	}
+	return u.doWithinLimit(ctx, req, inform, nil)
+}
+
+// doWithinLimit sends req over own's connection, or the pool's if own is nil.
+func (u *Upstream) doWithinLimit(ctx context.Context, req *message.Request, inform message.Inform, own *private) (*message.Response, error) {
 	if err := u.limit.acquire(ctx); err != nil {
 		return nil, err
 	}
-	res, err := u.try(ctx, req, inform)
+	if req.Body != nil && u.secure {
+		body, replayable := newReplay(req.Body, &u.replayed), *req
+		defer body.spend()
+		replayable.Body = body
+		req = &replayable
+	}
+	res, err := u.try(ctx, req, inform, own)
 	u.limit.releaseAfter(res)
 	return res, err
 }
@@ -74,22 +97,19 @@ func (u *Upstream) Do(ctx context.Context, req *message.Request, inform message.
 // failure is an attempt that got no response.
 type failure struct {
 	err    error
-	unsent bool // no connection could be made
+	unsent bool // no connection could be made, or the server would not take the request
 	reused bool // the connection had served before, and may just have been closed
 	spent  bool // part of the request's body is gone, or part of an answer came
 }
 
 // try moves on to another address while nothing has been sent. After that it
 // repeats a request once, if that is harmless and may go better.
-func (u *Upstream) try(ctx context.Context, req *message.Request, inform message.Inform) (*message.Response, error) {
-	first := 0
-	if len(u.addresses) > 1 {
-		first = int(u.turn.Add(1) % uint32(len(u.addresses)))
-	}
+func (u *Upstream) try(ctx context.Context, req *message.Request, inform message.Inform, own *private) (*message.Response, error) {
+	a, first := u.start(own)
 	var tried []*address
 	last, sent, repeated := message.ErrTimeout, false, false
-	for a := u.pick(first, nil); a != nil; {
-		res, f := a.send(ctx, req, inform, repeated)
+	for a != nil {
+		res, f := a.send(ctx, req, inform, own, repeated)
 		if res != nil {
 			a.answered(res.Status)
 			return res, nil
@@ -116,6 +136,21 @@ func (u *Upstream) try(ctx context.Context, req *message.Request, inform message
 		last = fmt.Errorf("%w: %w", message.ErrUnanswered, last)
 	}
 	return nil, last
+}
+
+// start returns the address to try first, and the place from which to pick others.
+// A client that has signed in stays where it did so.
+func (u *Upstream) start(own *private) (a *address, first int) {
+	switch {
+	case own != nil && own.address != nil:
+		first = slices.Index(u.addresses, own.address)
+		if own.connected() {
+			return own.address, first
+		}
+	case len(u.addresses) > 1:
+		first = int(u.turn.Add(1) % uint32(len(u.addresses)))
+	}
+	return u.pick(first, nil), first
 }
 
 // timeoutOr turns any kind of timeout into message.ErrTimeout.

@@ -1,0 +1,63 @@
+package message
+
+import (
+	"strings"
+	"sync"
+	"sync/atomic"
+)
+
+// SignsInConnection reports whether an Authorization value has a scheme that
+// authenticates the connection rather than the request (RFC 4559 section 6).
+func SignsInConnection(credentials string) bool {
+	for _, scheme := range [...]string{"NTLM", "Negotiate", "Kerberos"} {
+		n := len(scheme)
+		if len(credentials) >= n && strings.EqualFold(credentials[:n], scheme) && (len(credentials) == n || credentials[n] <= ' ') {
+			return true
+		}
+	}
+	return false
+}
+
+// Connection is what the requests of one client's connection share. It is safe for
+// concurrent use. A nil Connection is one that has ended.
+type Connection struct {
+	signedIn atomic.Bool
+
+	mu    sync.Mutex
+	ended bool
+	onEnd []func()
+}
+
+// SignIn notes for good that the connection has carried a sign-in.
+func (c *Connection) SignIn() {
+	if c != nil {
+		c.signedIn.Store(true)
+	}
+}
+
+// SignedIn reports whether SignIn has been called.
+func (c *Connection) SignedIn() bool { return c != nil && c.signedIn.Load() }
+
+// OnEnd has End call f. If the connection has ended, it only returns false.
+func (c *Connection) OnEnd(f func()) bool {
+	if c == nil {
+		return false
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if !c.ended {
+		c.onEnd = append(c.onEnd, f)
+	}
+	return !c.ended
+}
+
+// End tells those who have asked that the connection carries no more requests.
+func (c *Connection) End() {
+	c.mu.Lock()
+	waiting := c.onEnd
+	c.ended, c.onEnd = true, nil
+	c.mu.Unlock()
+	for _, f := range waiting {
+		f()
+	}
+}
