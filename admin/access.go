@@ -16,6 +16,12 @@ func (s *Server) authorise(c *fasthttp.RequestCtx) error {
 	if crossSite(c) {
 		return problem{fasthttp.StatusForbidden, "a browser's request from another site is refused"}
 	}
+	// A plugin is told from a browser by Origin, which browsers always send with
+	// such methods.
+	plugin := fromPlugin(c) && header(c, "Origin") == ""
+	if plugin && s.proxy.AllowsPlugin(pluginRequest(c)) {
+		return nil
+	}
 	if token := s.cfg.Admin.Token; token != "" {
 		scheme, given, _ := strings.Cut(header(c, "Authorization"), " ")
 		got, want := sha256.Sum256([]byte(strings.TrimSpace(given))), sha256.Sum256([]byte(token))
@@ -29,15 +35,20 @@ func (s *Server) authorise(c *fasthttp.RequestCtx) error {
 	peer := c.RemoteIP()
 	local := peer.Equal(net.IPv4(127, 0, 0, 1)) || peer.Equal(net.IPv6loopback)
 	// The Host stops a web page whose name has been pointed at loopback. A
-	// plugin names its site there instead, and is told from a browser by Origin,
-	// which browsers always send with such methods.
-	if local && (loopbackHost(string(c.Host())) || fromPlugin(c) && header(c, "Origin") == "") {
+	// plugin names its site there instead.
+	if local && (loopbackHost(string(c.Host())) || plugin) {
 		return nil
 	}
-	return problem{
-		fasthttp.StatusForbidden,
-		"without a token this route answers only on loopback; set LARDER_ADMIN_TOKEN to use it from elsewhere",
+	cause := "without a token this route answers only on loopback; set LARDER_ADMIN_TOKEN to use it from elsewhere"
+	if plugin {
+		cause += ", or list a plugin that connects directly in LARDER_PURGE_ALLOW"
 	}
+	return problem{fasthttp.StatusForbidden, cause}
+}
+
+func peerOf(c *fasthttp.RequestCtx) netip.Addr {
+	peer, _ := netip.AddrFromSlice(c.RemoteIP())
+	return peer.Unmap()
 }
 
 func crossSite(c *fasthttp.RequestCtx) bool {

@@ -32,7 +32,7 @@ func (s *Server) purge(c *fasthttp.RequestCtx) error {
 	for name, more := range fromBody {
 		values[name] = append(values[name], more...)
 	}
-	purge := proxy.Purge{URLs: values["url"], Prefixes: values["prefix"], Tags: values["tag"], Hosts: values["host"]}
+	purge := proxy.Purge{URLs: values["url"], Prefixes: values["prefix"], Tags: values["tag"], Hosts: values["host"], Peer: peerOf(c)}
 	for name, flag := range map[string]*bool{"all": &purge.All, "soft": &purge.Soft, "wait": &purge.Wait} {
 		for _, text := range values[name] {
 			if *flag, err = strconv.ParseBool(text); err != nil {
@@ -108,11 +108,19 @@ func fromPlugin(c *fasthttp.RequestCtx) bool {
 	return proxy.IsPluginMethod(string(c.Method()))
 }
 
-func (s *Server) pluginPurge(c *fasthttp.RequestCtx) error {
+func pluginRequest(c *fasthttp.RequestCtx) proxy.PluginPurge {
 	r := proxy.PluginPurge{
 		Method: string(c.Method()), Host: string(c.Host()), Target: string(c.Request.Header.RequestURI()),
-		Header: func(name string) string { return header(c, name) },
+		Header: func(name string) string { return header(c, name) }, Peer: peerOf(c),
 	}
+	for name := range c.Request.Header.All() {
+		r.Fields = append(r.Fields, string(name))
+	}
+	return r
+}
+
+func (s *Server) pluginPurge(c *fasthttp.RequestCtx) error {
+	r := pluginRequest(c)
 	// A Host that names this port, perhaps through a tunnel, names no site.
 	_, ownPort, _ := net.SplitHostPort(s.listener.Addr().String())
 	if _, port, _ := net.SplitHostPort(r.Host); port == ownPort || loopbackHost(r.Host) {

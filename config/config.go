@@ -20,6 +20,7 @@ type Config struct {
 	StaleWhileRevalidate Duration `env:"STALE_WHILE_REVALIDATE" envDefault:"0" example:"30s" help:"How long a stale copy is served while it is refreshed, unless the response says."`
 	SetCookie            string   `env:"SET_COOKIE" envDefault:"bypass" example:"strip" oneOf:"bypass strip store" help:"A response with Set-Cookie: bypass the cache, strip the cookie from the stored copy, or store it too."`
 	ClientRefresh        bool     `env:"CLIENT_REFRESH" envDefault:"false" example:"true" help:"Honour a request's no-cache, max-age and min-fresh."`
+	ForwardTags          bool     `env:"FORWARD_TAGS" envDefault:"false" example:"true" help:"Pass Surrogate-Key and the other tag headers on, for a CDN in front."`
 
 	RulesFile   string `env:"RULES" example:"/etc/larder/rules.yaml" help:"A YAML file of rules by host, path and method. It is read again when it changes."`
 	Compress    List   `env:"COMPRESS" example:"zstd,br,gzip" help:"Codings in which stored text is offered, best first: any of zstd, br and gzip."`
@@ -44,7 +45,7 @@ type Config struct {
 	FleetMaxDisconnect Duration `env:"FLEET_MAX_DISCONNECT" envDefault:"5m" example:"30s" help:"How long a replica that cannot hear purges keeps serving what it holds; 0 for no limit."`
 
 	TrustedProxies Networks `env:"TRUSTED_PROXIES" envDefault:"private" example:"10.0.0.0/8,192.0.2.7" help:"Peers whose Forwarded and X-Forwarded-* headers pass: CIDRs, private (loopback and private ranges), or none."`
-	PurgeAllow     Networks `env:"PURGE_ALLOW" envDefault:"none" example:"10.0.0.0/8" help:"Peers that may send PURGE and BAN to the traffic port."`
+	PurgeAllow     Networks `env:"PURGE_ALLOW" envDefault:"none" example:"10.0.0.0/8" help:"Peers that may send PURGE and BAN, to the traffic port or the admin port."`
 	PurgeToken     Secret   `env:"PURGE_TOKEN" example:"a-long-random-string" help:"A token that allows PURGE and BAN on the traffic port."`
 
 	UpstreamOwnHost        bool     `env:"UPSTREAM_OWN_HOST" envDefault:"false" example:"true" help:"Send the upstream's own Host instead of the client's."`

@@ -26,6 +26,18 @@ var pluginRequests = []struct {
 	{"FOSHttpCache", "BAN /", []string{"X-Host: ^(b|c)$", "X-Url: ^/p", "X-Content-Type: text/plain"}, "a/p1 a/p12 a/blog/p1"},
 	{"FOSHttpCache", "BAN /", []string{"X-Host: .*", "X-Url: .*", "X-Content-Type: image/"}, "a/p1 a/p12 a/blog/p1 b/p1"},
 	{"FOSHttpCache", "PURGEKEYS /", []string{"xkey-softpurge: blog p12"}, "a/p1 b/p1"},
+	{"FOSHttpCache", "BAN /", []string{"X-Host: ^a$", "X-Url: .*", "X-Content-Type: .*", "X-Cache-Tags: (p1)(,.+)?$"}, "a/p12 b/p1"},
+	{"FOSHttpCache", "PURGETAGS /", []string{"X-Cache-Tags: blog,p12"}, "a/p1 b/p1"},
+	{"API Platform", "BAN /", []string{`ApiPlatform-Ban-Regex: (p1|2)($|\,)`}, "a/p12"},
+	{"Drupal", "BAN /", []string{"Purge-Cache-Tags: p1|p2"}, "a/p12"},
+	{"Drupal", "BAN /tags", []string{"Cache-Tags: blog p12"}, "a/p1 b/p1"},
+	{"Drupal", "BAN /p*", nil, "a/blog/p1 b/p1"},
+	{"Drupal", "BAN /.*", nil, ""},
+	{"Drupal", "URIBAN /blog/p1", nil, "a/p1 a/p12 b/p1"},
+	{"TYPO3", "BAN /", []string{"Varnish-Ban-All: 1", "Varnish-Ban-TYPO3-Sitename: s"}, ""},
+	{"Shopware", "BAN /", []string{"Accept: */*"}, ""},
+	{"W3 Total Cache", "PURGE /.*", nil, "b/p1"},
+	{"W3 Total Cache", "PURGE /blog/.*", nil, "a/p1 a/p12 b/p1"},
 }
 
 func TestPluginsPurgeOnBothPorts(t *testing.T) {

@@ -107,6 +107,7 @@ func (p *Proxy) startEngine() {
 	p.engine = engine.New(p.life, engine.Options{
 		Store: p.store, Fleet: p.fleet, Observer: &p.observer, Now: p.now, Log: p.noisy, OnPanic: p.logPanic,
 		ClientRefresh:   p.cfg.ClientRefresh,
+		ForwardTags:     p.cfg.ForwardTags,
 		MaxWaiters:      int(p.cfg.MaxWaiters),
 		UpstreamTimeout: p.cfg.UpstreamTimeout.Duration,
 		FleetLease:      p.cfg.FleetLease.Duration,

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"net/netip"
 	"strings"
 
 	"github.com/larder-cache/larder/proxy/internal/fleet"
@@ -21,6 +22,8 @@ type Purge struct {
 
 	Soft bool // make the responses stale instead of removing them
 	Wait bool // in a fleet, for the live replicas to confirm
+
+	Peer netip.Addr // who asked, for the log
 }
 
 // PurgeResult is the answer of /purge.
@@ -72,15 +75,15 @@ func (p *Proxy) Purge(ctx context.Context, asked Purge) (PurgeResult, error) {
 		if tag == "" {
 			return PurgeResult{}, errors.New("tag is empty")
 		}
-		selectors = append(selectors, purge.Selector{Tag: tag})
+		selectors = append(selectors, purge.SelectTag(tag)...)
 	}
 	if asked.All {
 		selectors = []purge.Selector{{}}
 	}
-	return p.purge(ctx, purge.Purge{Selectors: selectors, Soft: asked.Soft}, asked.Wait)
+	return p.purge(ctx, purge.Purge{Selectors: selectors, Soft: asked.Soft}, asked.Wait, asked.Peer)
 }
 
-func (p *Proxy) purge(ctx context.Context, asked purge.Purge, wait bool) (PurgeResult, error) {
+func (p *Proxy) purge(ctx context.Context, asked purge.Purge, wait bool, peer netip.Addr) (PurgeResult, error) {
 	switch n := len(asked.Selectors); {
 	case n == 0:
 		return PurgeResult{}, errors.New("nothing to purge: give url, prefix, tag, host or all=true")
@@ -97,7 +100,12 @@ func (p *Proxy) purge(ctx context.Context, asked purge.Purge, wait bool) (PurgeR
 	case len(reach.Unconfirmed) > 0:
 		result.Error = "the purge was published, but not confirmed by " + strings.Join(reach.Unconfirmed, ", ")
 	}
-	p.log.Debug().Int("selectors", len(asked.Selectors)).Bool("soft", asked.Soft).Int("purged", result.Purged).Msg("purge")
+	line := p.log.Info()
+	if peer.IsValid() {
+		line.Stringer("peer", peer)
+	}
+	line.Strs("selectors", purge.Describe(asked)).Int("selector_count", len(asked.Selectors)).
+		Bool("soft", asked.Soft).Int("purged", result.Purged).Msg("purge")
 	return result, nil
 }
 

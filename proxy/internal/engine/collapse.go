@@ -253,7 +253,7 @@ func (t *transaction) takeOver() state {
 	if reason == vocab.NotAdmitted { // the response is cacheable, and only lost to more popular ones
 		r.Outcome = vocab.Miss
 	}
-	r.Response.Header = forClients(r.Response.Header)
+	r.Response.Header = t.engine.forClients(r.Response.Header)
 	r.unwatch = context.AfterFunc(t.caller.Context(), f.cancel)
 	r.waiter, t.waiter = t.waiter, waiter{}
 	return done

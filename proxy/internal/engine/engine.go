@@ -58,6 +58,7 @@ type Options struct {
 	OnPanic  func(*cachecore.PanicError)
 
 	ClientRefresh   bool          // honour a request's no-cache, max-age and min-fresh
+	ForwardTags     bool          // leave the tag fields in responses, for a cache in front
 	MaxWaiters      int           // at one fill, beside its leader
 	UpstreamTimeout time.Duration // for each part of a body that is being stored
 	FleetLease      time.Duration // how long other replicas wait for a body

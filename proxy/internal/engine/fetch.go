@@ -108,6 +108,6 @@ func (got *fetched) parseTags() (ok bool) {
 
 // forClients removes, in place, the fields that are for the cache alone and the one
 // that Larder replaces.
-func forClients(h message.Header) message.Header {
-	return slices.DeleteFunc(h, func(f message.Field) bool { return purge.IsTagField(f) || f.Is("X-Cache") })
+func (e *Engine) forClients(h message.Header) message.Header {
+	return slices.DeleteFunc(h, func(f message.Field) bool { return !e.ForwardTags && purge.IsTagField(f) || f.Is("X-Cache") })
 }

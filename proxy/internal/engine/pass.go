@@ -65,7 +65,7 @@ func (t *transaction) fetchAsSent() *fetched {
 }
 
 func (t *transaction) inform(res *message.Response) {
-	res.Header = forClients(res.Header)
+	res.Header = t.engine.forClients(res.Header)
 	t.caller.Inform(res)
 }
 
@@ -79,7 +79,7 @@ func (t *transaction) relay(got *fetched, reason vocab.Reason) state {
 	if got.status == 0 && t.caller.Context().Err() != nil {
 		return t.abandon(vocab.Pass)
 	}
-	got.Header = forClients(got.Header)
+	got.Header = t.engine.forClients(got.Header)
 	r.Response, r.Final, r.Outcome, r.Reason = got.Response, true, vocab.Pass, cmp.Or(got.failure, reason)
 	return done
 }

@@ -99,7 +99,7 @@ func (f *fill) newObject(got *fetched, v *rfc9111.Verdict) (*store.Object, *mess
 		o.Alias = strings.Clone(f.selector.Alias(o.Vary, language))
 	}
 	head := &message.Response{Status: got.Status, Phrase: got.Phrase, Length: got.Length}
-	head.Header = slices.DeleteFunc(forClients(slices.Clone(got.Header)), func(field message.Field) bool {
+	head.Header = slices.DeleteFunc(f.engine.forClients(slices.Clone(got.Header)), func(field message.Field) bool {
 		withheld := field.IsAny(v.Withheld...)
 		if withheld {
 			f.outcome.withheld = append(f.outcome.withheld, field)

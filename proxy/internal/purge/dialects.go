@@ -4,7 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"regexp"
-	"regexp/syntax"
+	"slices"
 	"strings"
 
 	"github.com/larder-cache/larder/proxy/internal/message"
@@ -16,90 +16,239 @@ type PluginRequest struct {
 	Host   string // empty for every host
 	Target string
 	Header func(name string) string // all lines of a field, joined by commas
+	Fields []string                 // the names of all its fields
 }
 
-// IsPluginMethod reports whether plugins purge with a method. PURGEKEYS is
-// FOSHttpCache's for xkey.
+// IsPluginMethod reports whether plugins purge with a method. PURGEKEYS and
+// PURGETAGS are FOSHttpCache's, and URIBAN is Drupal's.
 func IsPluginMethod(method string) bool {
-	return method == "PURGE" || method == "BAN" || method == "PURGEKEYS"
+	return method == "PURGE" || method == "BAN" || method == "PURGEKEYS" || method == "PURGETAGS" || method == "URIBAN"
 }
 
-// Translate returns the purge that a plugin means.
+// selectorField is a request field that says by itself what to purge, whatever
+// the request's path and Host.
+type selectorField struct {
+	name string
+	read func(value string) ([]Selector, error)
+}
+
+var selectorFields = []selectorField{
+	{"Surrogate-Key", readKeys},
+	{"Cache-Tag", readKeys},
+	{"xkey", readKeys},
+	{"xkey-purge", readKeys},
+	{"xkey-softpurge", readKeys},
+	{"key", readKeys}, // Ibexa
+	{"X-Shopware-Invalidates", readKeys},
+	{"Varnish-Ban-TYPO3-Tag", readKeys},
+	{"Varnish-Ban-TYPO3-Pid", readPageIDs},
+	{"Cache-Tags", readBareList},           // Drupal
+	{"Purge-Cache-Tags", readBareList},     // Drupal
+	{"X-Cache-Tags-Pattern", readBareList}, // WordPress
+	{"X-Magento-Tags-Pattern", readMagentoPattern},
+	{"ApiPlatform-Ban-Regex", readQuotedList},
+	{"X-Pool", readAll},          // Magento's pools are not indexed, so all of them go.
+	{"Varnish-Ban-All", readAll}, // TYPO3
+	{"Clear-Cache", readAll},     // FOSHttpCache
+}
+
+// Translate returns the purge that a plugin means, or why that cannot be told.
 func (r PluginRequest) Translate(selectURL URLSelectors) (Purge, error) {
 	if _, target, absolute := message.SplitURL(r.Target); absolute {
 		r.Target = target
 	}
-	purge := Purge{Soft: r.Header("Fastly-Soft-Purge") == "1" || r.Header("xkey-softpurge") != ""}
-	for _, name := range []string{"Surrogate-Key", "xkey", "xkey-purge", "xkey-softpurge"} {
-		for _, tag := range strings.Fields(strings.ReplaceAll(r.Header(name), ",", " ")) {
-			purge.Selectors = append(purge.Selectors, Selector{Tag: tag})
-		}
+	if err := r.refuseUnknown(looksLikeSelector); err != nil {
+		return Purge{}, err
 	}
-	var err error
-	pattern := func(name, text string) *regexp.Regexp {
-		re, compileErr := compilePattern(text)
-		if compileErr != nil {
-			err = fmt.Errorf("%s: %w", name, compileErr)
-		}
-		return re
+	selectors, err := r.bySelectorFields()
+	if err == nil && len(selectors) == 0 {
+		selectors, err = r.byURL(selectURL)
 	}
-	field := func(name string) *regexp.Regexp { return pattern(name, r.Header(name)) }
-
-	switch {
-	case len(purge.Selectors) > 0:
-	case r.Method == "PURGEKEYS":
-		err = errors.New("PURGEKEYS takes its tags in xkey-purge or xkey-softpurge")
-	case r.Header("X-Pool") != "": // a Magento deployment; pools are not indexed, so all of them go
-		purge.Selectors = []Selector{{}}
-	case r.Header("X-Cache-Tags-Pattern") != "": // WordPress, when it purges by tags
-		purge.Selectors = []Selector{{TagsPattern: field("X-Cache-Tags-Pattern")}}
-	case r.Header("X-Magento-Tags-Pattern") != "":
-		purge.Selectors = []Selector{{TagsPattern: field("X-Magento-Tags-Pattern")}}
-	case r.Method == "BAN" && r.Header("X-Host")+r.Header("X-Url")+r.Header("X-Content-Type")+r.Header("X-Cache-Tags") != "":
-		purge.Selectors = []Selector{{ // FOSHttpCache
-			HostPattern: field("X-Host"), TargetPattern: field("X-Url"),
-			TypePattern: field("X-Content-Type"), TagsPattern: field("X-Cache-Tags"),
-		}}
-	case r.Method == "BAN" || strings.EqualFold(r.Header("X-Purge-Method"), "regex"): // WordPress
-		purge.Selectors = []Selector{{Host: r.Host, TargetPattern: pattern("the path", r.Target)}}
-	default:
-		purge.Selectors = selectURL(r.Host, r.Target)
+	if err != nil {
+		return Purge{}, err
 	}
-	return purge, err
+	soft := r.Header("Fastly-Soft-Purge") == "1" || r.Header("xkey-softpurge") != ""
+	return Purge{Selectors: selectors, Soft: soft}, nil
 }
 
-// Go's regular expressions take time in proportion to the size of the pattern
-// once compiled, so that is bounded too. Magento sends up to 8 KiB at a time.
-const (
-	maxPatternLength  = 16 << 10
-	maxPatternProgram = 32 << 10
-)
+// bySelectorFields returns what the request's selector fields pick, which is
+// nothing only if it has none.
+func (r PluginRequest) bySelectorFields() (selectors []Selector, err error) {
+	var empty string
+	for _, field := range append(slices.Clip(selectorFields), selectorField{"X-Cache-Tags", r.readCacheTags}) {
+		var picked []Selector
+		if value := r.Header(field.name); value != "" {
+			if picked, err = field.read(value); err != nil {
+				return nil, fmt.Errorf("%s: %w", field.name, err)
+			}
+		}
+		if len(picked) == 0 && r.has(field.name) {
+			empty = field.name
+		}
+		selectors = append(selectors, picked...)
+	}
+	if len(selectors) == 0 && empty != "" {
+		return nil, fmt.Errorf("%s names nothing to purge", empty)
+	}
+	return selectors, nil
+}
 
-// compilePattern returns nil for a pattern that matches everything.
-func compilePattern(text string) (*regexp.Regexp, error) {
-	if text == "" || text == ".*" {
-		return nil, nil //nolint:nilnil // no condition
+func (r PluginRequest) has(name string) bool {
+	return r.Header(name) != "" || slices.ContainsFunc(r.Fields, func(own string) bool { return strings.EqualFold(own, name) })
+}
+
+// readCacheTags reads X-Cache-Tags. That is a list for Drupal, and for
+// FOSHttpCache a pattern that holds together with its other conditions.
+func (r PluginRequest) readCacheTags(value string) ([]Selector, error) {
+	if r.Method == "PURGETAGS" {
+		var selectors []Selector
+		for tag := range strings.SplitSeq(value, ",") {
+			selectors = append(selectors, SelectTag(message.Trim(tag))...)
+		}
+		return selectors, nil
 	}
-	if len(text) > maxPatternLength {
-		return nil, fmt.Errorf("the pattern is longer than %d KiB", maxPatternLength>>10)
+	if !r.hasConditions() {
+		return readBareList(value)
 	}
-	parsed, err := syntax.Parse(text, syntax.Perl)
+	conditions, err := r.conditions()
 	if err != nil {
 		return nil, err
 	}
-	if expandedSize(parsed) > maxPatternProgram {
-		return nil, fmt.Errorf("the pattern expands to more than %d steps", maxPatternProgram)
+	selectors, err := readQuotedList(value)
+	for i, sel := range selectors {
+		conditions.Tag, conditions.TagsPattern = sel.Tag, sel.TagsPattern
+		selectors[i] = conditions
 	}
-	return regexp.Compile(text)
+	return selectors, err
 }
 
-func expandedSize(re *syntax.Regexp) int {
-	size := 1
-	if re.Op == syntax.OpLiteral {
-		size = len(re.Rune)
+var conditionFields = []string{"X-Host", "X-Url", "X-Content-Type"}
+
+func (r PluginRequest) hasConditions() bool {
+	return slices.ContainsFunc(conditionFields, func(name string) bool { return r.Header(name) != "" })
+}
+
+// conditions returns the selector for the patterns of a FOSHttpCache ban, less its tags.
+func (r PluginRequest) conditions() (Selector, error) {
+	var failed error
+	field := func(name string) *regexp.Regexp {
+		re, err := compilePattern(r.Header(name))
+		if err != nil {
+			failed = fmt.Errorf("%s: %w", name, err)
+		}
+		return re
 	}
-	for _, sub := range re.Sub {
-		size += expandedSize(sub)
+	sel := Selector{HostPattern: field("X-Host"), TargetPattern: field("X-Url"), TypePattern: field("X-Content-Type")}
+	return sel, failed
+}
+
+// byURL returns what a request without a selector field picks.
+func (r PluginRequest) byURL(selectURL URLSelectors) ([]Selector, error) {
+	mode := strings.ToLower(r.Header("X-Purge-Method"))
+	switch {
+	case r.Method == "PURGEKEYS":
+		return nil, errors.New("PURGEKEYS takes its tags in xkey-purge or xkey-softpurge")
+	case r.Method == "PURGETAGS":
+		return nil, errors.New("PURGETAGS takes its tags in X-Cache-Tags")
+	case r.Method == "BAN" && r.Target == "/tags":
+		return nil, errors.New("BAN /tags takes its tags in Cache-Tags")
+	case r.has("Varnish-Ban-TYPO3-Sitename"):
+		return nil, errors.New("Varnish-Ban-TYPO3-Sitename takes a page, a tag or Varnish-Ban-All with it")
+	case r.Method == "BAN" && !r.hasConditions() && slices.ContainsFunc(conditionFields, r.has):
+		return nil, errors.New("the ban's X-Host, X-Url or X-Content-Type is empty")
+	case !slices.Contains([]string{"", "default", "exact", "regex"}, mode):
+		return nil, fmt.Errorf("X-Purge-Method %.40q is not default, exact or regex, and no field names any tags", mode)
 	}
-	return size * max(1, re.Min, re.Max)
+	// A ban may cover the whole cache, so any unknown field may be what was to narrow it.
+	if r.Method == "BAN" {
+		if err := r.refuseUnknown(func(name string) bool { return !isIncidental(name) }); err != nil {
+			return nil, err
+		}
+	}
+	if r.Method == "BAN" && r.hasConditions() || r.Header("X-Url") != "" {
+		return r.byConditions(selectURL)
+	}
+	selectors, err := r.byPath(mode, selectURL)
+	if err != nil {
+		return nil, fmt.Errorf("the path: %w", err)
+	}
+	return selectors, nil
+}
+
+// byConditions returns what X-Host, X-Url and X-Content-Type pick.
+func (r PluginRequest) byConditions(selectURL URLSelectors) ([]Selector, error) {
+	if host, target, absolute := message.SplitURL(r.Header("X-Url")); absolute { // as a pattern it could match no target
+		return selectURL(host, target), nil
+	}
+	conditions, err := r.conditions()
+	selectors := []Selector{conditions}
+	switch {
+	case r.Header("X-Url") == r.Target && r.Target != "/": // TYPO3's varnishcache does not escape it
+		selectors = append(selectors, selectURL(r.Header("X-Host"), r.Target)...)
+	case r.Method != "BAN":
+		selectors = append(selectors, selectURL(r.site(), r.Target)...)
+	}
+	return selectors, err
+}
+
+func readKeys(value string) (selectors []Selector, _ error) {
+	for tag := range strings.FieldsFuncSeq(value, separatesTags) {
+		selectors = append(selectors, Selector{Tag: tag})
+	}
+	return selectors, nil
+}
+
+func readPageIDs(value string) (selectors []Selector, _ error) {
+	for id := range strings.FieldsFuncSeq(value, separatesTags) {
+		selectors = append(selectors, Selector{Tag: pageTag(id)})
+	}
+	return selectors, nil
+}
+
+func readAll(value string) ([]Selector, error) {
+	if value == "0" || strings.EqualFold(value, "false") {
+		return nil, nil
+	}
+	return Everything().Selectors, nil
+}
+
+// readBareList reads whole tags that are joined by pipes, commas or spaces, and
+// not escaped. Varnish would search for them as a pattern, so a value with more
+// syntax than pipes and dots is taken for one.
+func readBareList(value string) (selectors []Selector, err error) {
+	if value == "." || strings.ContainsAny(value, patternSyntax) {
+		// Without an anchor or an escape, it may also be a list of unusual tags.
+		if selectors, err = readQuotedList(value); err != nil || value == ".*" || strings.ContainsAny(value, `^$\`) {
+			return selectors, err
+		}
+	}
+	for word := range strings.FieldsFuncSeq(value, separatesTags) {
+		for tag := range strings.FieldsFuncSeq(word, func(r rune) bool { return r == '|' }) {
+			selectors = append(selectors, Selector{Tag: tag})
+		}
+		if strings.Contains(strings.Trim(word, "|"), "|") && len(word) <= maxTagLength { // Drupal allows a pipe in a tag
+			selectors = append(selectors, Selector{Tag: word})
+		}
+	}
+	return selectors, nil
+}
+
+// readQuotedList reads the pattern that API Platform or FOSHttpCache makes of
+// escaped tags. Some of their releases anchor only the end of each.
+func readQuotedList(value string) ([]Selector, error) { return selectByTagsPattern(value, true) }
+
+// readMagentoPattern reads ((^|,)a(,|$))|((^|,)b(,|$)). Some releases cut a long
+// one into batches at any pipe, even one within a tag's brackets.
+func readMagentoPattern(value string) ([]Selector, error) {
+	value = strings.TrimSuffix(strings.TrimPrefix(value, "$))|"), "|((^")
+	if strings.HasPrefix(value, ",)") {
+		value = "((^|" + value
+	}
+	if strings.HasSuffix(value, "(,") {
+		value += "|$))"
+	}
+	if value == "" {
+		return nil, nil
+	}
+	return selectByTagsPattern(value, false)
 }

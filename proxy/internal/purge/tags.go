@@ -1,9 +1,12 @@
 package purge
 
 import (
+	"fmt"
 	"iter"
+	"regexp"
 	"slices"
 	"strings"
+	"unicode/utf8"
 
 	"github.com/dunglas/httpsfv"
 
@@ -57,7 +60,74 @@ func (t Tags) has(tag string) bool {
 // IsTagField reports whether a response field is a vendor's list of tags,
 // which is meant for the cache alone.
 func IsTagField(f message.Field) bool {
-	return f.IsAny("Surrogate-Key", "Cache-Tag", "Cache-Tags", "X-Cache-Tags", "xkey", "X-Magento-Tags", "Purge-Cache-Tags")
+	return f.IsAny("Surrogate-Key", "Cache-Tag", "Cache-Tags", "X-Cache-Tags", "xkey", "X-Magento-Tags", "Purge-Cache-Tags",
+		shopwareField, typo3Field)
+}
+
+const (
+	shopwareField = "X-Shopware-Cache-Id" //nolint:gosec // no credential, but tags separated by semicolons
+	typo3Field    = "TYPO3-Pid"           // it holds the number of a page
+)
+
+// pageTag returns the tag of a TYPO3 page, as TYPO3 itself spells it for xkey.
+func pageTag(id string) string { return "pageId_" + id }
+
+func separatesTags(r rune) bool { return r == ',' || r == ' ' || r == '\t' }
+
+func appendTags(tags []string, f message.Field) []string {
+	if f.Is(shopwareField) {
+		f.Value = strings.ReplaceAll(f.Value, ";", ",")
+	}
+	for tag := range strings.FieldsFuncSeq(f.Value, separatesTags) {
+		if f.Is(typo3Field) {
+			tag = pageTag(tag)
+		}
+		tags = append(tags, tag)
+	}
+	return tags
+}
+
+// SelectTag returns the selectors for a tag as its application knows it, and none
+// for an empty one. Only Cache-Groups keeps a tag with spaces whole. From any other
+// field it is stored as its words, so a response that has them all is picked too.
+func SelectTag(tag string) []Selector {
+	if tag == "" {
+		return nil
+	}
+	selectors := []Selector{{Tag: tag}}
+	if !strings.ContainsAny(tag, " \t") {
+		return selectors
+	}
+	const maxWords = 8 // ignoring the others can only pick more
+	var words []string
+	for word := range strings.FieldsFuncSeq(tag, separatesTags) {
+		if len(words) < maxWords && len(word) <= maxTagLength && !slices.Contains(words, word) {
+			words = append(words, word)
+		}
+	}
+	if len(words) == 0 {
+		return selectors
+	}
+	return append(selectors, Selector{Tag: words[0], TagsPattern: allOf(words[1:])})
+}
+
+// allOf returns a pattern for the responses that have all of some distinct tags,
+// in any order. A response has no tag twice, so it is enough to count them.
+func allOf(tags []string) *regexp.Regexp {
+	var quoted []string
+	for _, tag := range tags {
+		if utf8.ValidString(tag) { // a pattern can hold no other
+			quoted = append(quoted, regexp.QuoteMeta(tag))
+		}
+	}
+	if len(quoted) == 0 {
+		return nil
+	}
+	one := "(" + strings.Join(quoted, "|") + ")"
+	if len(quoted) > 1 {
+		one += fmt.Sprintf("((,.*)?,%s){%d}", one, len(quoted)-1)
+	}
+	return regexp.MustCompile("(^|,)" + one + "(,|$)")
 }
 
 // ParseTags collects the tags of a response. One that a 304 has refreshed keeps
@@ -68,7 +138,7 @@ func ParseTags(h message.Header, earlier Tags) (Tags, bool) {
 	tags = slices.AppendSeq(tags, earlier.All())
 	for _, f := range h {
 		if IsTagField(f) {
-			tags = append(tags, strings.FieldsFunc(f.Value, func(r rune) bool { return r == ',' || r == ' ' || r == '\t' })...)
+			tags = appendTags(tags, f)
 		}
 	}
 	if len(tags) == 0 {

@@ -27,6 +27,10 @@ func isForwarding(f message.Field) bool {
 	return spelt(f, "x-forwarded-") || spelt(f, "x-real-ip") || f.Is("Forwarded")
 }
 
+// ShowsRelay reports whether a forwarding field says that the peer is not the
+// client. Plugins send X-Forwarded-Proto themselves.
+func ShowsRelay(f message.Field) bool { return isForwarding(f) && !f.Is("X-Forwarded-Proto") }
+
 // isOverride reports whether a field makes some frameworks serve another URL
 // or method than the request names. Anyone may send one, so it joins the key.
 func isOverride(f message.Field) bool {

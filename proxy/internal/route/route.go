@@ -90,7 +90,7 @@ func (t *Table) inspect(r *Route, req *message.Request) {
 	for _, f := range req.Header {
 		switch {
 		case isForwarding(f):
-			r.Relayed = r.Relayed || !f.Is("X-Forwarded-Proto") // plugins send that one too
+			r.Relayed = r.Relayed || ShowsRelay(f)
 			if !t.trusts(req.Peer, f) {
 				r.forged = r.forged || f.Is("Forwarded")
 				continue
