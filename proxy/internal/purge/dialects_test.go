@@ -108,6 +108,7 @@ func TestWhatCannotBeInterpretedIsRefused(t *testing.T) {
 		ban + "Cache-Tags: |":                   "names nothing",
 		ban + `ApiPlatform-Ban-Regex: ()($|\,)`: "names nothing",
 		fosBan + "X-Cache-Tags:":                "names nothing",
+		magento + strings.Repeat("[^,] ", 33):   "more than 32 classes",
 		ban + "X-Url:":                          "is empty",
 		ban + "xkey: a\nCache-Tags: (":          "missing closing",
 		"PURGE a /\nX-Purge-Method: tags":       "X-Purge-Method",

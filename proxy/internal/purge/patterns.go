@@ -5,6 +5,7 @@ import (
 	"regexp"
 	"regexp/syntax"
 	"slices"
+	"unicode"
 )
 
 // Go's regular expressions take time in proportion to the size of the pattern
@@ -72,11 +73,29 @@ func selectByTagsPattern(text string, openStart bool) ([]Selector, error) {
 	if rest == nil {
 		return selectors, nil
 	}
-	if changed := matchCommaForSpace(rest); changed || rest != parsed {
+	spaced, printable := matchCommaForSpace(rest), wideClasses(rest) <= maxWideClasses
+	if spaced && !printable {
+		return nil, fmt.Errorf("the pattern has a space and more than %d classes such as [^,]", maxWideClasses)
+	}
+	if printable && (spaced || rest != parsed) {
 		text = rest.String()
 	}
 	re, err := regexp.Compile(text)
 	return append(selectors, Selector{TagsPattern: re}), err
+}
+
+// Printing a pattern takes milliseconds for each class that spans much of Unicode,
+// because package syntax looks through it for case folding.
+const maxWideClasses = 32
+
+func wideClasses(re *syntax.Regexp) (n int) {
+	if re.Op == syntax.OpCharClass && len(re.Rune) > 0 && re.Rune[len(re.Rune)-1] > unicode.MaxLatin1 {
+		return 1
+	}
+	for _, sub := range re.Sub {
+		n += wideClasses(sub)
+	}
+	return n
 }
 
 // matchCommaForSpace lets each space or \s in a pattern match a comma too, since
