@@ -96,7 +96,7 @@ func (t *transaction) takeOver() state {
 	if f.outcome.kind == cacheable || reason == vocab.NotAdmitted { // nothing in the response rules out sharing it
 		r.Outcome = vocab.Miss
 	}
-	r.Response.Header = forClients(r.Response.Header)
+	r.Response.Header = t.engine.forClients(r.Response.Header)
 	r.unwatch = context.AfterFunc(t.caller.Context(), f.cancel)
 	r.waiter, t.waiter = t.waiter, waiter{}
 	return done

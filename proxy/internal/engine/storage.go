@@ -123,7 +123,7 @@ func (f *fill) newObject(got *fetched, v *rfc9111.Verdict) (*store.Object, *mess
 	if v.Negative && got.Body == nil { // an error in answer to HEAD is stored without its content
 		head.Length = 0
 	}
-	head.Header = slices.DeleteFunc(forClients(slices.Clone(got.Header)), func(field message.Field) bool {
+	head.Header = slices.DeleteFunc(f.engine.forClients(slices.Clone(got.Header)), func(field message.Field) bool {
 		withheld := field.IsAny(v.Withheld...)
 		if withheld {
 			f.outcome.withheld = append(f.outcome.withheld, field)
