@@ -10,24 +10,60 @@ import "slices"
 type Purge struct {
 	Selectors []Selector `json:"selectors"`
 	Soft      bool       `json:"soft,omitempty"` // make them stale instead
+
+	prepared bool
+	lookup   *lookup // if it is prepared and has many selectors
 }
 
 // Everything returns the purge of all responses.
 func Everything() Purge { return Purge{Selectors: []Selector{{}}} }
 
-// Prepared returns the purge in the form that Covers expects.
+// fewSelectors is how many selectors are tried in turn, rather than looked up.
+const fewSelectors = 4
+
+// Prepared returns the purge in the form that Covers expects, with each selector
+// once. Its selectors must not be changed afterwards.
 func (p Purge) Prepared() Purge {
-	p.Selectors = slices.Clone(p.Selectors)
-	for i, sel := range p.Selectors {
-		p.Selectors[i] = sel.prepared()
+	if p.prepared {
+		return p
+	}
+	given := p.Selectors
+	p.Selectors, p.prepared = make([]Selector, 0, len(given)), true
+	var seen map[SelectorID]bool
+	if len(given) > fewSelectors {
+		seen = make(map[SelectorID]bool, len(given))
+	}
+	for _, sel := range given {
+		sel = sel.prepared()
+		if seen != nil {
+			id := sel.ID()
+			if seen[id] {
+				continue
+			}
+			seen[id] = true
+		} else if slices.ContainsFunc(p.Selectors, func(other Selector) bool { return other.ID() == sel.ID() }) {
+			continue
+		}
+		p.Selectors = append(p.Selectors, sel)
+	}
+	if len(p.Selectors) > fewSelectors {
+		p.lookup = newLookup(p.Selectors)
 	}
 	return p
 }
 
-// Covers reports whether a prepared purge picks the subject.
+// Covers reports whether a prepared purge picks the subject. Only selectors with
+// patterns make that take longer as their number grows.
 func (p *Purge) Covers(sub *Subject) bool {
-	for i := range p.Selectors {
-		if sel := &p.Selectors[i]; sel.coversKey(sub) && sel.coversResponse(sub) {
+	if p.lookup != nil {
+		return p.lookup.covers(sub)
+	}
+	return anyCovers(p.Selectors, sub)
+}
+
+func anyCovers(selectors []Selector, sub *Subject) bool {
+	for i := range selectors {
+		if sel := &selectors[i]; sel.coversKey(sub) && sel.coversResponse(sub) {
 			return true
 		}
 	}

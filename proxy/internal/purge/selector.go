@@ -2,6 +2,7 @@ package purge
 
 import (
 	"regexp"
+	"strconv"
 	"strings"
 
 	"github.com/larder-cache/larder/proxy/internal/message"
@@ -23,12 +24,43 @@ type Selector struct {
 	TargetPattern *regexp.Regexp `json:"target_pattern,omitempty"`
 	TagsPattern   *regexp.Regexp `json:"tags_pattern,omitempty"` // on the tags joined by commas
 	TypePattern   *regexp.Regexp `json:"type_pattern,omitempty"` // on Content-Type
+
+	upperPattern *regexp.Regexp // TargetPattern with its escapes in upper case, once prepared
+}
+
+// SelectorID is equal for selectors with the same conditions.
+type SelectorID struct{ host, target, prefix, tag, patterns string }
+
+// ID returns the selector's conditions as a key for a map.
+func (sel *Selector) ID() SelectorID {
+	id := SelectorID{host: sel.Host, target: sel.Target, prefix: sel.Prefix, tag: sel.Tag}
+	if sel.HasPattern() {
+		for _, re := range [...]*regexp.Regexp{sel.HostPattern, sel.TargetPattern, sel.TagsPattern, sel.TypePattern} {
+			if id.patterns += ","; re != nil {
+				id.patterns += strconv.Quote(re.String())
+			}
+		}
+	}
+	return id
+}
+
+// Size is the length of the text of the conditions.
+func (id SelectorID) Size() int {
+	return len(id.host) + len(id.target) + len(id.prefix) + len(id.tag) + len(id.patterns)
+}
+
+// HasPattern reports whether any condition is a pattern.
+func (sel *Selector) HasPattern() bool {
+	return sel.HostPattern != nil || sel.TargetPattern != nil || sel.TagsPattern != nil || sel.TypePattern != nil
 }
 
 // prepared returns the selector in the form that matching expects.
 func (sel Selector) prepared() Selector {
 	sel.Target, sel.Prefix = Canonical(sel.Target), Canonical(sel.Prefix)
 	sel.Host = siteName(sel.Host)
+	if sel.TargetPattern != nil {
+		sel.upperPattern = withUpperEscapes(sel.TargetPattern)
+	}
 	return sel
 }
 
@@ -45,38 +77,32 @@ func (sel *Selector) coversKey(sub *Subject) bool {
 	sub.split()
 	return (sel.Target == "" || sel.Target == sub.canonical) &&
 		strings.HasPrefix(sub.canonical, sel.Prefix) &&
-		(sel.TargetPattern == nil || sel.TargetPattern.MatchString(sub.parts.Target)) &&
-		(sel.Host == "" && sel.HostPattern == nil || sel.coversAnyHost(sub))
+		(sel.Host == "" && sel.HostPattern == nil || sel.coversAnyHost(sub)) &&
+		(sel.TargetPattern == nil || sub.skipsPatterns || sel.matchesTarget(sub.parts.Target))
 }
 
-// coversAnyHost tries the Host and those that a proxy in front forwarded: an
-// operator may know the site by either.
 func (sel *Selector) coversAnyHost(sub *Subject) bool {
-	if sel.coversHost(sub.parts.Host) {
-		return true
-	}
-	for facet := range strings.SplitSeq(sub.parts.Facets, "\n") {
-		if name, hosts, _ := strings.Cut(facet, "="); strings.HasSuffix(name, "forwarded-host") {
-			for host := range strings.SplitSeq(strings.ToLower(hosts), ",") {
-				if sel.coversHost(strings.Trim(host, ` "`)) {
-					return true
-				}
-			}
+	for host := range sub.hosts {
+		name, _ := message.SplitHost(host)
+		if (sel.Host == "" || sel.Host == host || sel.Host == name) &&
+			(sel.HostPattern == nil || sub.skipsPatterns || sel.HostPattern.MatchString(host) || sel.HostPattern.MatchString(name)) {
+			return true
 		}
 	}
 	return false
 }
 
-func (sel *Selector) coversHost(host string) bool {
-	name, _ := message.SplitHost(host)
-	return (sel.Host == "" || sel.Host == host || sel.Host == name) &&
-		(sel.HostPattern == nil || sel.HostPattern.MatchString(host) || sel.HostPattern.MatchString(name))
-}
-
 // coversResponse checks the other conditions. A response that has not arrived
 // yet may turn out to meet them.
 func (sel *Selector) coversResponse(sub *Subject) bool {
-	return sub.pending || (sel.Tag == "" || sub.tags.has(sel.Tag)) &&
-		(sel.TagsPattern == nil || sel.TagsPattern.MatchString(sub.tags.joined())) &&
+	switch {
+	case sub.pending:
+		return true
+	case sel.Tag != "" && !sub.tags.has(sel.Tag):
+		return false
+	case sub.skipsPatterns:
+		return true
+	}
+	return (sel.TagsPattern == nil || sel.TagsPattern.MatchString(sub.tags.joined())) &&
 		(sel.TypePattern == nil || sel.TypePattern.MatchString(sub.head.Get("Content-Type")))
 }

@@ -1,6 +1,7 @@
 package purge
 
 import (
+	"slices"
 	"strings"
 
 	"github.com/larder-cache/larder/keying"
@@ -14,6 +15,8 @@ type Subject struct {
 	head message.Head
 	// pending means that the response has not arrived, and may yet have any tags.
 	pending bool
+	// skipsPatterns means that every pattern is taken to match, without being run.
+	skipsPatterns bool
 
 	// These are worked out from the key on first use.
 	parts     keying.Parts
@@ -28,6 +31,59 @@ func Response(key string, tags Tags, head message.Head) Subject {
 // Pending returns the subject for a response that has not arrived. A purge covers
 // it if it may cover that response.
 func Pending(key string) Subject { return Subject{key: key, pending: true} }
+
+// WithoutPatterns returns the subject for a check under a lock. No pattern is run
+// on it: a purge covers it if the other conditions of a selector hold.
+func (sub *Subject) WithoutPatterns() Subject {
+	quick := *sub
+	quick.skipsPatterns = true
+	return quick
+}
+
+// Target is the Target of the prepared selectors that cover the subject.
+func (sub *Subject) Target() string {
+	sub.split()
+	return sub.canonical
+}
+
+// Hosts returns each Host by which a prepared selector covers the subject, once. It
+// uses room if that is large enough.
+func (sub *Subject) Hosts(room []string) []string {
+	sub.split()
+	hosts := room[:0]
+	for host := range sub.hosts {
+		name, _ := message.SplitHost(host)
+		hosts = append(hosts, host, name)
+	}
+	slices.Sort(hosts)
+	return slices.DeleteFunc(slices.Compact(hosts), func(host string) bool { return host == "" })
+}
+
+// forwardedHost ends the names of the facets that hold a forwarded host.
+const forwardedHost = "forwarded-host"
+
+// Forwarded reports whether the subject may have a host beside that of its URL.
+func (sub *Subject) Forwarded() bool {
+	sub.split()
+	return strings.Contains(sub.parts.Facets, forwardedHost)
+}
+
+// hosts yields the Host and those that a proxy in front forwarded: an operator
+// may know the site by either.
+func (sub *Subject) hosts(yield func(string) bool) {
+	if !yield(sub.parts.Host) {
+		return
+	}
+	for facet := range strings.SplitSeq(sub.parts.Facets, "\n") {
+		if name, hosts, _ := strings.Cut(facet, "="); strings.HasSuffix(name, forwardedHost) {
+			for host := range strings.SplitSeq(strings.ToLower(hosts), ",") {
+				if !yield(strings.Trim(host, ` "`)) {
+					return
+				}
+			}
+		}
+	}
+}
 
 func (sub *Subject) split() {
 	if sub.parts.URL == "" {
