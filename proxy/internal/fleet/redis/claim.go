@@ -118,7 +118,7 @@ func (f *Fleet) outdated(token, key string, request stamp) bool {
 // moment ahead.
 func (f *Fleet) awaitStamp(ahead stamp) {
 	for end := time.Now().Add(catchUpWait); time.Now().Before(end); f.pause(pollInterval) {
-		if at := f.applied(); ahead.epoch != at.epoch || ahead.number <= at.number {
+		if at := f.history.place(); ahead.epoch != at.epoch || ahead.number <= at.number {
 			break
 		}
 	}

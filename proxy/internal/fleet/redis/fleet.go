@@ -42,6 +42,8 @@ type Fleet struct {
 	outbox  chan struct{} // wakes the publisher
 	joined  chan struct{} // closed when the log has first been read
 
+	applying, scanning chan struct{} // semaphores: see maxApplying and maxScanning
+
 	following atomic.Bool // the history is up to date
 	cutOff    atomic.Bool // the last try to bring it up to date failed
 	tierDown  atomic.Bool // a shared value could not be reached
@@ -64,6 +66,7 @@ func Join(cfg *config.Config, log zerolog.Logger, self fleet.Replica) *Fleet {
 		cfg: cfg, log: log, self: self, redis: newClient(cfg), name: cfg.ReplicaName,
 		prefix: "larder:" + cfg.Namespace + ":", timeout: cfg.RedisTimeout.Duration,
 		outbox: make(chan struct{}, 1), joined: make(chan struct{}),
+		applying: make(chan struct{}, maxApplying), scanning: make(chan struct{}, maxScanning),
 	}
 	if f.name == "" {
 		host, _ := os.Hostname()
@@ -186,7 +189,7 @@ func (f *Fleet) Close() {
 func (f *Fleet) Status() *fleet.Status {
 	members := f.members.Load()
 	return &fleet.Status{
-		Connected: f.usable(), Replica: f.name, Members: members.names, MemberCount: members.count,
+		Connected: f.usable() && f.history.caughtUp(), Replica: f.name, Members: members.names, MemberCount: members.count,
 		SharedHits: f.hits.Load(), SharedMisses: f.misses.Load(),
 		PurgeLag: float64(f.lag.Load()/1000) / 1000, Pending: f.history.pendingCount(),
 		Flushes: f.flushes.Load(), Errors: f.errors.Load(),

@@ -33,7 +33,9 @@ func (f *Fleet) follow(tried func()) {
 		if err == nil {
 			lost = false
 			f.cutOff.Store(false)
-			if !f.following.Swap(true) {
+			if !f.following.Load() {
+				f.history.rejoin()
+				f.following.Store(true)
 				f.log.Info().Stringer("redis", f.cfg.Redis).Str("replica", f.name).Msg("joined the fleet")
 			}
 			heard()
@@ -97,7 +99,7 @@ func (f *Fleet) flush(why string) {
 // catchUp checks the replica's place and reads to the end of the log. If the
 // place is lost, it reads the log anew and empties the local store.
 func (f *Fleet) catchUp(lost bool) error {
-	at, asked := f.applied(), time.Now()
+	at, asked := f.history.place(), time.Now()
 	reply, err := f.run(syncScript, []string{f.logKey("log"), f.logKey("members")},
 		nonce(), strconv.FormatUint(at.epoch, 10), strconv.FormatUint(at.number, 10), at.nonce, f.name, strconv.Itoa(int(memberTTL.Seconds())))
 	if err != nil {
@@ -116,7 +118,7 @@ func (f *Fleet) catchUp(lost bool) error {
 	if lost || end.epoch != at.epoch {
 		return f.startOver(end)
 	}
-	for f.applied().number < end.number {
+	for f.history.place().number < end.number {
 		if n, err := f.applyNext(-1); err != nil || n == 0 {
 			return cmp.Or(err, errLostPlace)
 		}
@@ -132,7 +134,7 @@ func (f *Fleet) startOver(end stamp) error {
 		f.flush("purges may have been missed") // at once: reading the log may fail
 	}
 	var at stamp
-	var awaited []record
+	var awaited []*record
 	for at.number < end.number {
 		records, err := f.read(at, -1)
 		if err != nil {
@@ -153,7 +155,7 @@ func (f *Fleet) startOver(end stamp) error {
 		}
 	}
 	f.flush("purges may have been missed")
-	f.history.advance(at)
+	f.history.start(at)
 	for _, r := range awaited {
 		f.confirm(r.ID)
 	}
@@ -182,35 +184,23 @@ func (f *Fleet) listen() error {
 	return nil
 }
 
-// applyNext applies the records that follow. Each joins the history before it
-// reaches the store: a shared value that is checked too early to meet it there
-// belongs to a fill that is older than the local purge, and so is void too.
+// applyNext reads the records that follow, and starts to apply them.
 func (f *Fleet) applyNext(block time.Duration) (int, error) {
-	at := f.applied()
+	at := f.history.place()
 	records, err := f.read(at, block)
 	for _, r := range records {
 		if !r.follows(at) {
 			return 0, errLostPlace
 		}
-		own := f.history.remember(r)
-		if len(own) == 0 && len(r.Purge.Selectors) > 0 {
-			f.self.Purge(r.Purge)
-			if r.At != 0 {
-				f.lag.Store(max(0, time.Now().UnixNano()-r.At))
-			}
-		}
+		f.apply(r)
 		at = r.stamp
-		f.history.advance(at)
-		if markLogged(own); r.Confirm {
-			f.confirm(r.ID)
-		}
 	}
 	return len(records), err
 }
 
 // read returns the records after a position, waiting for up to block unless
 // that is negative.
-func (f *Fleet) read(after stamp, block time.Duration) (records []record, err error) {
+func (f *Fleet) read(after stamp, block time.Duration) (records []*record, err error) {
 	// Redis looks at its blocked clients only ten times a second.
 	ctx, cancel := context.WithTimeout(f.life, max(block, 0)+f.timeout+200*time.Millisecond)
 	defer cancel()
@@ -224,7 +214,7 @@ func (f *Fleet) read(after stamp, block time.Duration) (records []record, err er
 	for _, stream := range streams {
 		for _, message := range stream.Messages {
 			field := func(name string) string { text, _ := message.Values[name].(string); return text }
-			records = append(records, parseRecord(parseStamp(message.ID+" "+field("nonce")), field("previous"), field("body")))
+			records = append(records, new(parseRecord(parseStamp(message.ID+" "+field("nonce")), field("previous"), field("body"))))
 		}
 	}
 	return records, err

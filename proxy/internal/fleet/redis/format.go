@@ -66,6 +66,9 @@ type record struct {
 	// If this replica sent it: its purges as they were given, and when it came back.
 	own   []purge.Purge
 	heard time.Time
+
+	next     *record // set once, under history.mu
+	finished bool    // the local store has seen it; guarded by history.mu
 }
 
 // parseRecord reads a record. The first of an epoch has no body; one that cannot

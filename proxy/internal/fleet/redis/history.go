@@ -40,13 +40,15 @@ type history struct {
 	local *purge.Log // is given applied as its token
 
 	mu      sync.RWMutex
-	records []record // consecutive
+	records []*record // consecutive
 	bytes   int
-	applied stamp     // the local store has seen all purges up to here
 	dropped time.Time // when the last own record that no longer fits was heard
 
-	pending   []*pending
-	selectors int // in pending
+	applied    stamp     // the local store has seen all purges up to here
+	unfinished []*record // all records after applied
+	rejoined   uint64    // the number of the last record when the replica last reconnected
+
+	pending backlog
 }
 
 // applied returns the place up to which this replica has applied all purges.
@@ -56,53 +58,102 @@ func (f *Fleet) applied() stamp {
 	return f.history.applied
 }
 
+// place returns how far this replica has read the log, which may be further than
+// it has applied it.
+func (h *history) place() stamp {
+	h.mu.RLock()
+	defer h.mu.RUnlock()
+	if h.applied == (stamp{}) {
+		return stamp{}
+	}
+	return h.records[len(h.records)-1].stamp
+}
+
+// rejoin notes that the records so far are those that the replica had missed.
+func (h *history) rejoin() {
+	at := h.place()
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	h.rejoined = at.number
+}
+
+// caughtUp reports whether the records that the replica had missed have been applied.
+func (h *history) caughtUp() bool {
+	h.mu.RLock()
+	defer h.mu.RUnlock()
+	return h.applied.number >= h.rejoined
+}
+
 // knows reports whether the purges since a stamp can all be listed.
 func (h *history) knows(since stamp) bool {
 	h.mu.RLock()
 	defer h.mu.RUnlock()
-	_, ok := h.after(since)
-	return ok
+	return h.find(since) != nil
 }
 
 func anyRecord(*record) bool { return true }
 
 // voids reports whether a response fetched after since may have been purged, by a
-// pending purge or by a record that counts.
+// pending purge or by a record that counts. It tries them without the lock, since
+// they may have patterns.
 func (h *history) voids(since stamp, subject purge.Subject, counts func(*record) bool) bool {
+	r, last, own := h.after(since)
+	if r == nil {
+		return true
+	}
+	for r != last {
+		if r = r.next; counts(r) && r.Purge.Covers(&subject) {
+			return true
+		}
+	}
+	return slices.ContainsFunc(own, func(p *purge.Purge) bool { return p.Covers(&subject) })
+}
+
+// after returns the record with a stamp, the last record and the pending purges,
+// or nothing if the stamp is not known.
+func (h *history) after(since stamp) (first, last *record, own []*purge.Purge) {
 	h.mu.RLock()
 	defer h.mu.RUnlock()
-	later, ok := h.after(since)
-	for i := range later {
-		ok = ok && (!counts(&later[i]) || !later[i].Purge.Covers(&subject))
+	if first = h.find(since); first == nil {
+		return nil, nil, nil
 	}
-	return !ok || slices.ContainsFunc(h.pending, func(p *pending) bool { return p.prepared.Covers(&subject) })
+	for _, p := range h.pending.purges {
+		own = append(own, p.prepared)
+	}
+	return first, h.records[len(h.records)-1], own
 }
 
-func (h *history) after(since stamp) ([]record, bool) {
+func (h *history) find(at stamp) *record {
 	if len(h.records) == 0 || h.applied == (stamp{}) { // or the log is still being read
-		return nil, false
+		return nil
 	}
-	i := since.number - h.records[0].number // wraps if it is earlier
-	if i >= uint64(len(h.records)) || h.records[i].stamp != since {
-		return nil, false
+	i := at.number - h.records[0].number // wraps if it is earlier
+	if i >= uint64(len(h.records)) || h.records[i].stamp != at {
+		return nil
 	}
-	return h.records[i+1:], true
+	return h.records[i]
 }
 
-// remember adds the next record, and reports whether it is this replica's own.
-func (h *history) remember(r record) (own []*pending) {
+// remember adds the next record, and returns this replica's own purges in it.
+func (h *history) remember(r *record) (own []*pending) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	own = h.withdraw(func(p *pending) bool { return p.sentAs != "" && p.sentAs == r.ID })
+	own = h.pending.withdraw(func(p *pending) bool { return p.sentAs != "" && p.sentAs == r.ID })
 	for _, p := range own {
 		r.own, r.heard = append(r.own, p.purge), time.Now()
+	}
+	if len(h.records) > 0 {
+		h.records[len(h.records)-1].next = r
+	}
+	if h.applied != (stamp{}) { // a replica that is starting over empties itself instead
+		h.unfinished = append(h.unfinished, r)
 	}
 	h.records, h.bytes = append(h.records, r), h.bytes+r.size
 	for len(h.records) > maxRecords || h.bytes > maxRecordBytes && len(h.records) > 1 {
 		if h.bytes -= h.records[0].size; h.records[0].own != nil {
 			h.dropped = h.records[0].heard
 		}
-		h.records[0], h.records = record{}, h.records[1:]
+		h.records[0], h.records = nil, h.records[1:]
 	}
 	return own
 }
@@ -114,39 +165,38 @@ func (h *history) resendSince(began time.Time) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if h.dropped.After(began) {
-		h.resend(purge.Everything())
+		h.pending.resend(purge.Everything())
 		return
 	}
-	for i := range h.records {
-		if r := &h.records[i]; r.heard.After(began) {
+	for _, r := range h.records {
+		if r.heard.After(began) {
 			for _, own := range r.own {
-				h.resend(own)
+				h.pending.resend(own)
 			}
 		}
 	}
 }
 
-// resend queues a purge that the local store does not need.
-func (h *history) resend(again purge.Purge) {
-	p := newPending(again, false)
-	p.applied = true
-	h.pending, h.selectors = append(h.pending, p), h.selectors+len(again.Selectors)
+// finish notes that the local store has seen a record. The applied place, and with
+// it the token, stays before the first record that it has not.
+func (h *history) finish(r *record) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	r.finished = true
+	for len(h.unfinished) > 0 && h.unfinished[0].finished {
+		h.advance(h.unfinished[0].stamp)
+		h.unfinished[0], h.unfinished = nil, h.unfinished[1:]
+	}
 }
 
-func (h *history) withdraw(pick func(*pending) bool) (taken []*pending) {
-	h.pending = slices.DeleteFunc(h.pending, func(p *pending) bool {
-		picked := pick(p)
-		if picked {
-			taken, h.selectors = append(taken, p), h.selectors-len(p.purge.Selectors)
-		}
-		return picked
-	})
-	return taken
+// start sets the applied place of a replica that has read the log anew.
+func (h *history) start(at stamp) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	h.advance(at)
 }
 
 func (h *history) advance(to stamp) {
-	h.mu.Lock()
-	defer h.mu.Unlock()
 	h.applied = to
 	h.local.SetToken(to.String())
 }
@@ -156,8 +206,9 @@ func (h *history) forget() {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	h.records, h.bytes, h.applied, h.dropped = nil, 0, stamp{}, time.Time{}
+	h.unfinished, h.rejoined = nil, 0
 	h.local.SetToken("")
-	for _, p := range h.pending {
+	for _, p := range h.pending.purges {
 		p.sentAs = ""
 	}
 }
@@ -165,5 +216,5 @@ func (h *history) forget() {
 func (h *history) pendingCount() int {
 	h.mu.RLock()
 	defer h.mu.RUnlock()
-	return len(h.pending)
+	return len(h.pending.purges)
 }

@@ -4,7 +4,6 @@ import (
 	"context"
 	"encoding/json"
 	"slices"
-	"sync/atomic"
 	"time"
 
 	"github.com/larder-cache/larder/proxy/internal/fleet"
@@ -12,40 +11,20 @@ import (
 )
 
 const (
-	// maxPending is how many selectors may wait to be published. Beyond that they
-	// are replaced by a purge of everything.
-	maxPending = 20000
-	// maxBatch is how many selectors of unsafe requests share a record.
-	maxBatch = 500
+	// Purges share a record until it has this many selectors, or as much text.
+	maxBatch      = 500
+	maxBatchBytes = 128 << 10
 	// confirmWait is how long a purge waits for the replicas to confirm it.
 	confirmWait = 3 * time.Second
 )
 
-// pending is a purge of this replica's on its way to the log.
-type pending struct {
-	purge, prepared purge.Purge
-	confirm         bool
-	logged          chan struct{} // closed when it has come back from the log
-	accepted        atomic.Bool   // by Redis
-
-	// These are guarded by history.mu.
-	applied bool   // locally, so that it may be published
-	sentAs  string // the ID of its record
-}
-
-func markLogged(logged []*pending) {
-	for _, p := range logged {
-		close(p.logged)
-	}
-}
-
 // Invalidate implements fleet.Fleet.
-func (f *Fleet) Invalidate(asked purge.Purge) { f.begin(asked, false) }
+func (f *Fleet) Invalidate(asked purge.Purge) { f.begin(newPending(asked, false), false) }
 
 // Purge implements fleet.Fleet. A purge that cannot be published now will be when
 // Redis is back, if this process lives that long.
 func (f *Fleet) Purge(ctx context.Context, asked purge.Purge, confirm bool) (purged int, reach *fleet.Reach) {
-	p, purged := f.begin(asked, confirm)
+	p, purged := f.begin(newPending(asked, confirm), true)
 	reach = &fleet.Reach{Members: f.members.Load().count}
 	if f.cutOff.Load() {
 		return purged, reach
@@ -54,7 +33,7 @@ func (f *Fleet) Purge(ctx context.Context, asked purge.Purge, confirm bool) (pur
 	case <-p.logged:
 		reach.Published = true
 	case <-time.After(2 * f.timeout):
-		// The follower may be busy with a long purge while the record is safe.
+		// The follower may be behind while the record is safe.
 		reach.Published = p.accepted.Load()
 	case <-ctx.Done():
 	}
@@ -65,28 +44,20 @@ func (f *Fleet) Purge(ctx context.Context, asked purge.Purge, confirm bool) (pur
 }
 
 // begin lists the purge as pending before it touches the store, so that no
-// shared value brings back what it removes.
-func (f *Fleet) begin(asked purge.Purge, confirm bool) (p *pending, purged int) {
-	h := &f.history
-	p = newPending(asked, confirm)
+// shared value brings back what it removes. It returns the purge that will be
+// published for it.
+func (f *Fleet) begin(p *pending, awaited bool) (queued *pending, purged int) {
+	h, prepared := &f.history, *p.prepared
 	h.mu.Lock()
-	if h.selectors > maxPending {
-		h.withdraw(func(old *pending) bool { return old.applied })
-		h.resend(purge.Everything())
-	}
-	h.pending, h.selectors = append(h.pending, p), h.selectors+len(asked.Selectors)
+	h.pending.add(p)
 	h.mu.Unlock()
 
-	purged = f.self.Purge(asked)
+	purged = f.self.Purge(prepared)
 	h.mu.Lock()
-	p.applied = true
+	queued = h.pending.release(p, awaited)
 	h.mu.Unlock()
 	f.wakePublisher()
-	return p, purged
-}
-
-func newPending(asked purge.Purge, confirm bool) *pending {
-	return &pending{purge: asked, prepared: asked.Prepared(), confirm: confirm, logged: make(chan struct{})}
+	return queued, purged
 }
 
 func (f *Fleet) wakePublisher() {
@@ -115,10 +86,12 @@ func (f *Fleet) publishNext() (sent bool) {
 	h := &f.history
 	next := announcement{Version: recordVersion, ID: nonce(), At: time.Now().UnixNano()}
 	var batch []*pending
+	var bytes int
 	h.mu.Lock()
-	for _, p := range h.pending {
-		if p.applied && p.sentAs == "" && (len(batch) == 0 || p.purge.Soft == next.Purge.Soft && len(next.Purge.Selectors) < maxBatch) {
-			p.sentAs, batch = next.ID, append(batch, p)
+	for _, p := range h.pending.purges {
+		fits := p.purge.Soft == next.Purge.Soft && len(next.Purge.Selectors) < maxBatch && bytes < maxBatchBytes
+		if p.applied && p.sentAs == "" && (len(batch) == 0 || fits) {
+			p.sentAs, batch, bytes = next.ID, append(batch, p), bytes+p.bytes
 			next.Purge = purge.Purge{Selectors: appendForJSON(next.Purge.Selectors, p.purge.Selectors), Soft: p.purge.Soft}
 			next.Confirm = next.Confirm || p.confirm
 		}
@@ -134,7 +107,7 @@ func (f *Fleet) publishNext() (sent bool) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	for _, p := range batch {
-		if p.accepted.Store(err == nil); err != nil && slices.Contains(h.pending, p) {
+		if p.accepted.Store(err == nil && p.sentAs == next.ID); err != nil && slices.Contains(h.pending.purges, p) {
 			p.sentAs = "" // if it did arrive, applying it twice does no harm
 		}
 	}
