@@ -1,13 +1,10 @@
 package proxy
 
 import (
-	"cmp"
 	"encoding/base64"
 	"errors"
-	"slices"
 
 	"github.com/larder-cache/larder/proxy/internal/purge"
-	"github.com/larder-cache/larder/proxy/internal/store"
 )
 
 // EntryQuery asks for a page of stored responses.
@@ -41,34 +38,10 @@ func (p *Proxy) Entries(q EntryQuery) (EntryPage, error) {
 		}
 	}
 
-	type match struct {
-		position string
-		o        *store.Object
-	}
-	var first []match // sorted and cut back whenever it holds two pages
-	cut := func() {
-		slices.SortFunc(first, func(a, b match) int { return cmp.Compare(a.position, b.position) })
-		first = first[:min(len(first), q.Limit+1)]
-	}
-	page := EntryPage{Entries: []Entry{}}
-	for o := range p.store.Select(sel) {
-		if !o.Kind.Served() {
-			continue
-		}
-		page.Total++
-		if position := o.Key + "\x00" + o.Vary + o.Variant + "\x00" + o.Kind.String(); position > string(after) {
-			if first = append(first, match{position, o}); len(first) > 2*q.Limit+1 {
-				cut()
-			}
-		}
-	}
-	if cut(); len(first) > q.Limit {
-		first = first[:q.Limit]
-		page.Next = base64.RawURLEncoding.EncodeToString([]byte(first[q.Limit-1].position))
-	}
-	now := p.now()
-	for _, m := range first {
-		page.Entries = append(page.Entries, p.describe(m.o, now))
+	found, now := p.store.Page(sel, string(after), q.Limit), p.now()
+	page := EntryPage{Entries: []Entry{}, Total: found.Total, Next: base64.RawURLEncoding.EncodeToString([]byte(found.Next))}
+	for _, o := range found.Objects {
+		page.Entries = append(page.Entries, p.describe(o, now))
 	}
 	return page, nil
 }

@@ -6,7 +6,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/larder-cache/larder/keying"
 	"github.com/larder-cache/larder/proxy/internal/purge"
 )
 
@@ -24,13 +23,51 @@ func (x *index) postings() iter.Seq[*posting] {
 	}
 }
 
-// checkBooks checks, at rest, that the directories, the policies, both indexes, the
+func (d *directory) all(yield func(*Object) bool) {
+	for i := range d.shards {
+		for _, o := range d.shards[i].buckets {
+			for ; o != nil; o = o.next {
+				if !yield(o) {
+					return
+				}
+			}
+		}
+	}
+}
+
+func isIndexed(s *Store, sel purge.Selector, o *Object) bool {
+	found, _ := s.indexed(&sel)
+	return slices.Contains(found, o)
+}
+
+// checkOrder checks that each block holds the stored objects of its range, and their tally.
+func checkOrder(t *testing.T, s *Store, objects int) {
+	t.Helper()
+	for i, b := range s.order.blocks {
+		var counted tally
+		for _, o := range b.objects {
+			if o.target.object != o || o.Key < b.low || !s.order.spanOf(i, "").endsAfter(o.Key) {
+				t.Fatalf("%s does not belong in the block from %s", o.Key, b.low)
+			}
+			subject := o.Subject()
+			counted.count(o, subject.Forwarded(), +1)
+		}
+		if objects -= len(b.objects); counted != b.tally {
+			t.Fatalf("the block from %s holds %+v, and has counted %+v", b.low, counted, b.tally)
+		}
+	}
+	if objects != 0 {
+		t.Fatalf("%d objects are in no block", objects)
+	}
+}
+
+// checkBooks checks, at rest, that the directories, the policies, the indexes, the
 // count of entries and the bytes in flight agree. reading holds the objects that
 // the test has pinned.
 func checkBooks(t *testing.T, s *Store, reading []*Object) {
 	t.Helper()
 	s.Sweep()
-	var objects, tags int
+	var objects, hostPostings, tags int
 	var entries, charged, inFlight int64
 	stored := map[*byte]bool{} // by the first byte of the body
 	for _, p := range []*partition{&s.good, &s.notes} {
@@ -39,8 +76,18 @@ func checkBooks(t *testing.T, s *Store, reading []*Object) {
 			t.Fatalf("the directory has %d objects, and the policy %d", len(all), p.policy.Stats().Entries)
 		}
 		for _, o := range all {
-			if known, _ := p.policy.Peek(p.idOf(o)); known != o || !slices.Contains(s.targets.find(purge.Canonical(keying.Split(o.Key).Target)), o) {
-				t.Fatalf("%s is not in the policy, or not in the index of targets", o.Key)
+			if known, _ := p.policy.Peek(p.idOf(o)); known != o {
+				t.Fatalf("%s is not in the policy", o.Key)
+			}
+			subject := o.Subject()
+			hosts := subject.Hosts(nil)
+			for _, host := range append(hosts, everyHost) {
+				if !isIndexed(s, purge.Selector{Host: host, Target: subject.Target()}, o) {
+					t.Fatalf("%s is not in the index of targets for the host %q", o.Key, host)
+				}
+			}
+			if o.inCrowd() {
+				hostPostings += len(hosts)
 			}
 			if charged += o.charge(); o.Kind != Marker {
 				entries++
@@ -49,7 +96,7 @@ func checkBooks(t *testing.T, s *Store, reading []*Object) {
 				stored[&o.Body.At(0)[0]] = true
 			}
 			for tag := range o.Tags.All() {
-				if tags++; !slices.Contains(s.tags.find(tag), o) {
+				if tags++; !isIndexed(s, purge.Selector{Tag: tag}, o) {
 					t.Fatalf("%s is not indexed under %s", o.Key, tag)
 				}
 			}
@@ -61,7 +108,8 @@ func checkBooks(t *testing.T, s *Store, reading []*Object) {
 		}
 	}
 	stats, targets, tagPostings := s.Stats(), len(slices.Collect(s.targets.postings())), len(slices.Collect(s.tags.postings()))
-	if targets != objects || tagPostings != tags || stats.Entries != entries || stats.InFlight != inFlight ||
+	checkOrder(t, s, objects)
+	if targets != objects+hostPostings || tagPostings != tags || stats.Entries != entries || stats.InFlight != inFlight ||
 		stats.Bytes != charged || s.good.policy.Stats().Bytes > 0 && stats.Bytes+inFlight > s.opts.Budget {
 		t.Fatalf("%+v with %d targets and %d tags indexed; found %d objects, %d tags, %d entries, %d bytes, %d in flight",
 			stats, targets, tagPostings, objects, tags, entries, charged, inFlight)

@@ -21,8 +21,12 @@ func itemKey(i int) string { return "http://example.test" + itemTarget(i) }
 
 // putItem stores a response with a tag of its own and one of its group, if tagged.
 func putItem(s *Store, i, bodySize int, tagged, varies bool) {
+	put(s, newItem(s, itemKey(i), i, bodySize, tagged, varies), s.log.Position())
+}
+
+func newItem(s *Store, key string, i, bodySize int, tagged, varies bool) *Object {
 	r := &Object{
-		Key: itemKey(i), Body: s.memory.Copy(zeros[:bodySize]), Born: s.opts.Now().UnixNano(),
+		Key: key, Body: s.memory.Copy(zeros[:bodySize]), Born: s.opts.Now().UnixNano(),
 		Freshness: rfc9111.Freshness{Lifetime: time.Hour}, Extra: &Extra{},
 	}
 	r.SetHead(&message.Response{Status: 200, Header: message.Header{{Name: "Cache-Control", Value: "max-age=3600"}}, Length: int64(bodySize)})
@@ -32,8 +36,19 @@ func putItem(s *Store, i, bodySize int, tagged, varies bool) {
 	if varies {
 		r.Vary, r.Variant = strings.Clone("accept-encoding"), strings.Clone("\naccept-encoding=br,gzip")
 	}
-	put(s, r.Compact(), s.log.Position())
+	return r.Compact()
 }
+
+// putKey stores a plain response.
+func putKey(s *Store, key string) { put(s, newItem(s, key, 0, 0, false, false), s.log.Position()) }
+
+const tenants = 10_000
+
+func tenantHost(i int) string { return fmt.Sprintf("tenant%d.test", i) }
+
+func tenantKey(i int) string { return "http://" + tenantHost(i) + "/" }
+
+func forwardedTenantKey(i int) string { return "http://inner:8080/\nx-forwarded-host=" + tenantHost(i) }
 
 func liveHeap() int64 {
 	var stats runtime.MemStats
@@ -54,6 +69,21 @@ func TestChargeIsCloseToHeap(t *testing.T) {
 		}
 		heap, charged := (liveHeap()-before)/int64(c.entries), s.Stats().Bytes/int64(c.entries)
 		t.Logf("%+v: %d bytes charged an entry, %d on the heap", c, charged, heap)
+		if ratio := float64(charged) / float64(heap); ratio < 0.9 || ratio > 1.15 {
+			t.Errorf("the charge is %.2f of the heap", ratio)
+		}
+	}
+}
+
+func TestChargeIsCloseToHeapAmongManyHosts(t *testing.T) {
+	for _, key := range []func(int) string{tenantKey, forwardedTenantKey} {
+		s := newStore(1<<30, new(clock).now)
+		before := liveHeap()
+		for i := range tenants {
+			putKey(s, key(i))
+		}
+		heap, charged := (liveHeap()-before)/tenants, s.Stats().Bytes/tenants
+		t.Logf("%q: %d bytes charged an entry, %d on the heap", key(0), charged, heap)
 		if ratio := float64(charged) / float64(heap); ratio < 0.9 || ratio > 1.15 {
 			t.Errorf("the charge is %.2f of the heap", ratio)
 		}
@@ -114,6 +144,79 @@ func BenchmarkPurgeAmongAMillion(b *testing.B) {
 				total += c.run(b, s, round)
 			}
 			b.ReportMetric(float64(total)/float64(b.N), "ns/op")
+		})
+	}
+}
+
+// timed reports the time that work takes, without that of the undo which follows it.
+func timed(b *testing.B, name string, work, undo func(round int)) {
+	b.Helper()
+	b.Run(name, func(b *testing.B) {
+		var total time.Duration
+		for round := 0; b.Loop(); round++ {
+			start := time.Now()
+			work(round)
+			total += time.Since(start)
+			undo(round)
+		}
+		b.ReportMetric(float64(total)/float64(b.N), "ns/op")
+	})
+}
+
+func expectPurged(b *testing.B, s *Store, want int, selectors ...purge.Selector) {
+	b.Helper()
+	if purged := s.Purge(purge.Purge{Selectors: selectors}); purged != want {
+		b.Errorf("purged %d, want %d", purged, want)
+	}
+}
+
+func BenchmarkPurgeOfManyTagsAmongAMillion(b *testing.B) {
+	s, tags := large(), make([]purge.Selector, 4000)
+	for i := range tags {
+		tags[i].Tag = fmt.Sprint("item", i)
+	}
+	timed(b, "tags-4000", func(int) { expectPurged(b, s, len(tags), tags...) }, func(int) { restock(s, 0, len(tags)) })
+}
+
+func BenchmarkPurgeOfATenantAmongAMillion(b *testing.B) {
+	s := large()
+	for i := range tenants {
+		putKey(s, tenantKey(i))
+	}
+	putBack := func(round int) { putKey(s, tenantKey(round%tenants)) }
+	for _, c := range []struct{ name, target string }{{"url-among-10000-hosts", "/"}, {"host", ""}} {
+		timed(b, c.name, func(round int) {
+			expectPurged(b, s, 1, purge.Selector{Host: tenantHost(round % tenants), Target: c.target})
+		}, putBack)
+	}
+	expectPurged(b, s, tenants, purge.Selector{Target: "/"})
+}
+
+// The keys are new, and scattered among the stored ones.
+func BenchmarkPutAmongAMillion(b *testing.B) {
+	s := large()
+	fresh := func(round int) *Object { return newItem(s, itemKey(round*7919%million)+"?new", 0, 0, false, false) }
+	o := fresh(0)
+	timed(b, "put", func(int) { put(s, o, s.log.Position()) }, func(round int) {
+		s.Remove(o)
+		o = fresh(round + 1)
+	})
+}
+
+func BenchmarkPageAmongAMillion(b *testing.B) {
+	s := large()
+	for _, c := range []struct {
+		name  string
+		sel   purge.Selector
+		total int
+	}{{"all", purge.Selector{}, million}, {"prefix", purge.Selector{Prefix: "/shop/"}, million}, {"tag", purge.Selector{Tag: "group7"}, group}} {
+		b.Run(c.name, func(b *testing.B) {
+			var page Page
+			for b.Loop() {
+				if page = s.Page(c.sel, page.Next, 100); page.Total != c.total {
+					b.Fatalf("the total is %d, want %d", page.Total, c.total)
+				}
+			}
 		})
 	}
 }

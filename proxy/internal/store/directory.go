@@ -98,25 +98,3 @@ func (d *directory) resize(s *shard, buckets int) {
 		}
 	}
 }
-
-// all yields every object that stays throughout, or what has replaced it, once. It
-// holds no lock meanwhile, and pins nothing.
-func (d *directory) all(yield func(*Object) bool) {
-	var batch []*Object
-	for i := range d.shards {
-		s := &d.shards[i]
-		batch = batch[:0]
-		s.mu.RLock()
-		for _, o := range s.buckets {
-			for ; o != nil; o = o.next {
-				batch = append(batch, o)
-			}
-		}
-		s.mu.RUnlock()
-		for _, o := range batch {
-			if !yield(o) {
-				return
-			}
-		}
-	}
-}

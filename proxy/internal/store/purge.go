@@ -1,9 +1,6 @@
 package store
 
 import (
-	"iter"
-	"slices"
-
 	"github.com/larder-cache/larder/proxy/internal/purge"
 	"github.com/larder-cache/larder/proxy/internal/rfc9111"
 )
@@ -49,74 +46,4 @@ func (s *Store) purgeObject(o *Object, soft bool) (served bool) {
 		s.insert(stale, o)
 	}
 	return o.Kind.Served() && o.Left(now) > 0
-}
-
-// Select yields the objects that any selector picks, and counts no access. They are
-// not pinned, so the caller must not read their bodies.
-func (s *Store) Select(selectors ...purge.Selector) iter.Seq[*Object] {
-	p := purge.Purge{Selectors: selectors}.Prepared()
-	return func(yield func(*Object) bool) {
-		now := s.opts.Now()
-		for o := range s.covered(&p) {
-			if o.Left(now) > 0 && !yield(o) {
-				return
-			}
-		}
-	}
-}
-
-// covered yields the objects that a prepared purge covers. It holds no lock meanwhile.
-func (s *Store) covered(p *purge.Purge) iter.Seq[*Object] {
-	return func(yield func(*Object) bool) {
-		for o := range s.candidates(p.Selectors) {
-			if subject := o.Subject(); p.Covers(&subject) && !yield(o) {
-				return
-			}
-		}
-	}
-}
-
-// candidates yields, once each, every object that a selector may pick: from the
-// indexes if each names a target or a tag, and otherwise all.
-func (s *Store) candidates(selectors []purge.Selector) iter.Seq[*Object] {
-	return func(yield func(*Object) bool) {
-		if slices.ContainsFunc(selectors, func(sel purge.Selector) bool { return sel.Target == "" && sel.Tag == "" }) {
-			for _, p := range [...]*partition{&s.good, &s.notes} {
-				for o := range p.all {
-					if !yield(o) {
-						return
-					}
-				}
-			}
-			return
-		}
-		if len(selectors) == 1 {
-			slices.Values(s.indexed(&selectors[0]))(yield)
-			return
-		}
-		// A soft purge replaces what it covers, so a later selector may find a copy.
-		type identity struct {
-			id   objectID
-			kind Kind
-		}
-		seen := map[identity]bool{}
-		for i := range selectors {
-			for _, o := range s.indexed(&selectors[i]) {
-				which := identity{s.partition(o).idOf(o), o.Kind}
-				if !seen[which] && !yield(o) {
-					return
-				}
-				seen[which] = true
-			}
-		}
-	}
-}
-
-func (s *Store) indexed(sel *purge.Selector) []*Object {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if sel.Target != "" {
-		return s.targets.find(sel.Target)
-	}
-	return s.tags.find(sel.Tag)
 }

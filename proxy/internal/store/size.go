@@ -32,7 +32,18 @@ func (o *Object) Size() int64 {
 
 // charge is what the object costs the budget while it is stored.
 func (o *Object) charge() int64 {
-	return o.Size() + body.Allocated(len(o.Key)) + cachecore.EntryOverhead + bucketSize + termSize
+	return o.Size() + body.Allocated(len(o.Key)) + cachecore.EntryOverhead + bucketSize + orderSize + o.targetSize()
+}
+
+// targetSize is the memory that the object's places in the index of targets take.
+func (o *Object) targetSize() int64 {
+	if !o.inCrowd() {
+		return termSize
+	}
+	var room [4]string
+	subject := o.Subject()
+	hosts := len(subject.Hosts(room[:]))
+	return body.Allocated((hosts+1)*int(postingSize)) + int64(hosts)*termSize
 }
 
 // plain is the Extra of an object that needs none.

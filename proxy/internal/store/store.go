@@ -1,5 +1,5 @@
 // Package store keeps objects in memory within one budget: their variants, the
-// indexes that find them by URL and tag, and their stored form.
+// indexes that find them by URL, by tag and in order, and their stored form.
 //
 // A look-up takes only the read lock of one shard of the directory. Writers take
 // Store.mu, which keeps the directory, the policy and the indexes in step.
@@ -11,7 +11,6 @@ import (
 	"time"
 
 	"github.com/larder-cache/larder/cachecore"
-	"github.com/larder-cache/larder/keying"
 	"github.com/larder-cache/larder/proxy/internal/body"
 	"github.com/larder-cache/larder/proxy/internal/purge"
 	"github.com/larder-cache/larder/proxy/internal/vocab"
@@ -39,6 +38,7 @@ type Store struct {
 
 	mu            sync.Mutex
 	targets, tags index
+	order         order
 	entries       int64 // the objects that clients are answered from
 	reserved      int64 // what the policy of good has been told to leave free
 }
@@ -51,6 +51,7 @@ func New(opts Options) *Store {
 	s := &Store{opts: opts, log: purge.NewLog()}
 	s.memory = body.NewMemory(body.Options{Budget: budget{s}, ChunkSize: opts.ChunkSize, Spare: spareChunks(opts), Poison: opts.Poison})
 	s.targets.seed, s.tags.seed = maphash.MakeSeed(), maphash.MakeSeed()
+	s.order.blocks = make([]block, 1)
 	for p, bytes := range map[*partition]int64{&s.good: opts.Budget, &s.notes: opts.Budget / notesShare} {
 		p.init()
 		p.policy = cachecore.New(cachecore.Options[objectID, *Object]{
@@ -110,16 +111,21 @@ func (s *Store) Put(o *Object, since purge.Position) vocab.Reason {
 
 // unlessPurged calls write with s.mu held, if no purge after since covers o.
 func (s *Store) unlessPurged(o *Object, since purge.Position, write func() vocab.Reason) vocab.Reason {
-	// Most of the log is read before the lock is taken, and the rest under it.
+	// The log is read without the lock. Records that arrive meanwhile are read under
+	// it, unless one needs a pattern to be run: then the lock is given up again.
 	subject := o.Subject()
-	if since.Advance(&subject) {
-		return vocab.Purged
+	for {
+		if since.Advance(&subject) {
+			return vocab.Purged
+		}
+		quick := subject.WithoutPatterns()
+		s.mu.Lock()
+		if !since.Advance(&quick) {
+			break
+		}
+		s.mu.Unlock()
 	}
-	s.mu.Lock()
 	defer s.mu.Unlock()
-	if since.Advance(&subject) {
-		return vocab.Purged
-	}
 	if o.Left(s.opts.Now()) <= 0 {
 		return vocab.Expired
 	}
@@ -198,14 +204,16 @@ func (s *Store) link(o, behind *Object) {
 	p := s.partition(o)
 	p.add(o.Pin(), p.hash(o.Key), behind)
 	s.count(o, +1)
-	s.targets.add(purge.Canonical(keying.Split(o.Key).Target), &o.target, o)
+	subject := o.Subject()
+	s.linkTarget(o, &subject)
+	s.order.add(o, subject.Forwarded())
 	if o.Tags == "" {
 		return
 	}
 	o.postings = make([]posting, o.Tags.Len())
 	i := 0
 	for tag := range o.Tags.All() {
-		s.tags.add(tag, &o.postings[i], o)
+		s.tags.add(s.tags.term(tag), &o.postings[i], o)
 		i++
 	}
 }
@@ -215,10 +223,12 @@ func (s *Store) unlink(o *Object) {
 	p := s.partition(o)
 	p.remove(o, p.hash(o.Key))
 	s.count(o, -1)
-	s.targets.remove(purge.Canonical(keying.Split(o.Key).Target), &o.target)
+	subject := o.Subject()
+	s.unlinkTarget(o, &subject)
+	s.order.remove(o, subject.Forwarded())
 	i := 0
 	for tag := range o.Tags.All() {
-		s.tags.remove(tag, &o.postings[i])
+		s.tags.remove(s.tags.term(tag), &o.postings[i])
 		i++
 	}
 }
