@@ -40,7 +40,7 @@ func (s *Store) unlinkTarget(o *Object, subject *purge.Subject) {
 	}
 	var room [4]string
 	hosts := append(subject.Hosts(room[:]), everyHost)
-	postings := unsafe.Slice(o.target.next, len(hosts)) //nolint:gosec // linkTarget made as many, from the same key
+	postings := unsafe.Slice(o.target.next, len(hosts)) // linkTarget made as many, from the same key
 	for i, host := range hosts {
 		s.targets.remove(s.targets.qualified(target, host), &postings[i])
 	}
