@@ -145,7 +145,7 @@ func (f *fill) purgedBefore(arrival purge.Position) bool {
 		subject := f.outcome.object.Subject()
 		return f.responseWatch.CoveredBy(arrival, &subject)
 	}
-	subject := purge.Response(f.plan.Key, "", message.Head{})
+	subject := purge.ByKey(f.plan.Key)
 	return f.keyWatch.CoveredBy(arrival, &subject)
 }
 

@@ -4,7 +4,6 @@ import (
 	"container/list"
 	"hash/maphash"
 	"math"
-	"regexp"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -85,32 +84,17 @@ const (
 func (l *Log) measure(p *Purge) (hash uint64, size int) {
 	size = recordSize
 	for i := range p.Selectors {
-		sel := &p.Selectors[i]
-		texts := sel.texts()
-		hash = 31*hash + maphash.Comparable(l.seed, texts)
-		size += selectorSize + len(sel.Host) + len(sel.Target) + len(sel.Prefix) + len(sel.Tag)
-		for _, pattern := range texts[4:] {
-			size += patternByteSize * len(pattern)
-		}
+		id := p.Selectors[i].ID()
+		hash = 31*hash + maphash.Comparable(l.seed, id)
+		size += selectorSize + id.Size() + patternByteSize*len(id.patterns)
 	}
 	return hash, size
-}
-
-// texts returns the selector's four strings, and then the text of its patterns.
-func (sel *Selector) texts() (texts [8]string) {
-	texts = [8]string{sel.Host, sel.Target, sel.Prefix, sel.Tag}
-	for i, pattern := range [...]*regexp.Regexp{sel.HostPattern, sel.TargetPattern, sel.TagsPattern, sel.TypePattern} {
-		if pattern != nil {
-			texts[4+i] = pattern.String()
-		}
-	}
-	return texts
 }
 
 // equal reports whether two purges void the same responses.
 func (p *Purge) equal(other *Purge) bool {
 	return p.KeepMarkers == other.KeepMarkers &&
-		slices.EqualFunc(p.Selectors, other.Selectors, func(a, b Selector) bool { return a.texts() == b.texts() })
+		slices.EqualFunc(p.Selectors, other.Selectors, func(a, b Selector) bool { return a.ID() == b.ID() })
 }
 
 // Finish notes that a purge has removed all that it covers.

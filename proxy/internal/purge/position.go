@@ -19,9 +19,6 @@ func (l *Log) Position() Position {
 // Token is the fleet's name for the position. It is empty without a fleet.
 func (p Position) Token() string { return *p.token }
 
-// AtEnd reports whether no purge has come after the position.
-func (p Position) AtEnd() bool { return p.number == p.log.end.Load() }
-
 // Advance reports whether a purge after the position covers the subject. If none
 // does, it moves the position to the end of the log.
 func (p *Position) Advance(sub *Subject) (covered bool) {

@@ -21,7 +21,7 @@ func TestWhatASelectorCovers(t *testing.T) {
 	re := regexp.MustCompile
 	for _, tc := range []struct {
 		Selector
-		page, pending bool
+		page, byKey bool
 	}{
 		{Selector{}, true, true},
 		{Selector{Target: "/café/a%2fb?q=x y"}, true, true},
@@ -29,16 +29,16 @@ func TestWhatASelectorCovers(t *testing.T) {
 		{Selector{Prefix: "/caf%C3%A9/", Host: "INNER"}, true, true},
 		{Selector{Host: "inner:8081"}, false, false},
 		{Selector{Host: "shop.example:443"}, true, true},
-		{Selector{Tag: "item-1"}, true, true},
-		{Selector{Tag: "item"}, false, true},
+		{Selector{Tag: "item-1"}, true, false},
+		{Selector{Tag: "item"}, false, false},
 		{Selector{Tag: "news", Host: "other"}, false, false},
-		{Selector{TagsPattern: re("^news,item-1$"), TypePattern: re("html"), HostPattern: re(`^shop\.`)}, true, true},
-		{Selector{TypePattern: re("json")}, false, true},
+		{Selector{TagsPattern: re("^news,item-1$"), TypePattern: re("html"), HostPattern: re(`^shop\.`)}, true, false},
+		{Selector{TypePattern: re("json")}, false, false},
 		{Selector{TargetPattern: re("^/shop")}, false, false},
 	} {
 		p := of(tc.Selector)
-		if page, pending := p.Covers(pageSubject()), p.Covers(new(Pending(pageKey))); page != tc.page || pending != tc.pending {
-			t.Errorf("%+v covers the page: %v, and its fetch: %v", tc.Selector, page, pending)
+		if page, byKey := p.Covers(pageSubject()), p.Covers(new(ByKey(pageKey))); page != tc.page || byKey != tc.byKey {
+			t.Errorf("%+v covers the page: %v, and its key alone: %v", tc.Selector, page, byKey)
 		}
 	}
 }

@@ -34,7 +34,8 @@ func (l *Limit) Waiting() int64 {
 	return l.waiting.Load()
 }
 
-func (l *Limit) acquire(ctx context.Context) error {
+// acquire takes a slot for a request, unless that is unwanted by the time it gets one.
+func (l *Limit) acquire(ctx context.Context, req *message.Request) error {
 	if l == nil {
 		return nil
 	}
@@ -49,6 +50,10 @@ func (l *Limit) acquire(ctx context.Context) error {
 	}
 	select {
 	case l.slots <- struct{}{}:
+		if req.Wanted != nil && !req.Wanted() {
+			<-l.slots
+			return message.ErrUnwanted
+		}
 		return nil
 	case <-time.After(l.patience):
 		return message.ErrOverloaded

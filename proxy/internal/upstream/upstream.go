@@ -80,7 +80,7 @@ func (u *Upstream) Do(ctx context.Context, req *message.Request, inform message.
 
 // doWithinLimit sends req over own's connection, or the pool's if own is nil.
 func (u *Upstream) doWithinLimit(ctx context.Context, req *message.Request, inform message.Inform, own *private) (*message.Response, error) {
-	if err := u.limit.acquire(ctx); err != nil {
+	if err := u.limit.acquire(ctx, req); err != nil {
 		return nil, err
 	}
 	if req.Body != nil && u.secure {

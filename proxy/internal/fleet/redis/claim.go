@@ -104,21 +104,21 @@ func (f *Fleet) check(miss *fleet.Miss, redisKey, value string) *store.Object {
 	return o
 }
 
-// outdated reports whether a lease's fetch began before a purge that a request for
-// key came after. A later purge is no reason to take over: one by tag may cover any
-// fetch, and seldom does.
+// outdated reports whether a lease's fetch began before a purge of key that a request
+// came after. A purge by tag is no reason to take over: it seldom covers the fetch,
+// and the value is checked against it when it has come.
 func (f *Fleet) outdated(token, key string, request stamp) bool {
 	_, text, _ := strings.Cut(token, " ")
 	began := parseStamp(text)
 	f.awaitStamp(began)
-	return f.history.voids(began, purge.Pending(key), func(r *record) bool { return r.number <= request.number || r.own != nil })
+	return f.history.voids(began, purge.ByKey(key), func(r *record) bool { return r.number <= request.number || r.own != nil })
 }
 
 // awaitStamp gives the follower time to reach a stamp from a replica that is a
 // moment ahead.
 func (f *Fleet) awaitStamp(ahead stamp) {
 	for end := time.Now().Add(catchUpWait); time.Now().Before(end); f.pause(pollInterval) {
-		if at := f.applied(); ahead.epoch != at.epoch || ahead.number <= at.number {
+		if at := f.history.place(); ahead.epoch != at.epoch || ahead.number <= at.number {
 			break
 		}
 	}

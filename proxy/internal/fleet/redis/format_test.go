@@ -146,8 +146,10 @@ func FuzzRecord(f *testing.F) {
 	f.Add(string(golden(f, "record.v1")))
 	f.Fuzz(func(t *testing.T, body string) {
 		r := parseRecord(goldenStamp, "", body)
-		if covers(&r, "http://a.test/page", goldenResponse()) && !r.Purge.Covers(new(purge.Pending("http://a.test/page"))) {
-			t.Error("a purge covers a response but not its fill")
+		o := goldenResponse()
+		subject := purge.Response("http://a.test/page", o.Tags, o.Head)
+		if r.Purge.Covers(&subject) && !r.Purge.Covers(new(subject.WithoutPatterns())) {
+			t.Error("a purge covers a response only when its patterns are run")
 		}
 	})
 }
