@@ -12,9 +12,6 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/mattn/go-isatty"
-	"github.com/rs/zerolog"
-
 	"github.com/larder-cache/larder/admin"
 	"github.com/larder-cache/larder/admin/cli"
 	"github.com/larder-cache/larder/admin/demo"
@@ -63,36 +60,36 @@ func run(args []string) int {
 		len(args) == 2 && (args[1] == "--help" || args[1] == "-h"):
 		fmt.Print(usage, config.Help())
 	case len(args) > 1:
-		return fail(exitUsage, fmt.Errorf("unexpected argument %q: settings are environment variables; see larder --help", args[1]))
+		return fail(os.Stderr, exitUsage, fmt.Errorf("unexpected argument %q: settings are environment variables; see larder --help", args[1]))
 	case command == "version" || command == "--version":
 		fmt.Printf("larder %s (%s, %s/%s)\n", buildVersion(), runtime.Version(), runtime.GOOS, runtime.GOARCH)
 	case command == "check":
-		return check(os.Environ())
+		return check(os.Environ(), os.Stderr)
 	case command == "demo":
 		d, err := demo.Start()
 		if err != nil {
-			return fail(exitFailure, err)
+			return fail(os.Stderr, exitFailure, err)
 		}
 		defer d.Close()
 		return serve(d.Environ(os.Environ()), d)
 	default:
-		return fail(exitUsage, fmt.Errorf("unknown command %q; see larder --help", command))
+		return fail(os.Stderr, exitUsage, fmt.Errorf("unknown command %q; see larder --help", command))
 	}
 	return 0
 }
 
-func fail(code int, err error) int {
-	fmt.Fprintln(os.Stderr, err)
+func fail(stderr io.Writer, code int, err error) int {
+	_, _ = fmt.Fprintln(stderr, err)
 	return code
 }
 
-func check(environ []string) int {
+func check(environ []string, stderr io.Writer) int {
 	for _, warning := range config.Unknown(environ) {
-		fmt.Fprintln(os.Stderr, warning)
+		_, _ = fmt.Fprintln(stderr, warning)
 	}
 	cfg, err := config.Load(environ)
 	if err != nil {
-		return fail(exitUsage, err)
+		return fail(stderr, exitUsage, err)
 	}
 	fmt.Printf("The settings are valid: a cache of %s in front of %s; rules: %d.\n", cfg.CacheSize, cfg.Upstream, len(cfg.Rules))
 	return 0
@@ -102,9 +99,13 @@ func check(environ []string) int {
 func serve(environ []string, d *demo.Demo) int {
 	cfg, err := config.Load(environ)
 	if err != nil {
-		return check(environ)
+		stderr := queueStderr("")
+		defer stderr.Flush(flushTimeout)
+		return check(environ, stderr)
 	}
-	log := newLogger(cfg)
+	stderr := queueStderr(cfg.LogFormat)
+	defer stderr.Flush(flushTimeout)
+	log := newLogger(stderr, cfg)
 	for _, warning := range config.Unknown(environ) {
 		log.Warn().Msg(warning)
 	}
@@ -115,11 +116,11 @@ func serve(environ []string, d *demo.Demo) int {
 	// Every port is open before the proxy takes the snapshot, which it removes.
 	adminPort, err := cfg.Admin.Listen.Listen("ADMIN_LISTEN", log)
 	if err != nil {
-		return fail(exitFailure, err)
+		return fail(stderr, exitFailure, err)
 	}
 	p, err := proxy.Start(cfg, log)
 	if err != nil {
-		return fail(exitFailure, err)
+		return fail(stderr, exitFailure, err)
 	}
 	defer p.Close() // after the admin port: no purge may come once the snapshot is written
 	go func() {
@@ -131,6 +132,7 @@ func serve(environ []string, d *demo.Demo) int {
 	log.Info().Str("version", buildVersion()).Stringer("listen", p.Addr()).Stringer("admin", adminPort.Addr()).
 		Stringer("upstream", cfg.Upstream).Stringer("cache_size", cfg.CacheSize).Msg("serving")
 	if d != nil {
+		stderr.Flush(flushTimeout) // The tour comes after the log's first lines.
 		d.Run(os.Stdout, p.Addr(), adminPort.Addr(), cfg)
 	}
 
@@ -154,16 +156,6 @@ func shutDown(p *proxy.Proxy, cfg *config.Config, again <-chan os.Signal) {
 	case <-ctx.Done():
 	}
 	p.Shutdown(ctx)
-}
-
-func newLogger(cfg *config.Config) zerolog.Logger {
-	var out io.Writer = os.Stderr
-	terminal := isatty.IsTerminal(os.Stderr.Fd())
-	if cfg.LogFormat == "console" || cfg.LogFormat == "" && terminal {
-		out = zerolog.ConsoleWriter{Out: os.Stderr, NoColor: !terminal, TimeFormat: time.TimeOnly}
-	}
-	zerolog.TimeFieldFormat = "2006-01-02T15:04:05.000Z07:00"
-	return zerolog.New(out).Level(cfg.LogLevel).With().Timestamp().Logger()
 }
 
 func buildVersion() string {

@@ -5,6 +5,7 @@ import (
 
 	"github.com/VictoriaMetrics/metrics"
 
+	"github.com/larder-cache/larder/internal/logqueue"
 	"github.com/larder-cache/larder/proxy/internal/observe"
 )
 
@@ -36,6 +37,7 @@ func (p *Proxy) WriteMetrics(w io.Writer) {
 	observe.Single(e, "connections", "gauge", "Open client connections.", s.Connections)
 	observe.Single(e, "waiting_requests", "gauge", "Requests waiting for a fetch.", s.Waiting)
 	observe.Single(e, "draining", "gauge", "1 while readiness fails.", oneIf(s.Draining))
+	observe.Single(e, "log_dropped_lines_total", "counter", "Lines of the log that standard error did not take.", logqueue.Dropped())
 	if f := s.Fleet; f != nil {
 		observe.Single(e, "fleet_connected", "gauge", "1 while the purge log and the shared tier can be reached.", oneIf(f.Connected))
 		observe.Single(e, "fleet_members", "gauge", "Live replicas in the namespace.", f.MemberCount)
