@@ -78,6 +78,24 @@ func TestForwardingFieldsFromATrustedProxyPassAndSelectTheVariant(t *testing.T) 
 	lacks(t, "request", l.get("/", "X-Forwarded-Proto: http", "Forwarded: for=198.51.100.1").was(200, "HIT").body, "evil")
 }
 
+func TestAProxyThatSendsOnlyForwardedIsNotContradicted(t *testing.T) {
+	const forwarded = "Forwarded: for=192.0.2.7;proto=https;host=shop.example"
+	l := mirror(t)
+	contains(t, "request", l.get("/", "Host: shop.svc", forwarded).was(200, "MISS").body,
+		"X-Forwarded-For: 192.0.2.7, 127.0.0.1\n", "X-Forwarded-Proto: https\n", "X-Forwarded-Host: shop.example\n")
+	lacks(t, "request", l.get("/", "Host: shop.svc").was(200, "MISS").body, "https", "shop.example")
+}
+
+func TestAnUnsafeRequestInvalidatesTheHostInForwarded(t *testing.T) {
+	l, _ := setup(t, cacheable)
+	const shop, blog = `Forwarded: proto=https;host="Shop.example:443"`, "Forwarded: proto=https;host=blog.example"
+	l.get("/", "Host: svc", shop).was(200, "MISS")
+	l.get("/", "Host: svc", blog).was(200, "MISS")
+	l.do("POST", "/", "x", "Host: svc", shop)
+	l.get("/", "Host: svc", shop).was(200, "MISS")
+	l.get("/", "Host: svc", blog).was(200, "HIT")
+}
+
 func TestUpstreamCanBeSentItsOwnHost(t *testing.T) {
 	l, o := setup(t, cacheable, "UPSTREAM_OWN_HOST=true")
 	l.get("/", "Host: site")

@@ -53,3 +53,23 @@ func TestNginxServingARealTree(t *testing.T) {
 	}
 	t.Logf("%d files", len(files))
 }
+
+func TestNginxCompressesForLarderOnlyWithGzipProxied(t *testing.T) {
+	t.Parallel()
+	nginx, addr := need(t, "nginx", "apt-get install nginx-light"), freeAddr(t)
+	conf := tempFile(t, "nginx.conf", fmt.Sprintf(`daemon off; master_process off; pid nginx.pid; events {}
+		http { access_log off; client_body_temp_path t; proxy_temp_path t; fastcgi_temp_path t; uwsgi_temp_path t; scgi_temp_path t;
+		gzip on; default_type text/html; server { listen %s; location /default { return 200 %[2]s; }
+		location /proxied { gzip_proxied any; gzip_vary on; return 200 %[2]s; } } }`, addr, strings.Repeat("x", 500)))
+	spawn(t, exec.Command(nginx, "-p", t.TempDir(), "-e", "stderr", "-c", conf))
+	awaitListening(t, addr)
+	l := start(t, addr)
+	coding := func(addr, path string) string {
+		w := dial(t, addr)
+		w.say("GET " + path + " HTTP/1.1\nHost: a\nAccept-Encoding: gzip\n\n")
+		return w.answer(t).Header.Get("Content-Encoding")
+	}
+	equal(t, "the coding without Larder", coding(addr, "/default"), "gzip")
+	equal(t, "the coding by default", coding(l.addr, "/default"), "")
+	equal(t, "the coding with gzip_proxied", coding(l.addr, "/proxied"), "gzip")
+}

@@ -61,6 +61,9 @@ func (h handler) Refuse(client listen.Client, status int, cause string) {
 		reason = vocab.Overloaded
 	}
 	x.result = engine.Refusal(status, reason, cause, arrived)
+	if status == http.StatusMethodNotAllowed { // RFC 9110 section 15.5.6
+		x.result.Response.Header = append(x.result.Response.Header, allow)
+	}
 	x.record.Count(&x.result)
 	x.record.Delivered(x.responder.Respond(client, &x.route.Plan, &x.result))
 }

@@ -1,7 +1,6 @@
 package purge
 
 import (
-	"cmp"
 	"net/http"
 	"net/url"
 	"slices"
@@ -15,9 +14,8 @@ import (
 // never came, res is nil: the change may have been made, so the URL is made stale.
 // Without selectURL, only the groups that the response names are purged.
 func Invalidation(req *message.Request, res *message.Response, selectURL URLSelectors) Purge {
-	forwarded, _, _ := strings.Cut(req.Header.Get("X-Forwarded-Host"), ",")
 	// The log keeps these, and must not keep the whole request with them.
-	host, target := strings.Clone(cmp.Or(message.Trim(forwarded), req.Host)), strings.Clone(req.Target)
+	host, target := strings.Clone(req.OriginalHost()), strings.Clone(req.Target)
 	if host == "" { // a selector without one would cover every site
 		return Purge{}
 	}

@@ -60,18 +60,39 @@ func appendURLFields(key []byte, req *message.Request) []byte {
 			key = keying.AppendFacet(key, f.Name, f.Value)
 		}
 	}
-	// Applications differ on whether quotes hide a delimiter, so none does here.
-	for line, next, ok := req.Header.Line("Forwarded", 0); ok; line, next, ok = req.Header.Line("Forwarded", next) {
-		for pair := range strings.FieldsFuncSeq(line, func(r rune) bool { return r == ',' || r == ';' }) {
-			name, value, _ := strings.Cut(pair, "=")
-			if name = message.Trim(name); strings.EqualFold(name, "host") {
-				key = keying.AppendFacet(key, "forwarded-host", value)
-			} else if strings.EqualFold(name, "proto") {
-				key = keying.AppendFacet(key, "forwarded-proto", value)
-			}
+	for pair := range req.Header.ForwardedPairs {
+		if pair.Is("host") {
+			key = keying.AppendFacet(key, "forwarded-host", pair.Value)
+		} else if pair.Is("proto") {
+			key = keying.AppendFacet(key, "forwarded-proto", pair.Value)
 		}
 	}
 	return key
+}
+
+// followForwarded is for a request that has got its key. An X-Forwarded-Proto or -Host
+// that only repeats the request's own scheme or host is not in the key, so the upstream
+// must be told the same with it as without it: what Forwarded says.
+func (r *Route) followForwarded() {
+	req := r.Request
+	if !req.Header.Has("Forwarded") {
+		return
+	}
+	follow := func(name, own, forwarded string) {
+		if forwarded != "" && own != "" && req.Header.Joined(name) == own {
+			replace(req.Header, name, forwarded)
+			replace(r.Header, name, forwarded)
+		}
+	}
+	follow("X-Forwarded-Proto", req.Scheme, req.Header.ForwardedProto())
+	follow("X-Forwarded-Host", req.Host, req.Header.ForwardedHost())
+}
+
+// replace changes, in place, the value of a field that has one line.
+func replace(h message.Header, name, value string) {
+	if _, next, ok := h.Line(name, 0); ok {
+		h[next-1].Value = value
+	}
 }
 
 // ForwardedHTTPS reports whether a trusted proxy says that the client used HTTPS.

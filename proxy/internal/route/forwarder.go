@@ -1,15 +1,18 @@
 package route
 
 import (
+	"cmp"
 	"context"
 	"slices"
+	"strconv"
+	"strings"
 
 	"github.com/larder-cache/larder/proxy/internal/engine"
 	"github.com/larder-cache/larder/proxy/internal/message"
 )
 
 // forwarder is an engine.Origin that adds Via and the forwarding fields to each
-// request on its way to the application.
+// request on its way to the application, and counts down its Max-Forwards.
 type forwarder struct {
 	application engine.Origin
 	via         string // the entry in Via for HTTP/1.1
@@ -31,15 +34,24 @@ func (f *forwarder) Do(ctx context.Context, req *message.Request, inform message
 	out := &outbound{Request: *req}
 	out.Header = append(slices.Grow(out.room[:0], len(req.Header)+4), req.Header...)
 
-	peer := req.Peer.String()
-	out.extend("X-Forwarded-For", peer)
+	// What a proxy in front has said only in Forwarded is repeated in the other fields.
+	// The scheme and the host come from parameters that appendURLFields puts in the key.
+	scheme, host, peer := req.Scheme, req.Host, req.Peer.String()
+	clients, forwarded := peer, req.Header.Has("Forwarded")
+	if forwarded {
+		scheme, host = cmp.Or(req.Header.ForwardedProto(), scheme), cmp.Or(req.Header.ForwardedHost(), host)
+		if !req.Header.Has("X-Forwarded-For") {
+			clients = strings.Join(append(req.Header.ForwardedFor(), peer), ", ")
+		}
+	}
+	out.extend("X-Forwarded-For", clients)
 	if !out.Header.Has("X-Forwarded-Proto") {
-		out.add("X-Forwarded-Proto", req.Scheme)
+		out.add("X-Forwarded-Proto", scheme)
 	}
-	if !out.Header.Has("X-Forwarded-Host") && req.Host != "" {
-		out.add("X-Forwarded-Host", req.Host)
+	if !out.Header.Has("X-Forwarded-Host") && host != "" {
+		out.add("X-Forwarded-Host", host)
 	}
-	if f.restates || out.Header.Has("Forwarded") {
+	if f.restates || forwarded {
 		if req.Peer.Is6() {
 			peer = `"[` + peer + `]"`
 		}
@@ -50,6 +62,9 @@ func (f *forwarder) Do(ctx context.Context, req *message.Request, inform message
 		via = req.Version + via[len("1.1"):]
 	}
 	out.extend("Via", via)
+	if hops, limited := MaxForwards(req); limited && hops > 0 {
+		replace(out.Header, "Max-Forwards", strconv.FormatInt(hops-1, 10))
+	}
 	return f.application.Do(ctx, &out.Request, inform)
 }
 

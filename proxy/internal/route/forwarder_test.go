@@ -3,7 +3,9 @@ package route
 import (
 	"net/netip"
 	"slices"
+	"strings"
 	"testing"
+	"time"
 
 	"github.com/larder-cache/larder/proxy/internal/message"
 )
@@ -43,6 +45,81 @@ func TestTheFieldsThatGoUpstream(t *testing.T) {
 		if len(c.req.Header) != length || !slices.Equal(room, before) {
 			t.Errorf("%s: the caller's fields became %v", name, room)
 		}
+	}
+}
+
+// told returns some fields of what the upstream gets for a routed request.
+func told(t *testing.T, r *Route, header message.Header, names ...string) string {
+	t.Helper()
+	req := *r.Request
+	req.Header = header
+	res, err := r.Origin.Do(t.Context(), &req, nil)
+	must(t, err)
+	values := make([]string, len(names))
+	for i, name := range names {
+		values[i] = res.Header.Joined(name)
+	}
+	return strings.Join(values, " | ")
+}
+
+func TestForwardedFillsInTheOtherFields(t *testing.T) {
+	table := newTable(t, "")
+	for forwarded, want := range map[string]string{
+		"for=192.0.2.1;proto=https;host=a.test":                      "192.0.2.1, 10.0.0.1 | https | a.test",
+		`For="[2001:db8::1]:80"; PROTO="HTTPS" ; Host="a.test:8443"`: "2001:db8::1, 10.0.0.1 | https | a.test:8443",
+		`for="192.0.2.1:_p";proto=https, for=10.0.0.2;proto=http`:    "192.0.2.1, 10.0.0.2, 10.0.0.1 | https | Example.com",
+		"for=_hidden, for=unknown, for=2001:db8::1;host=a.test":      "unknown, unknown, 2001:db8::1, 10.0.0.1 | http | a.test",
+		`proto=javascript;host="a.test/x y"`:                         "10.0.0.1 | http | Example.com",
+		"by=10.0.0.2":                                                "10.0.0.1 | http | Example.com",
+	} {
+		r := routed(table, request("GET /", "Forwarded: "+forwarded))
+		if got := told(t, r, r.Header, "X-Forwarded-For", "X-Forwarded-Proto", "X-Forwarded-Host"); got != want {
+			t.Errorf("%s:\ngot  %s\nwant %s", forwarded, got, want)
+		}
+	}
+}
+
+func TestRequestsWithOneKeyTellTheUpstreamOneSchemeAndHost(t *testing.T) {
+	table := newTable(t, "  - match: {path: /}\n    key: {ignore_cookies: [a]}\n")
+	byKey := map[string]string{}
+	for _, forwarded := range []string{
+		"X-Other: 1", "Forwarded: for=192.0.2.1", "Forwarded: proto=https;host=a.test", "Forwarded: for=_a, proto=https, host=a.test",
+		`Forwarded: x="y;proto=https;host=a.test;z"`, "Forwarded: host=;host=a.test",
+	} {
+		for _, proto := range []string{"X-Other: 1", "X-Forwarded-Proto: http", "X-Forwarded-Proto: https"} {
+			for _, host := range []string{"X-Other: 1", "X-Forwarded-Host: Example.com", "X-Forwarded-Host: b.test"} {
+				r := routed(table, request("GET /", forwarded, proto, host, "Cookie: a=1"))
+				for _, header := range []message.Header{r.Header, r.Request.Header} {
+					got := told(t, r, header, "X-Forwarded-Proto", "X-Forwarded-Host")
+					if before, ok := byKey[r.Key]; ok && before != got {
+						t.Errorf("the key %q stands for both %s and %s", r.Key, before, got)
+					}
+					byKey[r.Key] = got
+				}
+			}
+		}
+	}
+	if got := byKey["http://example.com/\nforwarded-proto=https\nforwarded-host=a.test"]; got != "https | a.test" {
+		t.Errorf("the key of Forwarded alone stands for %q", got)
+	}
+}
+
+func TestARequestWithoutAKeyKeepsTheProxysOwnFields(t *testing.T) {
+	r := routed(newTable(t, ""), request("POST /", "Forwarded: host=a.test", "X-Forwarded-Host: Example.com"))
+	if got := told(t, r, r.Header, "X-Forwarded-Host"); got != "Example.com" {
+		t.Errorf("got %s", got)
+	}
+}
+
+func TestRoutingByForwardedAllocatesNothing(t *testing.T) {
+	table, r := newTable(t, ""), new(Route)
+	req := request("GET /", `Forwarded: for=192.0.2.1;proto=HTTPS;host="a.test"`, "X-Forwarded-Proto: http")
+	if allocations := testing.AllocsPerRun(100, func() {
+		r.Reset()
+		req.Header[1].Value = "http"
+		table.Route(r, req, time.Time{})
+	}); allocations != 0 {
+		t.Errorf("%v allocations; want none", allocations)
 	}
 }
 

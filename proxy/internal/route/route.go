@@ -81,6 +81,9 @@ func (t *Table) Route(r *Route, req *message.Request, arrived time.Time) {
 	}
 	if r.Bypass == vocab.None {
 		r.fingerprint()
+		if r.urlFields {
+			r.followForwarded()
+		}
 	}
 }
 

@@ -78,6 +78,7 @@ const (
 	PurgeRequest
 	Redirect
 	Challenge
+	MaxForwards
 	Fleet
 
 	Reasons // how many there are
@@ -122,6 +123,7 @@ var reasons = [Reasons]struct{ name, remedy string }{
 	PurgeRequest:    {"purge-request", ""},
 	Redirect:        {"https-redirect", ""},
 	Challenge:       {"acme-challenge", ""},
+	MaxForwards:     {"max-forwards", ""},
 	Fleet:           {"fleet", ""},
 }
 
