@@ -6,6 +6,7 @@ import (
 	"io"
 	"net/http"
 	"net/netip"
+	"net/url"
 	"strconv"
 	"strings"
 	"time"
@@ -53,6 +54,9 @@ type Request struct {
 	Length int64 // of Body, or Unknown
 	Sized  bool  // the client sent Content-Length, be it zero
 	Body   Body  // nil if there is none
+
+	// OnAttempt, if set, is told each address of the upstream that the request is tried at.
+	OnAttempt func(address *url.URL)
 }
 
 // Clone returns a copy of the request with text of its own. A listener only lends

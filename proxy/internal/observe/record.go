@@ -5,8 +5,6 @@ import (
 	"time"
 
 	"github.com/rs/zerolog"
-	"go.opentelemetry.io/otel/attribute"
-	"go.opentelemetry.io/otel/trace"
 
 	"github.com/larder-cache/larder/proxy/internal/engine"
 	"github.com/larder-cache/larder/proxy/internal/message"
@@ -34,9 +32,10 @@ type Record struct {
 type current struct {
 	req            *message.Request
 	arrived        time.Time
-	span           trace.Span // nil unless tracing is on
+	span           *requestSpan // nil unless tracing is on
 	outcome        vocab.Outcome
 	reason         vocab.Reason
+	abandoned      bool
 	upstreamStatus int
 	delivery       respond.Delivery
 }
@@ -53,18 +52,23 @@ func (r *Record) Begin(req *message.Request) time.Time {
 	return r.arrived
 }
 
-// Trace returns origin, with a span for each fetch if the request has one.
+// Trace returns origin, with a span for each fetch if the request has one. It comes
+// after routing, which removes the forwarding fields that a span must not believe.
 func (r *Record) Trace(origin engine.Origin) engine.Origin {
 	if r.span == nil {
 		return origin
 	}
-	return &tracedOrigin{origin, r.observer.Tracing, r.span}
+	if r.span.IsRecording() {
+		describeRequest(r.span, r.req)
+	}
+	return &tracedOrigin{origin, r.span}
 }
 
 // Count counts the request by its result. That comes before the answer is sent, so
 // that a client finds its own request in the figures.
 func (r *Record) Count(result *engine.Result) {
 	r.outcome, r.reason, r.upstreamStatus = result.Outcome, result.Reason, result.UpstreamStatus
+	r.abandoned = result.Abandoned()
 	r.tally.requests[r.outcome].Add(1)
 	if r.reason != vocab.None {
 		r.observer.NotStored(r.reason, r.req.Target)
@@ -84,8 +88,7 @@ func (r *Record) End() {
 		r.tally.bytesFetched.Add(r.delivery.Bytes)
 	}
 	if r.span != nil {
-		r.span.SetAttributes(attribute.Stringer("larder.outcome", r.outcome))
-		endSpan(r.span, r.delivery.Status, r.reason)
+		r.span.finish(r.outcome, r.reason, r.delivery.Status, r.abandoned)
 	}
 	if log := r.observer.AccessLog; log != nil {
 		r.log(log.Log(), took)

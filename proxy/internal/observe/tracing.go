@@ -2,19 +2,23 @@ package observe
 
 import (
 	"context"
+	"errors"
 	"net/http"
+	"net/url"
 	"os"
 	"strings"
 	"time"
+	"unicode"
 
+	"github.com/go-logr/logr/funcr"
 	"github.com/rs/zerolog"
 	"go.opentelemetry.io/otel"
 	"go.opentelemetry.io/otel/attribute"
-	"go.opentelemetry.io/otel/codes"
 	"go.opentelemetry.io/otel/exporters/otlp/otlptrace/otlptracehttp"
 	"go.opentelemetry.io/otel/propagation"
 	"go.opentelemetry.io/otel/sdk/resource"
 	sdktrace "go.opentelemetry.io/otel/sdk/trace"
+	semconv "go.opentelemetry.io/otel/semconv/v1.45.0"
 	"go.opentelemetry.io/otel/trace"
 
 	"github.com/larder-cache/larder/proxy/internal/engine"
@@ -25,8 +29,10 @@ import (
 // Tracing exports OpenTelemetry spans. It is nil when off, and a request then
 // pays one comparison for it.
 type Tracing struct {
-	provider *sdktrace.TracerProvider
-	tracer   trace.Tracer
+	provider   *sdktrace.TracerProvider
+	tracer     trace.Tracer
+	propagator propagation.TextMapPropagator
+	methods    []string // those that may name a span
 }
 
 // NewTracing reads the standard OTEL_* variables. Tracing that cannot start is
@@ -50,6 +56,8 @@ func NewTracing(log zerolog.Logger) *Tracing {
 		return nil
 	}
 	otel.SetErrorHandler(otel.ErrorHandlerFunc(func(err error) { log.Warn().Err(err).Msg("cannot export spans") }))
+	// The library's own logger would write to standard error, and wait for its reader.
+	otel.SetLogger(funcr.New(func(_, entry string) { log.Warn().Str("entry", entry).Msg("OpenTelemetry reports a fault") }, funcr.Options{}))
 	otlp, err := otlptracehttp.New(context.Background())
 	if err != nil {
 		log.Warn().Err(err).Msg("tracing is off")
@@ -61,7 +69,20 @@ func NewTracing(log zerolog.Logger) *Tracing {
 		log.Warn().Err(err).Msg("ignoring part of OTEL_RESOURCE_ATTRIBUTES")
 	}
 	provider := sdktrace.NewTracerProvider(sdktrace.WithBatcher(otlp), sdktrace.WithResource(service))
-	return &Tracing{provider, provider.Tracer("github.com/larder-cache/larder")}
+	return newTracing(provider, log)
+}
+
+func newTracing(provider *sdktrace.TracerProvider, log zerolog.Logger) *Tracing {
+	t := &Tracing{
+		provider:   provider,
+		tracer:     provider.Tracer("github.com/larder-cache/larder", trace.WithSchemaURL(semconv.SchemaURL)),
+		propagator: newPropagator(list(strings.ToLower(os.Getenv("OTEL_PROPAGATORS"))), log),
+		methods:    list(os.Getenv("OTEL_INSTRUMENTATION_HTTP_KNOWN_METHODS")),
+	}
+	if len(t.methods) == 0 {
+		t.methods = standardMethods
+	}
+	return t
 }
 
 // Close exports the spans that are left. Its error handler logs any failure.
@@ -71,65 +92,72 @@ func (t *Tracing) Close() {
 	_ = t.provider.Shutdown(ctx)
 }
 
-// carrier lets a propagator read and write a header.
-type carrier struct{ header *message.Header }
+// list splits a variable's value at its commas.
+func list(value string) []string {
+	return strings.FieldsFunc(value, func(r rune) bool { return r == ',' || unicode.IsSpace(r) })
+}
 
-func (c carrier) Get(name string) string { return strings.Clone(c.header.Joined(name)) }
-func (c carrier) Set(name, value string) { *c.header = c.header.With(name, value) }
-func (carrier) Keys() []string           { return nil }
-
-// start begins a span for a request. Its text is copied, as a span outlives the
-// request, and made valid, or the collector would refuse the whole batch.
 func (t *Tracing) start(parent context.Context, kind trace.SpanKind, req *message.Request) (context.Context, trace.Span) {
-	text := func(s string) string { return strings.Clone(strings.ToValidUTF8(s, "\uFFFD")) }
-	name := "HTTP" // an unknown method must not make a new span name
-	if req.Idempotent() || req.Method == http.MethodPost || req.Method == http.MethodPatch {
-		name = text(req.Method)
-	}
-	return t.tracer.Start(parent, name, trace.WithSpanKind(kind), trace.WithAttributes(
-		attribute.String("http.request.method", text(req.Method)),
-		attribute.String("url.scheme", req.Scheme),
-		attribute.String("server.address", text(req.Host)),
-		attribute.String("url.path", text(message.PathOf(req.Target))),
-	))
+	name, attributes := describeMethod(req.Method, t.methods)
+	return t.tracer.Start(parent, name, trace.WithSpanKind(kind), trace.WithAttributes(attributes...))
 }
 
-func (t *Tracing) startRequest(req *message.Request) trace.Span {
-	_, span := t.start(propagation.TraceContext{}.Extract(context.Background(), carrier{&req.Header}), trace.SpanKindServer, req)
-	return span
-}
-
-// tracedOrigin gives each fetch a span, which the request names as its traceparent.
-type tracedOrigin struct {
-	origin  engine.Origin
+// requestSpan is the server span of a request.
+type requestSpan struct {
+	trace.Span
 	tracing *Tracing
-	parent  trace.Span
+	// carried has the span, and what a propagator keeps beside it, such as B3's debug flag.
+	carried context.Context //nolint:containedctx // it holds values and never ends
+}
+
+func (t *Tracing) startRequest(req *message.Request) *requestSpan {
+	carried, span := t.start(t.propagator.Extract(context.Background(), carrier{&req.Header}), trace.SpanKindServer, req)
+	return &requestSpan{span, t, carried}
+}
+
+func (s *requestSpan) finish(outcome vocab.Outcome, reason vocab.Reason, status int, abandoned bool) {
+	s.SetAttributes(attribute.Stringer("larder.outcome", outcome))
+	if reason != vocab.None {
+		s.SetAttributes(attribute.Stringer("larder.reason", reason))
+	}
+	switch {
+	case abandoned: // No response was sent, and a client that leaves is no error.
+	case status == 0: // Only a panic ends a request without a status.
+		describeError(s, "panic")
+	default:
+		describeStatus(s, status, http.StatusInternalServerError)
+	}
+	s.End()
+}
+
+// tracedOrigin gives each fetch a span, which the request names as its parent.
+type tracedOrigin struct {
+	origin engine.Origin
+	parent *requestSpan
 }
 
 // Do implements engine.Origin.
 func (o *tracedOrigin) Do(ctx context.Context, req *message.Request, inform message.Inform) (*message.Response, error) {
-	spanCtx, span := o.tracing.start(trace.ContextWithSpan(context.Background(), o.parent), trace.SpanKindClient, req)
+	tracing := o.parent.tracing
+	carried, span := tracing.start(o.parent.carried, trace.SpanKindClient, req)
 	traced := *req
-	propagation.TraceContext{}.Inject(spanCtx, carrier{&traced.Header})
-	res, err := o.origin.Do(ctx, &traced, inform)
-	if err != nil {
-		_, failure := engine.Failure(err)
-		endSpan(span, 0, failure)
-		return nil, err
-	}
-	endSpan(span, res.Status, vocab.None)
-	return res, nil
-}
+	tracing.propagator.Inject(carried, carrier{&traced.Header})
+	var address *url.URL
+	traced.OnAttempt = func(to *url.URL) { address = to }
 
-func endSpan(span trace.Span, status int, reason vocab.Reason) {
-	if status != 0 {
-		span.SetAttributes(attribute.Int("http.response.status_code", status))
+	res, err := o.origin.Do(ctx, &traced, inform)
+	// A request that was turned away before any attempt was no fetch. Its span is not
+	// ended, and so is never exported.
+	if address == nil || !span.IsRecording() {
+		return res, err
 	}
-	if reason != vocab.None {
-		span.SetAttributes(attribute.Stringer("larder.reason", reason))
-	}
-	if status == 0 || status >= http.StatusInternalServerError {
-		span.SetStatus(codes.Error, reason.String())
+	describeFetch(span, address, req.Target)
+	if err == nil {
+		describeStatus(span, res.Status, http.StatusBadRequest)
+	} else if _, failure := engine.Failure(err); failure == vocab.UpstreamTimeout || !errors.Is(ctx.Err(), context.Canceled) {
+		span.SetAttributes(attribute.Stringer("larder.reason", failure))
+		describeError(span, failure.String())
 	}
 	span.End()
+	return res, err
 }

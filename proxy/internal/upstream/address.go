@@ -51,6 +51,9 @@ func newAddress(target *url.URL, opts *Options) *address {
 
 // send makes one attempt; if fresh is set, on a new connection.
 func (a *address) send(ctx context.Context, req *message.Request, inform message.Inform, fresh bool) (*message.Response, failure) {
+	if req.OnAttempt != nil {
+		req.OnAttempt(a.url)
+	}
 	host, offer := req.Host, offerBoth
 	if a.opts.OwnHost || host == "" {
 		host = a.host
