@@ -99,8 +99,12 @@ func TestRequestsWithOneKeyTellTheUpstreamOneSchemeAndHost(t *testing.T) {
 			}
 		}
 	}
-	if got := byKey["http://example.com/\nforwarded-proto=https\nforwarded-host=a.test"]; got != "https | a.test" {
-		t.Errorf("the key of Forwarded alone stands for %q", got)
+}
+
+func TestFollowingForwardedAddsNothingToTheKey(t *testing.T) {
+	r := routed(newTable(t, ""), request("GET /", "Forwarded: proto=https;host=a.test", "X-Forwarded-Proto: http"))
+	if r.Key != "http://example.com/\nforwarded-proto=https\nforwarded-host=a.test" {
+		t.Errorf("the key is %q", r.Key)
 	}
 }
 
