@@ -65,3 +65,12 @@ func TestWhatIsNotCompressed(t *testing.T) {
 		})
 	}
 }
+
+func TestResumedDownloadNeverContinuesInAnotherCoding(t *testing.T) {
+	l, _ := setup(t, func(c *call) {
+		c.reply(200, prose, fresh, "Content-Type: text/csv", "Last-Modified: "+modified, "Accept-Ranges: bytes")
+	}, compressAll)
+	l.get("/").is(200, "MISS", prose).has("Accept-Ranges: bytes")
+	l.get("/", "Accept-Encoding: gzip", "Range: bytes=100-", "If-Range: "+modified).was(200, "HIT").has("Content-Encoding: gzip", "Accept-Ranges:")
+	l.get("/", "Accept-Encoding: identity", "Range: bytes=100-", "If-Range: "+modified).is(206, "HIT", prose[100:])
+}

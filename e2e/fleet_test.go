@@ -269,3 +269,30 @@ func (all replicas) checkAfterFailover(o heldOrigin) {
 	all.checkCollapsing(o, "/second")
 	all.checkPurging(o.t, "/second")
 }
+
+func TestFleetCrowdOfConditionalRequestsCostsTwoFetches(t *testing.T) {
+	g := make(gate)
+	p := setupPair(t, func(c *call) {
+		if c.hold(g); c.Header.Get("If-None-Match") != "" {
+			c.head(304, fresh, `ETag: "a"`)
+		} else {
+			c.ok(fresh, `ETag: "a"`)
+		}
+	})
+	answers := crowd(20, func(i int) *answer { return []*larder{p.a, p.b}[i%2].get("/", site, `If-None-Match: "a"`) })
+	p.a.awaitWaiting(10)
+	p.b.awaitWaiting(10)
+	g.open()
+	for _, a := range answers() {
+		equal(t, "status", a.StatusCode, 304)
+	}
+	p.expectRequests(2)
+}
+
+func TestFleetInvalidationKeepsTheMarkersOfOtherReplicas(t *testing.T) {
+	p := setupPair(t, func(c *call) { c.ok("Cache-Control: private") })
+	p.b.get("/", site).was(200, "PASS")
+	p.a.do("POST", "/", "", site).was(200, "PASS")
+	p.a.purge("url=/other&wait=true") // it comes after the invalidation in the log
+	equal(t, "markers", len(p.b.explain("/").Unstored), 1)
+}

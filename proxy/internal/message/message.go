@@ -6,6 +6,7 @@ import (
 	"io"
 	"net/http"
 	"net/netip"
+	"net/url"
 	"strconv"
 	"strings"
 	"time"
@@ -62,6 +63,8 @@ type Request struct {
 	// Wanted, if set, is asked after the request has waited in a queue. If it returns
 	// false, the request is not sent.
 	Wanted func() bool
+	// OnAttempt, if set, is told each address of the upstream that the request is tried at.
+	OnAttempt func(address *url.URL)
 }
 
 // Clone returns a copy of the request with text of its own. A listener only lends

@@ -32,7 +32,7 @@ func TestSlotIsHeldForASlowUpstreamAndNotForASlowReader(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
 				l := NewLimit(1, 0, time.Second)
-				if err := l.acquire(t.Context()); err != nil {
+				if err := l.acquire(t.Context(), &message.Request{}); err != nil {
 					t.Fatal(err)
 				}
 				res := &message.Response{Body: slowBody{message.Bytes(nil, nil), tc.upstream}}

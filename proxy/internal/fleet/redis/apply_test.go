@@ -21,7 +21,7 @@ func numbered(n uint64, selectors ...purge.Selector) *record {
 func offline(t *testing.T, purgeLocally func(purge.Purge) int) *Fleet {
 	t.Helper()
 	f := &Fleet{
-		self: fleet.Replica{Purge: purgeLocally, Log: purge.NewLog()}, life: t.Context(),
+		self: fleet.Replica{Purge: purgeLocally, Log: purge.NewLog(1 << 20)}, life: t.Context(),
 		applying: make(chan struct{}, maxApplying), scanning: make(chan struct{}, maxScanning),
 	}
 	f.history.local = f.self.Log
