@@ -44,7 +44,7 @@ func (s *Site) NextEdit(random *rand.Rand) *Edit {
 	}
 	for _, p := range s.pages {
 		if covers(p) {
-			p.upsets.Add(1)
+			p.purges.Add(1)
 			e.versions[p] = p.version.Add(1)
 		}
 	}

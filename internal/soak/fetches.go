@@ -9,9 +9,9 @@ import (
 
 // Crowd is many anonymous GETs for one variant of a page that can be stored.
 type Crowd struct {
-	page     *Page
-	language string
-	upsets   int64 // of the page, when the crowd began
+	page           *Page
+	language       string
+	faults, purges int64 // of the page, when the crowd began
 
 	fetching atomic.Int64 // its requests at the site that have no header yet
 	most     floor
@@ -22,7 +22,7 @@ func (s *Site) NewCrowd(random *rand.Rand, maxObject int) *Crowd {
 	const firstLine = 100
 	for {
 		if p := s.pick(random); p.lifetime > 0 && !p.personal && p.largest+firstLine <= maxObject {
-			return &Crowd{page: p, language: "en", upsets: p.upsets.Load()}
+			return &Crowd{page: p, language: "en", faults: p.faults.Load(), purges: p.purges.Load()}
 		}
 	}
 }
@@ -63,15 +63,16 @@ func (o *Oracle) judgeArrivals(v *Visit, a *Answer) {
 }
 
 // JudgeCrowd checks that a crowd, all of whose visits have ended, never had more than
-// two fetches waiting for the site at once, and one more for each purge or fault that
-// its page has met.
+// two fetches waiting for the site at once. Purges of its page may double that, and
+// each fault may add one.
 func (o *Oracle) JudgeCrowd(c *Crowd) {
 	o.Counts.Add("requests", "crowds")
-	allowed := int64(2)
+	most, faults, purges := c.most.Load(), c.page.faults.Load()-c.faults, c.page.purges.Load()-c.purges
+	allowed := 2 + min(purges, 2)
 	if c.page.varies { // as other variants come and go, some requests know its Vary and some do not
 		allowed *= 2
 	}
-	if most, upsets := c.most.Load(), c.page.upsets.Load()-c.upsets; most > allowed+upsets {
-		o.Violation("stampede", &Visit{Page: c.page}, &Answer{}, fmt.Sprintf("%d fetches at once, with %d purges and faults", most, upsets))
+	if most > allowed+faults {
+		o.Violation("stampede", &Visit{Page: c.page}, &Answer{}, fmt.Sprintf("%d fetches at once, with %d purges and %d faults", most, purges, faults))
 	}
 }

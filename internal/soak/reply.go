@@ -31,7 +31,7 @@ type Reply struct {
 
 // Write changes the page at a path, as a PUT does, and returns the header of the answer.
 func (s *Site) Write(path string) http.Header {
-	s.byPath[path].upsets.Add(1)
+	s.byPath[path].purges.Add(1)
 	return http.Header{"X-Version": {strconv.FormatInt(s.byPath[path].version.Add(1), 10)}}
 }
 
@@ -52,7 +52,7 @@ func (s *Site) Reply(ctx context.Context, method, path string, request http.Head
 		}
 		s.Counts.Add("origin", fault)
 		if fault != "stalls" {
-			p.upsets.Add(1)
+			p.faults.Add(1)
 		}
 		return true
 	}

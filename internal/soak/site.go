@@ -88,8 +88,8 @@ type Page struct {
 	// seen has, for each edition with a version of zero, the floor of the versions that
 	// a client has had in full from the cache.
 	seen sync.Map
-	// upsets counts the purges and faults, each of which may cost a crowd another fetch.
-	upsets atomic.Int64
+	// Each fault may cost a crowd another fetch. Purges may cost a few, however many there are.
+	faults, purges atomic.Int64
 }
 
 func (p *Page) seenBy(language, user string) *floor {

@@ -5,9 +5,7 @@ import (
 	"errors"
 	"net/http"
 	"slices"
-	"strings"
 
-	"github.com/larder-cache/larder/keying"
 	"github.com/larder-cache/larder/proxy/internal/message"
 	"github.com/larder-cache/larder/proxy/internal/purge"
 	"github.com/larder-cache/larder/proxy/internal/rfc9111"
@@ -94,47 +92,6 @@ func Failure(err error) (*message.Response, vocab.Reason) {
 		return message.Text(http.StatusGatewayTimeout, "the upstream did not answer in time"), vocab.UpstreamTimeout
 	}
 	return message.Text(http.StatusBadGateway, "the upstream gave no valid answer"), vocab.UpstreamUnreachable
-}
-
-// judge adds the store's limits to the caching rules. A 304 or a 206 is judged as
-// the 200 that it stands for.
-func (e *Engine) judge(got *fetched, plan *Plan) rfc9111.Verdict {
-	status, length := got.whole()
-	v := rfc9111.Judge(status, got.Header, got.Fetch, plan.Policy)
-	switch {
-	case v.Refusal != vocab.None:
-	case rfc9111.ChangesVariantCookie(plan.Header, got.Header):
-		v.Refusal = vocab.SetCookie
-	case !got.parseTags():
-		v.Refusal = vocab.TooManyTags
-	case length > e.Store.MaxObject():
-		v.Refusal = vocab.TooLarge
-	case got.partial && !v.Negative && !v.Shareable(): // a fill would save no request
-		v.Refusal = vocab.NoCache
-	case got.failure == vocab.Overloaded: // this is Larder's own state, which says nothing of the URL
-		v.Lifetime = 0
-	}
-	return v
-}
-
-// whole returns the status and length of the whole response.
-func (got *fetched) whole() (status int, length int64) {
-	if !got.partial || got.Status != http.StatusNotModified && got.Status != http.StatusPartialContent {
-		return got.Status, got.Length
-	}
-	if length, ok := rfc9111.CompleteLength(got.Header); ok {
-		return http.StatusOK, length
-	}
-	return http.StatusOK, message.Unknown
-}
-
-// varyOf returns the canonical Vary by which a response is stored. An upstream that
-// compresses without saying so in Vary still does it only for clients that ask.
-func varyOf(h message.Header) string {
-	if coding := h.Get("Content-Encoding"); coding != "" && !strings.EqualFold(coding, "identity") {
-		return keying.Vary(h.Joined("Vary") + ",accept-encoding")
-	}
-	return keying.Vary(h.Joined("Vary"))
 }
 
 // parseTags sets the tags. If they cannot all be kept, it sets none and returns false.

@@ -28,9 +28,10 @@ type fill struct {
 	class fillClass
 	// trial means that the fill sends a partial request as it is, because nothing shows
 	// yet that the resource can be shared.
-	trial      bool
-	background bool        // no request has started it in order to wait for it
-	leaderless atomic.Bool // the leader is not, or has stopped being, among the waiters
+	trial       bool
+	background  bool        // no request has started it in order to wait for it
+	replacement bool        // it was started beside a fill that a purge had made too old
+	leaderless  atomic.Bool // the leader is not, or has stopped being, among the waiters
 
 	since purge.Position // its place in the purge log, from before it looked at the store
 	// These follow the log for the waiters: the first by the key alone, and the second
@@ -67,16 +68,25 @@ type outcome struct {
 	status int  // the upstream's, or zero
 	reason vocab.Reason
 
-	// particular means that an unshared response may be due to the leader's own
-	// request, and so says nothing to requests that differ from it.
-	particular bool
+	// These say which waiters would get an unshared response too.
+	holdsFor reach
+	variant  *store.Object // if not nil, only those that select it
 
-	// These are set if the kind is offered. With cacheable, only object may be.
+	// These are set if the kind is offered. With cacheable, only object is.
 	object    *store.Object
 	hasBody   bool           // object has its body; if not, that is arriving in the spool
 	fromFleet bool           // another replica fetched it
 	withheld  message.Header // fields for the leader only
 }
+
+// reach is how far the reason for not sharing a response goes.
+type reach uint8
+
+const (
+	allRequests reach = iota // of the leader's audience, or a stricter one
+	sameForm                 // of those, the ones that are partial in the leader's way
+	leaderAlone              // as far as is known, it is due to the leader's own request
+)
 
 type outcomeKind uint8
 
@@ -251,7 +261,7 @@ func (f *fill) fetch() *fetched {
 		}
 	}
 	wanted := func() bool { return f.background || f.spool.Readers() > 0 }
-	f.ticket.enter()
+	f.ticket.renew()
 	f.trial = f.trial && f.stale == nil // a stored copy shows that the resource can be shared
 	if f.trial {
 		asSent := *f.plan.Request

@@ -12,6 +12,7 @@ import (
 // takeFromFleet ends the fill with what another replica has fetched, if it can. If
 // not, the fill may have gained a lease, and a stale copy to revalidate.
 func (f *fill) takeFromFleet(vary string) (ended bool) {
+	f.ticket.enter() // what another replica is fetching may be older than a later fetch here
 	ctx := f.ctx
 	if f.stale == nil && f.plan.hasToken() { // the other replica's fetch may be another user's
 		var cancel context.CancelFunc
@@ -29,7 +30,7 @@ func (f *fill) takeFromFleet(vary string) (ended bool) {
 		f.stale.BackOff(time.Unix(0, o.Born).Add(o.Lifetime))
 		f.outcome = outcome{kind: keptStale, failed: true}
 	default:
-		f.engine.Store.Put(o, f.since)
+		f.adopt(o)
 		f.outcome = outcome{kind: offered, object: o, hasBody: true, fromFleet: true, failed: o.Kind != store.Good}
 	}
 	f.publish()
@@ -51,11 +52,17 @@ func (f *fill) wants(o *store.Object) bool {
 	case o.Fresh(age) && !f.engine.clientRefuses(&f.plan, o, age):
 		return true
 	}
-	if f.engine.Store.Put(o, f.since) == vocab.None {
+	if f.adopt(o) {
 		f.stale.Release()
 		f.stale = o.Pin()
 	}
 	return false
+}
+
+// adopt stores another replica's response, and reports whether it has.
+func (f *fill) adopt(o *store.Object) (stored bool) {
+	f.ticket.unlessOvertaken(&f.selector, func() { stored = f.engine.Store.Put(o, f.since) == vocab.None })
+	return stored
 }
 
 // boundFleetWait sends the other replicas upstream if the body takes longer than a

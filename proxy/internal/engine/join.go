@@ -33,7 +33,7 @@ func (t *transaction) audienceClass() fillClass {
 
 // formClass keeps requests of one audience and form together.
 func (t *transaction) formClass() fillClass {
-	return t.audienceClass() + fillClass(t.plan.appendForm(nil, t.plan.partial()))
+	return t.audienceClass() + fillClass("\nform="+t.plan.form())
 }
 
 // waiter is a request's place at a fill. While its body is open, the fill keeps its
@@ -76,16 +76,19 @@ func (t *transaction) join() state {
 	t.result.Forward = t.missKind()
 
 	key, w := strings.Clone(t.plan.Key), &t.waiter
+	var replaces bool
 	tryJoin := func(running *fill) bool {
 		if t.class == solo {
 			return false
 		}
+		replaces = running.closed.Load() && !running.published.Load()
 		var err error
 		w.body, err = running.addWaiter(t.result.Time)
 		return err == nil || errors.Is(err, body.ErrTooMany)
 	}
 	startFill := func() *fill {
 		f := t.newFill(key)
+		f.replacement = replaces
 		w.body, _ = f.spool.NewReader(1) // the first cannot fail
 		return f
 	}
@@ -93,8 +96,7 @@ func (t *transaction) join() state {
 		// If there is no fill to join, Join calls startFill, and then run on a new goroutine.
 		flight, started := t.engine.fills.Join(key+string(t.class), tryJoin, startFill, (*fill).run)
 		w.fill, w.leader = flight.State(), started
-		// These checks may match patterns, and so are made outside the lock of the fills.
-		if started || !w.fill.purgedBefore(t.arrival) && !w.fill.ticket.overtaken(&t.selector) {
+		if started || !t.outdates(w.fill) { // which may match patterns, and so is outside the lock of the fills
 			break
 		}
 		w.fill.closed.Store(true)
@@ -108,6 +110,13 @@ func (t *transaction) join() state {
 		return t.answerStored(vocab.Stale, vocab.IfError)
 	}
 	return t.refuse(http.StatusServiceUnavailable, vocab.Overloaded, "too many requests are waiting for this response")
+}
+
+// outdates reports whether the request needs a newer fill than f. Each purge would
+// start another if nothing bounded that, so a replacement is joined until its header
+// has come. Those that a purge has covered then go on together.
+func (t *transaction) outdates(f *fill) bool {
+	return f.ticket.overtaken(&t.selector) || (!f.replacement || f.published.Load()) && f.purgedBefore(t.arrival)
 }
 
 // refreshInBackground makes sure that a fill is replacing the stored variant.

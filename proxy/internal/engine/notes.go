@@ -1,8 +1,6 @@
 package engine
 
 import (
-	"net/http"
-	"strings"
 	"time"
 
 	"github.com/larder-cache/larder/keying"
@@ -52,13 +50,10 @@ func (p *Plan) credentials() string { return string(p.appendCredentials(nil)) }
 
 // appendForm extends the key of a note that a partial request has caused.
 func (p *Plan) appendForm(key []byte, partial bool) []byte {
-	switch {
-	case !partial:
+	if !partial {
 		return key
-	case p.Request.Method == http.MethodHead:
-		return keying.AppendFacet(key, "form", "HEAD")
 	}
-	return keying.AppendFacet(key, "form", "conditional")
+	return keying.AppendFacet(key, "form", p.form())
 }
 
 // negativeKey and markerKey share no memory with the plan.
@@ -107,10 +102,12 @@ func (t *transaction) findNotesOfForm(partial bool) (negative *store.Object) {
 func (e *Engine) noteUnstored(plan *Plan, selector *store.VariantSelector, got *fetched, reason vocab.Reason, since purge.Position) *store.Object {
 	got.parseTags()
 	note := newNote(plan.markerKey(got.partial), reason, got.Status, got.tags, e.Now())
-	if reason == vocab.TooLarge || reason == vocab.TooSlow { // another variant may be small enough
-		note = note.Clone()
-		note.Vary = varyOf(got.Header)
-		note.Variant = strings.Clone(selector.Variant(note.Vary))
+	switch {
+	case got.failsCondition():
+		note.Kind = store.Memo
+	case reason == vocab.TooLarge || reason == vocab.TooSlow: // another variant may be small enough
+		note.Extra = got.variant(selector).Extra
+		note.Tags = got.tags
 		note.Compact()
 	}
 	e.Store.Put(note, since)

@@ -45,10 +45,16 @@ func (o *fetchOrder) ticket(key string) *ticket {
 func (t *ticket) enter() {
 	t.bucket.mu.Lock()
 	defer t.bucket.mu.Unlock()
-	t.older, t.bucket.newest, t.listed = t.bucket.newest, t, true
+	t.older, t.bucket.newest, t.listed, t.overtakers = t.bucket.newest, t, true, nil
 	if t.older != nil {
 		t.older.newer = t
 	}
+}
+
+// renew is enter for a ticket that may have been used for asking the fleet.
+func (t *ticket) renew() {
+	t.leave()
+	t.enter()
 }
 
 // leave notes that the fetch will store nothing more.

@@ -72,6 +72,14 @@ func (t *transaction) probe() state {
 		if t.marker != nil && !verdict.Negative {
 			e.Store.Remove(t.marker)
 		}
+		if !verdict.Negative {
+			ticket.overtake(got.variant(&t.selector))
+		}
+		if got.mixesCodings(plan) {
+			got.Close()
+			t.cacheable = true
+			return join
+		}
 		return t.relay(got, marked)
 	}
 	got.since, got.ticket, t.probed = since, ticket, got

@@ -42,6 +42,9 @@ type Plan struct {
 	Audience    rfc9111.Audience
 	Conditional bool // the request has validators or a range
 	CachedPost  bool // it is a POST or QUERY under a rule that caches them
+	// TakesCoding means that the request is conditional, and that Larder would compress
+	// a stored text for it.
+	TakesCoding bool
 	// Shaped means that a rule has changed Target or Header, so that a fill differs
 	// from a pass.
 	Shaped bool
@@ -59,6 +62,17 @@ func (p *Plan) WantsRange(status int) bool {
 // partial reports whether the request asks for less than the whole response: by
 // HEAD, with validators, or with a range.
 func (p *Plan) partial() bool { return p.Conditional || p.Request.Method == http.MethodHead }
+
+// form names the way in which a request is partial. It is empty for a plain GET.
+func (p *Plan) form() string {
+	switch {
+	case p.Request.Method == http.MethodHead:
+		return "HEAD"
+	case p.Conditional:
+		return "conditional"
+	}
+	return ""
+}
 
 // hasToken reports whether the request identifies its user as an API's client does.
 func (p *Plan) hasToken() bool {

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"net/http"
 	"slices"
-	"strings"
 
 	"github.com/larder-cache/larder/proxy/internal/body"
 	"github.com/larder-cache/larder/proxy/internal/fleet"
@@ -32,7 +31,7 @@ func (f *fill) storeOrHandOver(got *fetched) {
 	verdict := f.engine.judge(got, &f.plan)
 	if verdict.Refusal != vocab.None {
 		if f.plan.Audience == rfc9111.Anonymous && f.outdates(got, verdict.Refusal) {
-			f.ticket.overtake(&store.Object{Extra: f.variantOf(got)})
+			f.ticket.overtake(got.variant(&f.selector))
 		}
 		f.giveUp(got, verdict.Refusal)
 		f.handOver(got, verdict.Refusal)
@@ -40,12 +39,12 @@ func (f *fill) storeOrHandOver(got *fetched) {
 	}
 
 	o, head := f.newObject(got, &verdict)
-	if got.partial && !verdict.Negative {
-		f.endTrial(got, o)
-		return
-	}
 	if o.Kind == store.Good {
 		f.ticket.overtake(o)
+		if got.partial {
+			f.endTrial(got, o)
+			return
+		}
 	}
 	hasBody := got.Body != nil && got.refreshed == nil
 	var obstacle vocab.Reason
@@ -101,9 +100,15 @@ func (f *fill) backOff(got *fetched) {
 // handOver keeps a response for the leader, whose state takeOver reads it.
 func (f *fill) handOver(got *fetched, reason vocab.Reason) {
 	f.unshared = got.Response
-	f.outcome = outcome{
-		kind: unshared, failed: f.outcome.failed, status: got.status, reason: reason,
-		particular: got.partial || f.stale != nil && rfc9111.ConcernsRequester(got.Status, f.plan.Audience),
+	f.outcome = outcome{kind: unshared, failed: f.outcome.failed, status: got.status, reason: reason}
+	switch {
+	case got.failsCondition() || f.stale != nil && rfc9111.ConcernsRequester(got.Status, f.plan.Audience):
+		f.outcome.holdsFor = leaderAlone
+	case got.partial:
+		f.outcome.holdsFor = sameForm
+	}
+	if reason == vocab.TooLarge {
+		f.outcome.variant = got.variant(&f.selector)
 	}
 	f.publish()
 }
@@ -111,11 +116,8 @@ func (f *fill) handOver(got *fetched, reason vocab.Reason) {
 // newObject returns the stored form of a response, less its body, and the head
 // that it was made from.
 func (f *fill) newObject(got *fetched, v *rfc9111.Verdict) (*store.Object, *message.Response) {
-	o := &store.Object{
-		Key: f.plan.Key, Born: got.Received.Add(-v.Age).UnixNano(), Freshness: v.Freshness,
-		Extra: f.variantOf(got),
-	}
-	o.Tags = got.tags
+	o := got.variant(&f.selector)
+	o.Key, o.Born, o.Freshness, o.Tags = f.plan.Key, got.Received.Add(-v.Age).UnixNano(), v.Freshness, got.tags
 	if v.Negative {
 		o.Key, o.Kind, o.Reason = f.plan.negativeKey(got.partial), store.Negative, cmp.Or(got.failure, vocab.UpstreamError)
 	}
@@ -133,16 +135,6 @@ func (f *fill) newObject(got *fetched, v *rfc9111.Verdict) (*store.Object, *mess
 	o.SetHead(head)
 	o.Compressible = store.Compressible(head)
 	return o, head
-}
-
-// variantOf returns which variant of its key a response is.
-func (f *fill) variantOf(got *fetched) *store.Extra {
-	v := &store.Extra{Vary: varyOf(got.Header)}
-	v.Variant = strings.Clone(f.selector.Variant(v.Vary))
-	if language := got.Header.Joined("Content-Language"); language != "" {
-		v.Alias = strings.Clone(f.selector.Alias(v.Vary, language))
-	}
-	return v
 }
 
 // commit gives the response its body, whose reference it takes over, and stores it

@@ -177,3 +177,32 @@ func TestOversizedVariantDoesNotBlockASmallOne(t *testing.T) {
 		r.get("/", "Accept-Encoding: gzip").expect("hit 200 small")
 	})
 }
+
+func TestPurgesOfTheURLItselfStartOneMoreFetchAtATime(t *testing.T) {
+	run(t, func(r *rig) {
+		var clients []*client
+		for range 25 {
+			r.Store.Purge(purge.Purge{Selectors: []purge.Selector{{Target: "/"}}})
+			clients = append(clients, r.get("/", ""))
+		}
+		for i, f := range r.expectFetches(2) {
+			f.reply(200, fresh, "old")
+			clients[i].expect("miss/purged 200 old")
+		}
+		r.fetch().reply(200, fresh, "new")
+		for _, c := range clients[2:] {
+			equal(r.t, "has the new response", strings.HasSuffix(<-c.got, " new"), true)
+		}
+	})
+}
+
+func TestWaitersForASmallVariantCollapseBehindAnOversizedOne(t *testing.T) {
+	run(t, func(r *rig) {
+		const varies = fresh + "Vary: Accept-Encoding"
+		large, small, smallToo := r.get("/", ""), r.get("/", "Accept-Encoding: gzip"), r.get("/", "Accept-Encoding: gzip")
+		r.fetch().reply(200, varies, strings.Repeat("x", 65*chunk))
+		<-large.got
+		r.fetch().reply(200, varies, "small")
+		equal(r.t, "length of the two results", len(<-small.got+<-smallToo.got), len("miss 200 smallcollapsed 200 small"))
+	})
+}

@@ -13,11 +13,13 @@ import (
 func (f *fill) endTrial(got *fetched, o *store.Object) {
 	if f.plan.Request.Method != http.MethodHead {
 		f.startSuccessor()
-	} else if f.plan.Conditional {
-		o = nil // other HEADs cannot be answered from it
 	}
-	f.unshared = got.Response
 	f.outcome = outcome{kind: cacheable, status: got.status, object: o}
+	if got.mixesCodings(&f.plan) { // the leader waits for the whole response instead
+		got.Close()
+	} else {
+		f.unshared = got.Response
+	}
 	f.publish()
 }
 
@@ -40,15 +42,19 @@ func (f *fill) startSuccessor() {
 		(*fill).run)
 }
 
-// afterTrial is a waiter's way on from a trial that has ended as cacheable.
+// afterTrial is a request's way on from a trial that has ended as cacheable.
 func (t *transaction) afterTrial(f *fill) state {
+	if t.waiter.leader && f.unshared != nil {
+		return takeOver
+	}
 	o := f.outcome.object
 	if t.plan.Request.Method != http.MethodHead || f.plan.Request.Method != http.MethodHead {
-		t.cacheable = o != nil && o.Audience >= t.plan.Audience
+		t.cacheable = o.Audience >= t.plan.Audience
 		return t.retryIn(t.class)
 	}
-	// No fill follows while only HEADs ask, so they share the trial's head.
-	if o == nil || o.Audience < t.plan.Audience || !t.selector.Selects(o) || f.purgedBefore(t.arrival) {
+	// No fill follows while only HEADs ask, so they share the trial's head, unless that
+	// answers the leader's validators or what a rule leaves out of the key.
+	if f.plan.Conditional || f.plan.Shaped || o.Audience < t.plan.Audience || !t.selector.Selects(o) || f.purgedBefore(t.arrival) {
 		t.waiter.leave()
 		return t.probeFor(vocab.None)
 	}

@@ -102,3 +102,58 @@ func TestTokenWaitsHalfASecondForAnotherUsersFetch(t *testing.T) {
 		sameUser.expect("collapsed 200 late")
 	})
 }
+
+func TestOneFailedConditionStopsNoCollapsing(t *testing.T) {
+	for _, status := range []int{412, 416} {
+		run(t, func(r *rig) {
+			odd := r.get("/", "Range: bytes=99-")
+			r.get("/", "Range: bytes=0-")
+			r.get("/", "Range: bytes=1-")
+			r.fetch().reply(status, fresh, "")
+			odd.expect(fmt.Sprint("pass/status ", status))
+			r.expectFetches(1)
+			r.get("/", "Range: bytes=2-")
+			r.get("/", "Range: bytes=3-")
+			r.expectFetches(1) // for these two, which are in another class
+		})
+	}
+}
+
+func TestNotModifiedWithoutLastModifiedStillShowsAStaticFile(t *testing.T) {
+	run(t, func(r *rig) {
+		const modified = "Fri, 01 Jan 1999 00:00:00 GMT"
+		c := r.get("/", "If-Modified-Since: "+modified)
+		r.fetch().reply(304, `ETag: "a"`, "")
+		c.expect("miss 304")
+		r.fetch().reply(200, "Last-Modified: "+modified, "v1")
+		r.expectFetches(0)
+		r.get("/", "").expect("hit 200 v1")
+	})
+}
+
+func TestAnswerToWhatARuleLeavesOutOfTheKeyIsNeverShared(t *testing.T) {
+	for _, status := range []int{301, 500} {
+		run(t, func(r *rig) {
+			ask := func(query string) *client {
+				plan := r.plan("HEAD", "/", "")
+				plan.Request.Target, plan.Shaped = "/?token="+query, true
+				return r.ask(plan)
+			}
+			ann, _ := ask("ann"), ask("bob")
+			r.fetch().reply(status, map[int]string{301: fresh}[status], "")
+			<-ann.got
+			equal(r.t, "the second fetch", r.fetch().Target, "/?token=bob")
+		})
+	}
+}
+
+func TestColdRangeOfACompressibleTextWaitsForTheWhole(t *testing.T) {
+	run(t, func(r *rig) {
+		plan := r.plan("GET", "/", "Range: bytes=999-")
+		plan.TakesCoding = true
+		c := r.ask(plan)
+		r.fetch().reply(206, fresh+"Content-Type: text/csv\nContent-Range: bytes 999-999/1000", "x")
+		r.fetch().reply(200, fresh, "whole")
+		c.expect("collapsed 200 whole")
+	})
+}

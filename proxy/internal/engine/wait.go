@@ -32,23 +32,34 @@ func (t *transaction) wait() state {
 		return t.answerStored(vocab.Stale, vocab.IfError)
 	case o.kind == offered:
 		return share
-	case (o.kind == unshared || o.kind == cacheable) && leader:
-		return takeOver
 	case o.kind == cacheable:
 		return t.afterTrial(f)
-	case o.kind == unshared && o.particular && (!f.trial || !t.plan.partial()):
-		return t.retryIn(t.class + t.formClass())
-	case o.kind == unshared && t.plan.Audience >= f.plan.Audience:
-		t.waiter.leave()
-		return t.probeFor(o.reason)
-	case o.kind == unshared: // it may have been private only because of the leader's credentials
-		return t.retryIn(t.class + t.audienceClass())
+	case o.kind == unshared && leader:
+		return takeOver
+	case o.kind == unshared:
+		return t.afterUnshared(f)
 	case o.kind == keptStale:
 		return t.retryIn(t.variantClass(f.stale.Vary) + t.audienceClass())
 	case o.kind == needless:
 		return t.retryIn(t.class)
 	}
 	return t.refuse(http.StatusBadGateway, vocab.UpstreamUnreachable, "the upstream gave no valid answer") // the fill panicked
+}
+
+// afterUnshared sends a waiter upstream at once if it would get a response like the
+// leader's. Otherwise it tries again, with the waiters that are like it.
+func (t *transaction) afterUnshared(f *fill) state {
+	switch o := &f.outcome; {
+	case t.plan.Audience < f.plan.Audience: // it may have been private only because of the leader's credentials
+		return t.retryIn(t.class + t.audienceClass())
+	case o.variant != nil && !t.selector.Selects(o.variant):
+		return t.retryIn(t.variantClass(o.variant.Vary))
+	case o.holdsFor == leaderAlone && t.rounds == 1, // a second such response shows that it was not
+		o.holdsFor == sameForm && t.plan.form() != f.plan.form():
+		return t.retryIn(t.class + t.formClass())
+	}
+	t.waiter.leave()
+	return t.probeFor(f.outcome.reason)
 }
 
 // tokenPatience is how long a request with a token waits for another user's fetch of

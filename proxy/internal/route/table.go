@@ -17,6 +17,7 @@ import (
 type Table struct {
 	name     string // of this process in Via
 	trusted  config.Networks
+	codings  []string // in which stored text is offered
 	rules    []*rule
 	fallback destination // of requests that match no rule
 }
@@ -48,7 +49,7 @@ func (d *destination) origin(forged bool) engine.Origin {
 // NewTable resolves rules. name stands for this process in Via, and connect returns
 // the application at some addresses.
 func NewTable(cfg *config.Config, rules []config.Rule, name string, connect func(config.Upstreams) engine.Origin) *Table {
-	t := &Table{name: name, trusted: cfg.TrustedProxies}
+	t := &Table{name: name, trusted: cfg.TrustedProxies, codings: cfg.Compress}
 	t.fallback.selectURL = selectAsSent
 	lead := func(d *destination, addresses config.Upstreams) {
 		application := connect(addresses)
