@@ -1,6 +1,7 @@
 package route
 
 import (
+	"cmp"
 	"net/netip"
 	"strings"
 
@@ -53,8 +54,8 @@ func appendURLFields(key []byte, req *message.Request) []byte {
 	} {
 		switch value, _, ok := req.Header.Line(name, 0); {
 		case !ok:
-		case name == "x-forwarded-proto" && req.Header.Joined(name) == req.Scheme:
-		case name == "x-forwarded-host" && value != "" && req.Header.Joined(name) == req.Host:
+		case name == "x-forwarded-proto" && req.Header.Joined(name) == req.Scheme && cmp.Or(req.Header.ForwardedProto(), req.Scheme) == req.Scheme:
+		case name == "x-forwarded-host" && value != "" && req.Header.Joined(name) == req.Host && cmp.Or(req.Header.ForwardedHost(), req.Host) == req.Host:
 		default:
 			key = keying.AppendFacet(key, name, req.Header.Joined(name))
 		}
@@ -72,31 +73,6 @@ func appendURLFields(key []byte, req *message.Request) []byte {
 		}
 	}
 	return key
-}
-
-// followForwarded is for a request that has got its key. An X-Forwarded-Proto or -Host
-// that only repeats the request's own scheme or host is not in the key, so the upstream
-// must be told the same with it as without it: what Forwarded says.
-func (r *Route) followForwarded() {
-	req := r.Request
-	if !req.Header.Has("Forwarded") {
-		return
-	}
-	follow := func(name, own, forwarded string) {
-		if forwarded != "" && own != "" && req.Header.Joined(name) == own {
-			replace(req.Header, name, forwarded)
-			replace(r.Header, name, forwarded)
-		}
-	}
-	follow("X-Forwarded-Proto", req.Scheme, req.Header.ForwardedProto())
-	follow("X-Forwarded-Host", req.Host, req.Header.ForwardedHost())
-}
-
-// replace changes, in place, the value of a field that has one line.
-func replace(h message.Header, name, value string) {
-	if _, next, ok := h.Line(name, 0); ok {
-		h[next-1].Value = value
-	}
 }
 
 // ForwardedHTTPS reports whether a trusted proxy says that the client used HTTPS.

@@ -81,3 +81,10 @@ func (out *outbound) extend(name, member string) {
 		out.add(name, member)
 	}
 }
+
+// replace changes, in place, the value of a field that has one line.
+func replace(h message.Header, name, value string) {
+	if _, next, ok := h.Line(name, 0); ok {
+		h[next-1].Value = value
+	}
+}

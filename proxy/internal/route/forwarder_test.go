@@ -101,17 +101,23 @@ func TestRequestsWithOneKeyTellTheUpstreamOneSchemeAndHost(t *testing.T) {
 	}
 }
 
-func TestFollowingForwardedAddsNothingToTheKey(t *testing.T) {
-	r := routed(newTable(t, ""), request("GET /", "Forwarded: proto=https;host=a.test", "X-Forwarded-Proto: http"))
-	if r.Key != "http://example.com/\nforwarded-proto=https\nforwarded-host=a.test" {
-		t.Errorf("the key is %q", r.Key)
+func TestTheProxysOwnFieldsAreKept(t *testing.T) {
+	for _, line := range []string{"GET /", "POST /"} {
+		r := routed(newTable(t, ""), request(line, "Forwarded: proto=https;host=a.test", "X-Forwarded-Proto: http", "X-Forwarded-Host: Example.com"))
+		if got := told(t, r, r.Header, "X-Forwarded-Proto", "X-Forwarded-Host"); got != "http | Example.com" {
+			t.Errorf("%s: got %s", line, got)
+		}
 	}
 }
 
-func TestARequestWithoutAKeyKeepsTheProxysOwnFields(t *testing.T) {
-	r := routed(newTable(t, ""), request("POST /", "Forwarded: host=a.test", "X-Forwarded-Host: Example.com"))
-	if got := told(t, r, r.Header, "X-Forwarded-Host"); got != "Example.com" {
-		t.Errorf("got %s", got)
+func TestOnlyAFieldThatContradictsForwardedJoinsTheKey(t *testing.T) {
+	for forwarded, want := range map[string]string{
+		"for=192.0.2.1": "http://example.com/",
+		"proto=https":   "http://example.com/\nx-forwarded-proto=http\nforwarded-proto=https",
+	} {
+		if r := routed(newTable(t, ""), request("GET /", "Forwarded: "+forwarded, "X-Forwarded-Proto: http")); r.Key != want {
+			t.Errorf("%s: the key is %q; want %q", forwarded, r.Key, want)
+		}
 	}
 }
 
@@ -120,7 +126,6 @@ func TestRoutingByForwardedAllocatesNothing(t *testing.T) {
 	req := request("GET /", `Forwarded: for=192.0.2.1;proto=HTTPS;host="a.test"`, "X-Forwarded-Proto: http")
 	if allocations := testing.AllocsPerRun(100, func() {
 		r.Reset()
-		req.Header[1].Value = "http"
 		table.Route(r, req, time.Time{})
 	}); allocations != 0 {
 		t.Errorf("%v allocations; want none", allocations)

@@ -85,9 +85,6 @@ func (t *Table) Route(r *Route, req *message.Request, arrived time.Time) {
 	if r.Bypass == vocab.None {
 		r.fingerprint()
 		r.TakesCoding = r.Conditional && len(t.codings) > 0 && keying.Coding(&req.Header, t.codings) != ""
-		if r.urlFields {
-			r.followForwarded()
-		}
 	}
 }
 
