@@ -68,6 +68,8 @@ func (a *address) failed(f failure) {
 		if len(a.opts.Addresses) > 1 || a.strikes.Add(1) >= strikeLimit {
 			a.setHealth(silent, f.err)
 		}
+	case errors.Is(f.err, errUnprocessed): // the address has answered, if only to refuse
+		a.strike(f.err)
 	case f.unsent:
 		a.setHealth(aside, f.err)
 	case !f.reused || errors.Is(f.err, message.ErrTimeout):

@@ -166,7 +166,7 @@ func (a *address) openStream(ctx context.Context, h2 *http.Transport, req *messa
 		case ctx.Err() != nil:
 		case unsent || errors.Is(err, errNotHTTP2):
 			body.rewind()
-		case refused(err) || connected.Load() && !wrote.Load() && body != nil:
+		case refused(err) || connected.Load() && !wrote.Load() && body != nil && !strings.Contains(err.Error(), "header list"): // a header that is too large stays so
 			err, unsent = fmt.Errorf("%w: %w", errUnprocessed, err), body.rewind()
 		}
 		return nil, failure{err: timeoutOr(err), unsent: unsent, reused: reused.Load(), spent: body != nil}
