@@ -35,7 +35,7 @@ func IsPluginMethod(method string) bool { return purge.IsPluginMethod(method) }
 
 // PurgeForPlugin translates a plugin's request and carries it out like Purge.
 func (p *Proxy) PurgeForPlugin(ctx context.Context, r PluginPurge) (PurgeResult, error) {
-	request := purge.PluginRequest{Method: r.Method, Host: r.Host, Target: r.Target, Header: r.Header, Fields: r.Fields}
+	request := purge.PluginRequest{Method: r.Method, Host: r.Host, Target: r.Target, Header: r.Header, Fields: r.Fields, Caches: p.caches}
 	meant, err := request.Translate(p.rules.Load().SelectURL)
 	if err != nil {
 		// Many plugins never read the answer.
@@ -43,6 +43,13 @@ func (p *Proxy) PurgeForPlugin(ctx context.Context, r PluginPurge) (PurgeResult,
 		return PurgeResult{}, err
 	}
 	return p.purge(ctx, meant, false, r.Peer)
+}
+
+func (p *Proxy) caches(host string) bool {
+	for range p.store.Select(purge.Selector{Host: host}) {
+		return true
+	}
+	return false
 }
 
 // AllowsPlugin reports whether a plugin's request comes straight from a peer in

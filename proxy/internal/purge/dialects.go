@@ -1,6 +1,7 @@
 package purge
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"regexp"
@@ -17,6 +18,9 @@ type PluginRequest struct {
 	Target string
 	Header func(name string) string // all lines of a field, joined by commas
 	Fields []string                 // the names of all its fields
+
+	// Caches reports whether anything is stored for a host. It may be nil.
+	Caches func(host string) bool
 }
 
 // IsPluginMethod reports whether plugins purge with a method. PURGEKEYS and
@@ -177,18 +181,30 @@ func (r PluginRequest) byURL(selectURL URLSelectors) ([]Selector, error) {
 
 // byConditions returns what X-Host, X-Url and X-Content-Type pick.
 func (r PluginRequest) byConditions(selectURL URLSelectors) ([]Selector, error) {
-	if host, target, absolute := message.SplitURL(r.Header("X-Url")); absolute { // as a pattern it could match no target
-		return selectURL(host, target), nil
+	url, named := r.Header("X-Url"), r.Header("X-Host")
+	if host, target, absolute := message.SplitURL(url); absolute { // as a pattern it could match no target
+		if !strings.Contains(target, "*") {
+			return selectURL(host, target), nil
+		}
+		return PluginRequest{Method: "BAN", Host: host, Target: target, Header: r.Header}.byPath("", selectURL)
+	}
+	// TYPO3's varnishcache repeats the path without escaping it, and means the whole
+	// site by its root.
+	repeatsPath := url == r.Target && (url != "/" || named == "")
+	if r.Method != "BAN" && repeatsPath {
+		return selectURL(cmp.Or(named, r.site()), url), nil
 	}
 	conditions, err := r.conditions()
-	selectors := []Selector{conditions}
 	switch {
-	case r.Header("X-Url") == r.Target && r.Target != "/": // TYPO3's varnishcache does not escape it
-		selectors = append(selectors, selectURL(r.Header("X-Host"), r.Target)...)
 	case r.Method != "BAN":
-		selectors = append(selectors, selectURL(r.site(), r.Target)...)
+		if named == "" {
+			conditions.Host = r.site()
+		}
+		return append([]Selector{conditions}, selectURL(r.site(), r.Target)...), err
+	case repeatsPath && url != "/":
+		return append([]Selector{conditions}, selectURL(named, url)...), err
 	}
-	return selectors, err
+	return []Selector{conditions}, err
 }
 
 func readKeys(value string) (selectors []Selector, _ error) {
@@ -218,7 +234,7 @@ func readAll(value string) ([]Selector, error) {
 func readBareList(value string) (selectors []Selector, err error) {
 	if value == "." || strings.ContainsAny(value, patternSyntax) {
 		// Without an anchor or an escape, it may also be a list of unusual tags.
-		if selectors, err = readQuotedList(value); err != nil || value == ".*" || strings.ContainsAny(value, `^$\`) {
+		if selectors, err = readQuotedList(value); err != nil || value == ".*" || anchorOrEscape.MatchString(value) {
 			return selectors, err
 		}
 	}
@@ -232,6 +248,8 @@ func readBareList(value string) (selectors []Selector, err error) {
 	}
 	return selectors, nil
 }
+
+var anchorOrEscape = regexp.MustCompile(`\\|(^|[(|])\^|\$($|[)|])`)
 
 // readQuotedList reads the pattern that API Platform or FOSHttpCache makes of
 // escaped tags. Some of their releases anchor only the end of each.

@@ -20,6 +20,7 @@ func translate(t *testing.T, request string) (Purge, error) {
 	for _, f := range header {
 		r.Fields = append(r.Fields, f.Name)
 	}
+	r.Caches = func(host string) bool { return host == "cached.test" }
 	return r.Translate(asGiven)
 }
 
@@ -52,7 +53,13 @@ func TestWhatPluginsMean(t *testing.T) {
 		ban + "Varnish-Ban-TYPO3-Pid: 12\nVarnish-Ban-TYPO3-Sitename: s": "tag=pageId_12",
 		ban + "xkey-purge: tt_content_5\nVarnish-Ban-TYPO3-Sitename: s":  "tag=tt_content_5",
 		ban + "Varnish-Ban-All: 1":                                       "all",
-		"PURGE larder /page\nX-Host: a.test\nX-Url: /page":               "host~a.test url~/page; host=a.test url=/page",
+		"PURGE larder /page\nX-Host: a.test\nX-Url: /page":               "host=a.test url=/page",
+		"PURGE a /\nX-Url: /":                                            "host=a url=/",
+		"PURGE a /c++\nX-Url: /c++":                                      "host=a url=/c++",
+		"PURGE a /\nX-Url: ^/en":                                         "host=a url~^/en; host=a url=/",
+		ban + "X-Url: https://a.test/news/*":                             "host=a.test prefix=/news/",
+		ban + "Cache-Tags: node:1 price$usd":                             "tags~(?-m:node:1[ ,]price$usd); tag=node:1; tag=price$usd",
+		"BAN cached.test /":                                              "host=cached.test",
 		ban + "X-Url: https://a.test/page":                               "host=a.test url=/page",
 
 		ban + "x-shopware-invalidates: a10":                    "tag=a10",

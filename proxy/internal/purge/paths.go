@@ -13,7 +13,10 @@ import (
 func (r PluginRequest) byPath(mode string, selectURL URLSelectors) ([]Selector, error) {
 	host, pattern := r.site(), r.Target
 	switch {
-	case r.Method == "BAN" && r.Target == "/": // Shopware
+	case r.Method == "BAN" && r.Target == "/": // Shopware, whose Host may be the site's or Larder's
+		if host != "" && r.Caches != nil && r.Caches(host) {
+			return []Selector{{Host: host}}, nil
+		}
 		return Everything().Selectors, nil
 	case r.isWildcard():
 		return selectWildcard(host, r.Target)
