@@ -38,7 +38,7 @@ func TestFleetRequestAfterAPurgeDoesNotWaitForAnOlderFill(t *testing.T) {
 	p := setupPair(t, firstHeld(g))
 	old := later(func() *answer { return p.b.get("/", site) })
 	p.awaitRequests(1)
-	p.a.purge("tag=story")
+	p.a.purge("url=/")
 	p.a.get("/", site).is(200, "MISS", "v2")
 	g.open()
 	receive(t, old)

@@ -336,7 +336,7 @@ func TestStalledReadersHoldNoUpstreamSlot(t *testing.T) {
 
 func TestRefusedMethodsGetAllow(t *testing.T) {
 	l, _ := setup(t, cacheable)
-	l.send("CONNECT a:443 HTTP/1.1\nHost: a:443\n\n").answer(t).was(405, "PASS").has("Allow: GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS")
+	l.send("CONNECT a:443 HTTP/1.1\nHost: a:443\n\n").answer(t).was(405, "PASS").has("Allow: GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS, TRACE")
 	l.admin("GET", "/purge", "").was(405, "").has("Allow: POST")
 	l.admin("POST", "/stats", "").was(405, "").has("Allow: GET, HEAD")
 }

@@ -76,7 +76,7 @@ func TestIPv6(t *testing.T) {
 	o := newOriginAt(t, "tcp", "[::1]:0", cacheable)
 	l := start(t, o.URL, "LISTEN=[::1]:0", "ADMIN_LISTEN=[::1]:0")
 	l.get("/", "Forwarded: for=_front").is(200, "MISS", "v1")
-	equal(t, "X-Forwarded-For", o.lastRequest().Header.Get("X-Forwarded-For"), "::1")
+	equal(t, "X-Forwarded-For", o.lastRequest().Header.Get("X-Forwarded-For"), "unknown, ::1")
 	equal(t, "Forwarded", o.lastRequest().Header.Get("Forwarded"), `for=_front, for="[::1]"`)
 	equal(t, "purged", l.purge("url=http://[::1]/"), 1)
 }
