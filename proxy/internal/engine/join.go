@@ -17,8 +17,15 @@ type fillClass string
 // solo is the class of a request that needs a fill of its own. Nobody joins it.
 const solo fillClass = "\nsolo"
 
-// maxRounds bounds how many fills a request joins. The last is solo.
+// maxRounds bounds how many fills a request joins, not counting as many detours. The
+// last is solo.
 const maxRounds = 4
+
+// detour notes that a fill had nothing for the request because it was a trial or had
+// been purged. That happens to a whole crowd at once, and is no reason to split it up.
+func (t *transaction) detour() { t.detours = min(t.detours+1, maxRounds) }
+
+func (t *transaction) lastRound() bool { return t.rounds-t.detours >= maxRounds }
 
 func (t *transaction) variantClass(vary string) fillClass {
 	if vary == "" {
@@ -65,7 +72,7 @@ func (w *waiter) outcome() vocab.Outcome {
 func (t *transaction) join() state {
 	t.rounds++
 	switch {
-	case t.probed != nil || t.rounds == maxRounds || t.stored != nil && !t.stored.Shareable():
+	case t.probed != nil || t.lastRound() || t.stored != nil && !t.stored.Shareable():
 		t.class = solo
 	case t.rounds == 1:
 		t.class = t.variantClass(t.vary)

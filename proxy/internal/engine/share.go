@@ -27,7 +27,7 @@ func (t *transaction) share() state {
 				res.Length = length
 			case obstacle == vocab.NoMemory || obstacle == vocab.NotAdmitted || w.leader && w.fill.sentAsIs():
 				// The whole response answers a range too, and costs no further fetch.
-			case obstacle == vocab.Truncated && t.rounds < maxRounds && t.caller.Context().Err() == nil:
+			case obstacle == vocab.Truncated && !t.lastRound() && t.caller.Context().Err() == nil:
 				return t.retryIn(t.class)
 			default:
 				w.leave()
@@ -64,6 +64,7 @@ func (t *transaction) suits(f *fill) (next fillClass, suits bool) {
 	switch {
 	case f.purgedBefore(t.arrival): // all that a purge has covered go together for one new fetch
 		f.closed.Store(true)
+		t.detour()
 		return t.class, false
 	case o.Kind == store.Negative && o.Key != t.plan.negativeKey(false) && o.Key != t.plan.negativeKey(t.plan.partial()):
 		return t.variantClass(o.Vary) + t.formClass() + fillClass(t.plan.credentials()), false

@@ -29,9 +29,10 @@ type progress struct {
 	vary   string        // the Vary of the key's stored responses
 	marker *store.Object // a note that the key's responses cannot be shared; see notes.go
 
-	rounds int       // how many fills the request has joined
-	class  fillClass // of the next fill that it joins
-	waiter waiter    // its place at the current one
+	rounds  int       // how many fills the request has joined
+	detours int       // of those, how many do not count against maxRounds
+	class   fillClass // of the next fill that it joins
+	waiter  waiter    // its place at the current one
 
 	arrival purge.Position // the end of the purge log when it first missed
 	// cacheable means that the upstream has shown the resource to be shareable, so that

@@ -50,6 +50,7 @@ func (t *transaction) afterTrial(f *fill) state {
 	o := f.outcome.object
 	if t.plan.Request.Method != http.MethodHead || f.plan.Request.Method != http.MethodHead {
 		t.cacheable = o.Audience >= t.plan.Audience
+		t.detour()
 		return t.retryIn(t.class)
 	}
 	// No fill follows while only HEADs ask, so they share the trial's head, unless that

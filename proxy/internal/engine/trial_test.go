@@ -2,8 +2,11 @@ package engine
 
 import (
 	"fmt"
+	"strings"
 	"testing"
 	"time"
+
+	"github.com/larder-cache/larder/proxy/internal/purge"
 )
 
 func (f *fetch) line() string { return fmt.Sprint(f.Method, f.Header) }
@@ -155,5 +158,31 @@ func TestColdRangeOfACompressibleTextWaitsForTheWhole(t *testing.T) {
 		r.fetch().reply(206, fresh+"Content-Type: text/csv\nContent-Range: bytes 999-999/1000", "x")
 		r.fetch().reply(200, fresh, "whole")
 		c.expect("collapsed 200 whole")
+	})
+}
+
+func TestPurgesAndTrialsDoNotSplitUpACrowd(t *testing.T) {
+	const varies = fresh + "Vary: Accept-Language\nCache-Tag: a"
+	run(t, func(r *rig) {
+		r.get("/", "Accept-Language: de")
+		purged := r.fetch()
+		r.Store.Purge(purge.Purge{Selectors: []purge.Selector{{Tag: "a"}}})
+		var crowd []*client
+		for range 10 {
+			crowd = append(crowd, r.get("/", "Accept-Language: en"))
+		}
+		r.Store.Purge(purge.Purge{Selectors: []purge.Selector{{Target: "/"}}})
+		r.get("/", "Accept-Language: de\nRange: bytes=0-0")
+		trial := r.fetch()
+
+		purged.reply(200, varies, "old")
+		r.expectFetches(0)
+		trial.reply(206, varies, "d")
+		r.fetch().reply(200, varies, "de")
+		r.fetch().reply(200, varies, "en")
+		for _, c := range crowd {
+			_, got, _ := strings.Cut(<-c.got, " ")
+			equal(t, "result", got, "200 en")
+		}
 	})
 }
