@@ -22,7 +22,7 @@ func (s *Site) NewCrowd(random *rand.Rand, maxObject int) *Crowd {
 	const firstLine = 100
 	for {
 		if p := s.pick(random); p.lifetime > 0 && !p.personal && p.largest+firstLine <= maxObject {
-			return &Crowd{page: p, language: "en", faults: p.faults.Load(), purges: p.purges.Load()}
+			return &Crowd{page: p, language: "en", faults: p.faultsSeen.Load(), purges: p.purges.Load()}
 		}
 	}
 }
@@ -64,7 +64,7 @@ func (o *Oracle) judgeArrivals(v *Visit, a *Answer) {
 
 // JudgeCrowd checks that a crowd, all of whose visits have ended, never had more than
 // two fetches waiting for the site at once. Purges of its page may double that, and
-// each fault may add one.
+// each fault that Larder met meanwhile may add one.
 func (o *Oracle) JudgeCrowd(c *Crowd) {
 	o.Counts.Add("requests", "crowds")
 	most, faults, purges := c.most.Load(), c.page.faults.Load()-c.faults, c.page.purges.Load()-c.purges

@@ -46,6 +46,7 @@ func (s *Site) Reply(ctx context.Context, method, path string, request http.Head
 	e := p.edition(request.Get("Accept-Language"), user, p.version.Load())
 	number := s.requests.Add(1)
 	random := rand.New(rand.NewPCG(s.seed, number)) //nolint:gosec // it has to be seeded
+	var faults int64
 	happens := func(percent int, fault string) bool {
 		if random.IntN(100) >= percent {
 			return false
@@ -53,6 +54,7 @@ func (s *Site) Reply(ctx context.Context, method, path string, request http.Head
 		s.Counts.Add("origin", fault)
 		if fault != "stalls" {
 			p.faults.Add(1)
+			faults++
 		}
 		return true
 	}
@@ -60,7 +62,14 @@ func (s *Site) Reply(ctx context.Context, method, path string, request http.Head
 	if happens(15, "stalls") { // with the version in hand, so that purges overtake it
 		s.stall(ctx, p, random)
 	}
-	defer func() { reply.Answered = arrived }()
+	defer func() {
+		reply.Answered = func() {
+			p.faultsSeen.Add(faults)
+			if arrived != nil {
+				arrived()
+			}
+		}
+	}()
 	if random.IntN(2000) == 0 && happens(100, "hangs") {
 		return Reply{Hang: true}
 	}

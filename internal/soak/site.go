@@ -90,6 +90,7 @@ type Page struct {
 	seen sync.Map
 	// Each fault may cost a crowd another fetch. Purges may cost a few, however many there are.
 	faults, purges atomic.Int64
+	faultsSeen     atomic.Int64 // the faults whose header, or lack of one, has reached Larder
 }
 
 func (p *Page) seenBy(language, user string) *floor {
