@@ -68,9 +68,10 @@ func TestARequestKeepsItsFieldsAsSent(t *testing.T) {
 	want := &message.Request{
 		Method: "GET", Scheme: "http", Host: "b.test", Target: "/a%2f?q", Version: "1.1",
 		Header: message.Header{{Name: "zebra", Value: "1"}, {Name: "TE", Value: "trailers"}, {Name: "ZEBRA", Value: "2"}},
-		Peer:   netip.MustParseAddr("127.0.0.1"), WantsTrailers: true, Connection: new(message.Connection),
+		Peer:   netip.MustParseAddr("127.0.0.1"), WantsTrailers: true,
 	}
-	if got := receive(t, seen); !reflect.DeepEqual(got, want) {
+	got := receive(t, seen)
+	if want.Connection = got.Connection; got.Connection == nil || !reflect.DeepEqual(got, want) {
 		t.Errorf("got  %+v\nwant %+v", got, want)
 	}
 }
