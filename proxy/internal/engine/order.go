@@ -28,12 +28,18 @@ type ticket struct {
 	older, newer *ticket
 	listed       bool
 
-	// overtakers are the responses to later fetches of the key. They are not pinned.
-	overtakers []*store.Object
+	overtakers []*overtaker // the responses to later fetches of the key
+	own        *overtaker   // this fetch's response, if it has overtaken any
+}
+
+// overtaker is what earlier fetches know of a later one's response.
+type overtaker struct {
+	variant *store.Object // without the body, which an earlier fetch must not keep in memory
+	stored  bool
 }
 
 // anyVariant is an overtaker that every request selects.
-var anyVariant = &store.Object{Extra: &store.Extra{}}
+var anyVariant = &overtaker{variant: &store.Object{Extra: &store.Extra{}}}
 
 // ticket returns a ticket for a fetch that has not been sent yet.
 func (o *fetchOrder) ticket(key string) *ticket {
@@ -80,34 +86,51 @@ func (t *ticket) leave() {
 func (t *ticket) overtake(response *store.Object) {
 	t.bucket.mu.Lock()
 	defer t.bucket.mu.Unlock()
-	var variant *store.Object // without the body, which an earlier fetch must not keep in memory
 	for earlier := t.older; earlier != nil; earlier = earlier.older {
 		switch {
 		case earlier.key != t.key:
 		case len(earlier.overtakers) == store.MaxVariants:
-			earlier.overtakers = []*store.Object{anyVariant}
+			earlier.overtakers = []*overtaker{anyVariant}
 		default:
-			if variant == nil {
-				variant = &store.Object{Extra: &store.Extra{Vary: response.Vary, Variant: response.Variant, Alias: response.Alias}}
+			if t.own == nil {
+				variant := &store.Extra{Vary: response.Vary, Variant: response.Variant, Alias: response.Alias}
+				t.own = &overtaker{variant: &store.Object{Extra: variant}}
 			}
-			earlier.overtakers = append(earlier.overtakers, variant)
+			earlier.overtakers = append(earlier.overtakers, t.own)
 		}
 	}
 }
 
-// unlessOvertaken calls write, and lets no later fetch overtake meanwhile. If one
-// already has a response for the selector's request, it returns false instead.
-func (t *ticket) unlessOvertaken(selector *store.VariantSelector, write func()) bool {
+// unlessOvertaken calls put, and lets no later fetch overtake meanwhile, unless one
+// already has a response for the selector's request. It returns what put reports:
+// whether this fetch's response is stored.
+func (t *ticket) unlessOvertaken(selector *store.VariantSelector, put func() bool) (stored bool) {
 	t.bucket.mu.Lock()
 	defer t.bucket.mu.Unlock()
-	if slices.ContainsFunc(t.overtakers, selector.Selects) {
-		return false
+	stored = !t.hasOvertaker(selector) && put()
+	if t.own != nil {
+		t.own.stored = stored
 	}
-	write()
-	return true
+	return stored
+}
+
+// unlessReplaced calls remove while whatever is stored for the selector's request is
+// older than this fetch, and not at all if a later one has stored its response.
+func (t *ticket) unlessReplaced(selector *store.VariantSelector, remove func()) {
+	t.bucket.mu.Lock()
+	defer t.bucket.mu.Unlock()
+	if !slices.ContainsFunc(t.overtakers, func(o *overtaker) bool { return o.stored && selector.Selects(o.variant) }) {
+		remove()
+	}
 }
 
 // overtaken reports whether a later fetch has a response for the selector's request.
 func (t *ticket) overtaken(selector *store.VariantSelector) bool {
-	return !t.unlessOvertaken(selector, func() {})
+	t.bucket.mu.Lock()
+	defer t.bucket.mu.Unlock()
+	return t.hasOvertaker(selector)
+}
+
+func (t *ticket) hasOvertaker(selector *store.VariantSelector) bool {
+	return slices.ContainsFunc(t.overtakers, func(o *overtaker) bool { return selector.Selects(o.variant) })
 }

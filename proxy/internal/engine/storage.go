@@ -161,9 +161,10 @@ func (f *fill) commit(got *fetched, head *message.Response, content body.Body, t
 	if since.Advance(&subject) { // which leaves Put little to check while the ticket is locked
 		obstacle = vocab.Purged
 	}
-	f.ticket.unlessOvertaken(&f.selector, func() {
+	f.ticket.unlessOvertaken(&f.selector, func() bool {
 		f.tellFleet(o)
 		obstacle = f.engine.Store.Put(o, since)
+		return obstacle == vocab.None
 	})
 	switch {
 	case o.Kind == store.Negative: // its own reason says why the URL is not cached
@@ -175,6 +176,8 @@ func (f *fill) commit(got *fetched, head *message.Response, content body.Body, t
 		}
 	case obstacle != vocab.Overtaken:
 		f.giveUp(got, obstacle)
+	case got.refreshed == nil: // the later response may never be stored, and clients have seen this one
+		f.dropStored()
 	}
 	if !f.published.Load() {
 		f.outcome.hasBody, f.outcome.reason = true, cmp.Or(f.outcome.reason, obstacle)
@@ -215,7 +218,7 @@ func (f *fill) outdates(got *fetched, reason vocab.Reason) bool {
 
 // dropStored removes the request's stored variant, unless it comes from a later fetch.
 func (f *fill) dropStored() {
-	f.ticket.unlessOvertaken(&f.selector, func() {
+	f.ticket.unlessReplaced(&f.selector, func() {
 		found, _ := f.engine.Store.Peek(f.plan.Key, &f.selector, f.engine.Now())
 		if o := forAudience(found, f.plan.Audience); o != nil {
 			f.outdated = true

@@ -206,3 +206,22 @@ func TestWaitersForASmallVariantCollapseBehindAnOversizedOne(t *testing.T) {
 		equal(r.t, "length of the two results", len(<-small.got+<-smallToo.got), len("miss 200 smallcollapsed 200 small"))
 	})
 }
+
+func TestOvertakenResponseStillOutdatesAnOlderOne(t *testing.T) {
+	run(t, func(r *rig) {
+		marked := r.get("/", "")
+		r.fetch().reply(200, "Cache-Control: private", "v0")
+		marked.expect("pass/private 200 v0")
+		first, second := r.get("/", ""), r.get("/", "")
+		r.ask(r.plan("HEAD", "/", ""))
+		fetches := r.expectFetches(3)
+
+		fetches[0].reply(200, fresh, "v1")
+		first.expect("miss 200 v1")
+		fetches[2].reply(200, fresh, "")
+		r.expectFetches(0)
+		fetches[1].reply(200, fresh, "v2")
+		second.expect("miss/overtaken 200 v2")
+		r.store("/", fresh, "v3")
+	})
+}
