@@ -25,6 +25,9 @@ func (s *Site) NextEdit(random *rand.Rand) *Edit {
 	if random.IntN(4) > 0 { // most edits aim at a fetch in flight
 		select {
 		case chosen = <-s.Stalling:
+			// Fetches that are sent in one instant arrive in any order, so no cache could tell
+			// which of them an edit in that instant had come before.
+			time.Sleep(time.Nanosecond)
 		case <-time.After(50 * time.Millisecond):
 		}
 	}
