@@ -9,6 +9,7 @@ import (
 	"os/signal"
 	"runtime"
 	"runtime/debug"
+	"strings"
 	"syscall"
 	"time"
 
@@ -31,11 +32,13 @@ Usage:
   larder            serve; LARDER_UPSTREAM names the application
   larder demo       serve a built-in application, and print things to try
   larder check      check the settings and the rules file, without serving
+  larder profile    print the rules of a profile, as in: larder profile wordpress
   larder version    print the version
 
 These talk to a running Larder, found by the same environment:
   larder stats      print its figures
-  larder purge      purge by URL, prefix, tag or host, or everything
+  larder advise     rank the changes that would gain the most hits
+  larder purge      purge by URL, path, prefix, tag or host, or everything
   larder explain    say why a URL is or is not cached
   larder health     exit 0 if it is alive
   larder drain      fail its readiness and close keep-alive connections
@@ -54,11 +57,13 @@ func run(args []string) int {
 		return serve(os.Environ(), nil)
 	}
 	switch command := args[0]; {
-	case command == "stats" || command == "purge" || command == "explain" || command == "health" || command == "drain":
+	case command == "stats" || command == "advise" || command == "purge" || command == "explain" || command == "health" || command == "drain":
 		return cli.Run(args, os.Environ(), os.Stdout, os.Stderr)
 	case command == "help" || command == "--help" || command == "-help" || command == "-h" ||
 		len(args) == 2 && (args[1] == "--help" || args[1] == "-h"):
 		fmt.Print(usage, config.Help())
+	case command == "profile":
+		return printProfile(args[1:])
 	case len(args) > 1:
 		return fail(os.Stderr, exitUsage, fmt.Errorf("unexpected argument %q: settings are environment variables; see larder --help", args[1]))
 	case command == "version" || command == "--version":
@@ -91,7 +96,21 @@ func check(environ []string, stderr io.Writer) int {
 	if err != nil {
 		return fail(stderr, exitUsage, err)
 	}
-	fmt.Printf("The settings are valid: a cache of %s in front of %s; rules: %d.\n", cfg.CacheSize, cfg.Upstream, len(cfg.Rules))
+	rules, warnings := cfg.WithProfile(cfg.Rules)
+	for _, warning := range warnings {
+		_, _ = fmt.Fprintln(stderr, "warning:", warning)
+	}
+	fmt.Printf("The settings are valid: a cache of %s in front of %s; rules: %d.\n", cfg.CacheSize, cfg.Upstream, len(rules))
+	return 0
+}
+
+// printProfile prints the profile that args names.
+func printProfile(args []string) int {
+	text, err := config.Profile(strings.Join(args, " "))
+	if err != nil {
+		return fail(os.Stderr, exitUsage, err)
+	}
+	fmt.Print(text)
 	return 0
 }
 

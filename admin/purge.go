@@ -18,7 +18,7 @@ import (
 	"github.com/larder-cache/larder/proxy"
 )
 
-var purgeParameters = []string{"url", "prefix", "tag", "host", "all", "soft", "wait"}
+var purgeParameters = []string{"url", "path", "prefix", "tag", "host", "all", "soft", "wait"}
 
 func (s *Server) purge(c *fasthttp.RequestCtx) error {
 	values, err := parameters(string(c.URI().QueryString()), purgeParameters...)
@@ -32,7 +32,7 @@ func (s *Server) purge(c *fasthttp.RequestCtx) error {
 	for name, more := range fromBody {
 		values[name] = append(values[name], more...)
 	}
-	purge := proxy.Purge{URLs: values["url"], Prefixes: values["prefix"], Tags: values["tag"], Hosts: values["host"], Peer: peerOf(c)}
+	purge := proxy.Purge{URLs: values["url"], Paths: values["path"], Prefixes: values["prefix"], Tags: values["tag"], Hosts: values["host"], Peer: peerOf(c)}
 	for name, flag := range map[string]*bool{"all": &purge.All, "soft": &purge.Soft, "wait": &purge.Wait} {
 		for _, text := range values[name] {
 			if *flag, err = strconv.ParseBool(text); err != nil {

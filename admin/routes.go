@@ -62,14 +62,19 @@ func (s *Server) metrics(c *fasthttp.RequestCtx) error {
 }
 
 func (s *Server) explain(c *fasthttp.RequestCtx) error {
-	query, err := parameters(string(c.URI().QueryString()), "url")
+	query, err := parameters(string(c.URI().QueryString()), "url", "path")
 	if err != nil {
 		return err
 	}
-	if len(query["url"]) != 1 {
-		return errors.New("give one url, as in /explain?url=/index.html")
+	var explanation proxy.Explanation
+	switch {
+	case len(query["url"])+len(query["path"]) != 1:
+		return errors.New("give one url or one path, as in /explain?url=/index.html")
+	case query.Has("path"):
+		explanation, err = s.proxy.ExplainPath(query.Get("path"))
+	default:
+		explanation, err = s.proxy.Explain(query.Get("url"))
 	}
-	explanation, err := s.proxy.Explain(query.Get("url"))
 	if err != nil {
 		return err
 	}

@@ -15,13 +15,18 @@ type Config struct {
 	CacheSize            Size     `env:"CACHE_SIZE" example:"512MiB" computed:"half the cgroup limit, else 256MiB" help:"The memory budget."`
 	MaxObjectSize        Size     `env:"MAX_OBJECT_SIZE" example:"16MiB" computed:"an eighth of the cache" help:"Larger bodies stream through unstored."`
 	DefaultTTL           Duration `env:"DEFAULT_TTL" envDefault:"0" example:"90s" help:"Lifetime of a response that states none, for requests without credentials."`
+	MaxTTL               Duration `env:"MAX_TTL" envDefault:"0" example:"1h" help:"Cap on any response's lifetime; 0 for none."`
 	NegativeTTL          Duration `env:"NEGATIVE_TTL" envDefault:"5s" example:"5s" help:"How long a 5xx or a failure is remembered; 0 turns this off."`
 	StaleIfError         Duration `env:"STALE_IF_ERROR" envDefault:"5m" example:"5m" help:"How long a stale copy stands in for errors, unless the response says."`
 	StaleWhileRevalidate Duration `env:"STALE_WHILE_REVALIDATE" envDefault:"0" example:"30s" help:"How long a stale copy is served while it is refreshed, unless the response says."`
 	SetCookie            string   `env:"SET_COOKIE" envDefault:"bypass" example:"strip" oneOf:"bypass strip store" help:"A response with Set-Cookie: bypass the cache, strip the cookie from the stored copy, or store it too."`
+	AnalyticsCookies     List     `env:"ANALYTICS_COOKIES" example:"_ga,_ga_*,_pk_*" computed:"_ga, _gid, _fbp and the like" help:"Cookies that only scripts in the browser read, or none. They are not credentials and do not split Vary: Cookie."`
+	CookiePages          string   `env:"COOKIE_PAGES" envDefault:"private" example:"share" oneOf:"private share" help:"HTML, JSON or XML with a bare max-age or Expires, fetched with a cookie or an API key: keep it private, or share it."`
+	ESI                  bool     `env:"ESI" envDefault:"false" example:"true" help:"Offer Edge Side Includes to the application, and assemble the pages that use them."`
 	ClientRefresh        bool     `env:"CLIENT_REFRESH" envDefault:"false" example:"true" help:"Honour a request's no-cache, max-age and min-fresh."`
 	ForwardTags          bool     `env:"FORWARD_TAGS" envDefault:"false" example:"true" help:"Pass Surrogate-Key and the other tag headers on, for a CDN in front."`
 
+	Profile     string `env:"PROFILE" example:"wordpress" oneOf:"wordpress mediawiki nextjs drupal magento symfony" help:"Built-in rules for an application, which apply after your own: wordpress, mediawiki, nextjs, drupal, magento or symfony."`
 	RulesFile   string `env:"RULES" example:"/etc/larder/rules.yaml" help:"A YAML file of rules by host, path and method. It is read again when it changes."`
 	Compress    List   `env:"COMPRESS" example:"zstd,br,gzip" help:"Codings in which stored text is offered, best first: any of zstd, br and gzip."`
 	SnapshotDir string `env:"SNAPSHOT_DIR" example:"/var/lib/larder" help:"Where a clean shutdown leaves the cache for the next start."`
@@ -72,7 +77,7 @@ type Config struct {
 	// These follow from the settings.
 
 	MemoryLimit       Size          `env:"-"` // the cgroup's, or zero
-	Rules             []Rule        `env:"-"` // as of start-up
+	Rules             []Rule        `env:"-"` // of the file, as of start-up
 	Certificates      *Certificates `env:"-"` // nil without files
 	AdminCertificates *Certificates `env:"-"`
 }

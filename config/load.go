@@ -45,6 +45,7 @@ func load(environ []string, memoryLimit Size) (*Config, error) {
 	if path := c.UpstreamHealthPath; path != "" && (path[0] != '/' || strings.ContainsAny(path, " \r\n")) {
 		m.add("UPSTREAM_HEALTH_PATH", "must be a path that starts with /")
 	}
+	c.finishCookies(m)
 	c.finishEdge(m)
 	c.finishFleet(m)
 	return c, m.err()

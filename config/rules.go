@@ -1,11 +1,13 @@
 package config
 
 import (
+	"cmp"
 	"crypto/sha256"
 	"encoding"
 	"encoding/hex"
 	"fmt"
 	"reflect"
+	"slices"
 	"strings"
 
 	"go.yaml.in/yaml/v3"
@@ -17,6 +19,7 @@ const (
 	maxRulesSize  Size = 1 << 20
 	maxRulesNodes      = 200_000 // once aliases are expanded
 	maxKeyBody    Size = 1 << 20
+	maxProblems        = 20 // that are reported
 )
 
 // Rule is an entry of the rules file. The first that matches a request applies.
@@ -50,8 +53,24 @@ type Rule struct {
 		Body          Optional[Size] `yaml:"body"`
 	} `yaml:"key"`
 
+	// The ID is a digest of the rule as YAML, and is part of stored keys. Any key that
+	// is added here needs omitempty, so that rules without it keep their IDs.
+
+	MaxTTL          Optional[Duration] `yaml:"max_ttl,omitempty"`
+	Invalidate      *bool              `yaml:"invalidate,omitempty"` // nil means true
+	SetCookie       string             `yaml:"set_cookie,omitempty"`
+	ESI             string             `yaml:"esi,omitempty"` // "true", "false" or "force"
+	RequestHeaders  HeaderRules        `yaml:"request_headers,omitempty"`
+	ResponseHeaders HeaderRules        `yaml:"response_headers,omitempty"`
+
+	// Conditions are the rest of match. All of them must hold.
+	Conditions []Condition `yaml:"-"`
+
 	// ID changes with anything but the rule's name and its place in the file.
 	ID string `yaml:"-"`
+
+	line    int    // where it starts
+	profile string // that it comes from, if any
 }
 
 // List is one string or several. In a variable they are separated by commas.
@@ -137,7 +156,15 @@ func (r *Rule) finish() (problem string) {
 			return fmt.Sprintf("key.headers cannot hold %s: the client's address is added to it after the key is made", name)
 		}
 	}
+	if problem := cmp.Or(r.RequestHeaders.finish("request_headers"), r.ResponseHeaders.finish("response_headers")); problem != "" {
+		return problem
+	}
+	r.SetCookie, r.ESI = strings.ToLower(r.SetCookie), strings.ToLower(r.ESI)
 	switch {
+	case !slices.Contains([]string{"", "bypass", "strip", "store"}, r.SetCookie):
+		return fmt.Sprintf("set_cookie must be bypass, strip or store, not %q", r.SetCookie)
+	case !slices.Contains([]string{"", "true", "false", "force"}, r.ESI):
+		return fmt.Sprintf("esi must be true, false or force, not %q", r.ESI)
 	case r.TTL.Set && r.TTL.Value.Duration == 0:
 		return "ttl must be more than zero; bypass: true turns caching off"
 	case r.Key.KeepQuery != nil && len(r.Key.DropQuery) > 0:
@@ -152,6 +179,9 @@ func (r *Rule) finish() (problem string) {
 	canonical, err := yaml.Marshal(unnamed)
 	if err != nil {
 		return err.Error()
+	}
+	for _, c := range r.Conditions {
+		canonical = fmt.Appendf(canonical, "%q\n", c)
 	}
 	sum := sha256.Sum256(canonical)
 	r.ID = hex.EncodeToString(sum[:8])

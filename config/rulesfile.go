@@ -1,6 +1,7 @@
 package config
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -19,7 +20,7 @@ func LoadRules(path string) ([]Rule, error) {
 	}
 	rules, problems := parseRules(text)
 	if len(problems) > 0 {
-		return nil, errors.New(strings.Join(problems[:min(len(problems), 20)], "; "))
+		return nil, errors.New(strings.Join(problems[:min(len(problems), maxProblems)], "; "))
 	}
 	return rules, nil
 }
@@ -28,40 +29,53 @@ func parseRules(text string) (rules []Rule, problems []string) {
 	if problem := mistyped(text); problem != "" {
 		return nil, []string{problem}
 	}
-	// The first pass bounds the document and finds where each rule starts.
 	var document yaml.Node
-	first := yaml.NewDecoder(strings.NewReader(text))
-	if err := first.Decode(&document); err != nil && !errors.Is(err, io.EOF) {
+	decoder := yaml.NewDecoder(strings.NewReader(text))
+	if err := decoder.Decode(&document); err != nil && !errors.Is(err, io.EOF) {
 		return nil, explainYAML(err)
 	}
-	if extra := new(yaml.Node); !errors.Is(first.Decode(extra), io.EOF) {
+	if extra := new(yaml.Node); !errors.Is(decoder.Decode(extra), io.EOF) {
 		return nil, []string{fmt.Sprintf("line %d: the file must hold one YAML document", max(extra.Line, 1))}
 	}
 	if budget := maxRulesNodes; !fits(&document, &budget, 0) {
 		return nil, []string{fmt.Sprintf("aliases expand to more than %d values", maxRulesNodes)}
 	}
 
+	problems = sections[0].unknownKeys(nil, &document)
 	var file struct {
 		Rules *[]*Rule `yaml:"rules"`
 	}
-	strict := yaml.NewDecoder(strings.NewReader(text))
-	strict.KnownFields(true)
-	if err := strict.Decode(&file); err != nil && !errors.Is(err, io.EOF) {
-		return nil, explainYAML(err)
+	var matches struct {
+		Rules []*struct{ Match writtenConditions }
 	}
 	var places struct{ Rules []yaml.Node }
+	if document.Kind != 0 {
+		err := document.Decode(&file)
+		if err == nil {
+			err = cmp.Or(document.Decode(&matches), document.Decode(&places))
+		}
+		if err != nil {
+			problems = append(problems, explainYAML(err)...)
+		}
+	}
+	if len(problems) > 0 {
+		return nil, problems
+	}
 	// An empty file is more likely half written than meant to drop every rule.
-	if file.Rules == nil || document.Decode(&places) != nil {
+	if file.Rules == nil {
 		return nil, []string{`line 1: the file has no "rules"; write "rules: []" for none`}
 	}
 	for i, rule := range *file.Rules {
-		problem := "the rule is empty"
+		line, problem := places.Rules[i].Line, "the rule is empty"
 		if rule != nil {
-			problem = rule.finish()
+			rule.line = line
+			if rule.Conditions, problem = matches.Rules[i].Match.resolve(); problem == "" {
+				problem = rule.finish()
+			}
 			rules = append(rules, *rule)
 		}
 		if problem != "" {
-			problems = append(problems, fmt.Sprintf("line %d: %s", places.Rules[i].Line, problem))
+			problems = append(problems, fmt.Sprintf("line %d: %s", line, problem))
 		}
 	}
 	return rules, append(problems, valueless(&document)...)
@@ -118,10 +132,7 @@ func isBlank(key string, value *yaml.Node) bool {
 	return value.Kind == yaml.ScalarNode && (value.ShortTag() == "!!null" || strings.Trim(value.Value, ", ") == "")
 }
 
-var (
-	unknownField = regexp.MustCompile(`(?s)field (.*?) not found in type .*`)
-	wrongType    = regexp.MustCompile(`(?s)cannot unmarshal !!\w+ (.*?) ?into (bool|string|\[\])?.*`)
-)
+var wrongType = regexp.MustCompile(`(?s)cannot unmarshal !!\w+ (.*?) ?into (bool|string|\[\])?.*`)
 
 // explainYAML rids the library's messages of Go's type names.
 func explainYAML(err error) (problems []string) {
@@ -141,7 +152,7 @@ func explainYAML(err error) (problems []string) {
 		if m := wrongType.FindStringSubmatch(problem); m != nil {
 			problem = strings.Replace(problem, m[0], "expected "+wanted[m[2]]+strings.TrimSuffix(", not "+m[1], ", not "), 1)
 		}
-		problems = append(problems, unknownField.ReplaceAllString(problem, `unknown key "$1"`))
+		problems = append(problems, problem)
 	}
 	return problems
 }

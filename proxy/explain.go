@@ -9,6 +9,8 @@ import (
 
 	"github.com/larder-cache/larder/keying"
 	"github.com/larder-cache/larder/proxy/internal/engine"
+	"github.com/larder-cache/larder/proxy/internal/message"
+	"github.com/larder-cache/larder/proxy/internal/purge"
 	"github.com/larder-cache/larder/proxy/internal/rfc9111"
 	"github.com/larder-cache/larder/proxy/internal/store"
 	"github.com/larder-cache/larder/proxy/internal/vocab"
@@ -61,9 +63,36 @@ func (p *Proxy) Explain(address string) (Explanation, error) {
 	if err != nil {
 		return Explanation{}, err
 	}
+	selectors := p.rules.Load().SelectURL(host, target)
+	e := p.explain(address, host, target, selectors[len(selectors)-1].Target, selectors)
+	if path := message.PathOf(target); !e.Cached && p.holdsAny(purge.SelectPath(host, path)) {
+		e.Summary += fmt.Sprintf(" Responses for %s with another query are stored: ask for it as a path.", path)
+	}
+	return e, nil
+}
+
+// ExplainPath is Explain for a URL or path with any query.
+func (p *Proxy) ExplainPath(address string) (Explanation, error) {
+	host, path, err := splitPath(address)
+	if err != nil {
+		return Explanation{}, err
+	}
+	return p.explain(address, host, path, path, purge.SelectPath(host, path)), nil
+}
+
+func (p *Proxy) holdsAny(selectors []purge.Selector) bool {
+	for o := range p.store.Select(selectors...) {
+		if o.Kind == store.Good {
+			return true
+		}
+	}
+	return false
+}
+
+// explain describes what the selectors pick. keyed is the target as the rules key it.
+func (p *Proxy) explain(address, host, target, keyed string, selectors []purge.Selector) Explanation {
 	now, rules := p.now(), p.rules.Load()
-	selectors := rules.SelectURL(host, target)
-	e := Explanation{URL: address, Key: selectors[len(selectors)-1].Target, Variants: []Entry{}, Unstored: []Unstored{}}
+	e := Explanation{URL: address, Key: keyed, Variants: []Entry{}, Unstored: []Unstored{}}
 	if host != "" {
 		scheme, _, _ := strings.Cut(strings.ToLower(address), ":")
 		e.Key = string(keying.AppendKey(nil, scheme, host, e.Key))
@@ -91,7 +120,7 @@ func (p *Proxy) Explain(address string) (Explanation, error) {
 	if rule != nil && len(rule.BypassCookies) > 0 {
 		e.Summary += fmt.Sprintf(" Requests with a cookie in the rule's bypass_cookies (%s) always pass.", rule.BypassCookies)
 	}
-	return e, nil
+	return e
 }
 
 func (e *Explanation) summarise() string {
@@ -126,6 +155,8 @@ func (p *Proxy) lifetimeSource(key string, source rfc9111.Source) string {
 	case rule == nil:
 	case source == rfc9111.FromDefaultTTL && rule.DefaultTTL.Set:
 		return "the rule's default_ttl"
+	case source == rfc9111.FromMaxTTL && rule.MaxTTL.Set:
+		return "the rule's max_ttl"
 	case source == rfc9111.FromNegativeTTL && rule.NegativeTTL.Set:
 		return "the rule's negative_ttl"
 	}

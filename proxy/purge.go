@@ -19,6 +19,7 @@ import (
 type Purge struct {
 	URLs, Prefixes, Hosts, Tags []string
 	All                         bool
+	Paths                       []string // URLs or paths, each with any query
 
 	Soft bool // make the responses stale instead of removing them
 	Wait bool // in a fleet, for the live replicas to confirm
@@ -58,6 +59,13 @@ func (p *Proxy) Purge(ctx context.Context, asked Purge) (PurgeResult, error) {
 		}
 		selectors = append(selectors, p.rules.Load().SelectURL(host, target)...)
 	}
+	for _, address := range asked.Paths {
+		host, path, err := splitPath(address)
+		if err != nil {
+			return PurgeResult{}, err
+		}
+		selectors = append(selectors, purge.SelectPath(host, path)...)
+	}
 	for _, address := range asked.Prefixes {
 		host, prefix, err := splitURL("prefix", address)
 		if err != nil {
@@ -86,7 +94,7 @@ func (p *Proxy) Purge(ctx context.Context, asked Purge) (PurgeResult, error) {
 func (p *Proxy) purge(ctx context.Context, asked purge.Purge, wait bool, peer netip.Addr) (PurgeResult, error) {
 	switch n := len(asked.Selectors); {
 	case n == 0:
-		return PurgeResult{}, errors.New("nothing to purge: give url, prefix, tag, host or all=true")
+		return PurgeResult{}, errors.New("nothing to purge: give url, path, prefix, tag, host or all=true")
 	case n > maxSelectors:
 		return PurgeResult{}, fmt.Errorf("a purge takes at most %d selectors, not %d", maxSelectors, n)
 	}
@@ -126,4 +134,12 @@ func splitURL(parameter, address string) (host, target string, err error) {
 		return "", "", fmt.Errorf("%s %q must start with /, http:// or https://", parameter, address)
 	}
 	return host, target, nil
+}
+
+// splitPath is splitURL for an address that stands for itself with any query.
+func splitPath(address string) (host, path string, err error) {
+	if host, path, err = splitURL("path", address); err == nil && strings.Contains(path, "?") {
+		err = fmt.Errorf("path %q must have no query, as it covers them all; url takes one", address)
+	}
+	return host, path, err
 }

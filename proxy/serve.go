@@ -69,7 +69,7 @@ func (h handler) Refuse(client listen.Client, status int, cause string) {
 }
 
 func (p *Proxy) newExchange() *exchange {
-	return &exchange{responder: respond.Responder{Compressor: p.compressor}, record: p.observer.NewRecord()}
+	return &exchange{responder: respond.Responder{Compressor: p.compressor, Fragments: handler{p}}, record: p.observer.NewRecord()}
 }
 
 func (p *Proxy) recycle(x *exchange) {

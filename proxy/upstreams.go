@@ -25,8 +25,13 @@ type pool struct {
 	retire context.CancelFunc
 }
 
-// useRules replaces the table of rules. Upstreams that stay keep their connections.
-func (p *Proxy) useRules(rules []config.Rule) {
+// useRules replaces the table of rules by the user's own and the profile's. Upstreams
+// that stay keep their connections.
+func (p *Proxy) useRules(own []config.Rule) {
+	rules, warnings := p.cfg.WithProfile(own)
+	for _, warning := range warnings {
+		p.log.Warn().Msg(warning)
+	}
 	u := &p.upstreams
 	u.mu.Lock()
 	defer u.mu.Unlock()

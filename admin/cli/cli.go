@@ -124,10 +124,14 @@ func defineHealth(flags *pflag.FlagSet) func([]string) (request, error) {
 	}
 }
 
-func defineExplain(*pflag.FlagSet) func([]string) (request, error) {
+func defineExplain(flags *pflag.FlagSet) func([]string) (request, error) {
+	anyQuery := flags.Bool("path", false, "take the URL with any query")
 	return func(args []string) (request, error) {
 		if len(args) != 1 {
 			return request{}, errors.New("give one URL or path")
+		}
+		if *anyQuery {
+			return request{http.MethodGet, "/explain", url.Values{"path": args}}, nil
 		}
 		return request{http.MethodGet, "/explain", url.Values{"url": args}}, nil
 	}
@@ -136,6 +140,7 @@ func defineExplain(*pflag.FlagSet) func([]string) (request, error) {
 func definePurge(flags *pflag.FlagSet) func([]string) (request, error) {
 	lists := map[string]*[]string{
 		"url":    flags.StringArray("url", nil, "a `URL`, or a path on every host"),
+		"path":   flags.StringArray("path", nil, "a `URL` or path, with any query"),
 		"prefix": flags.StringArray("prefix", nil, "everything that starts with this `URL` or path"),
 		"tag":    flags.StringArray("tag", nil, "everything with this `tag`"),
 		"host":   flags.StringArray("host", nil, "everything on this `host`"),
@@ -158,7 +163,7 @@ func definePurge(flags *pflag.FlagSet) func([]string) (request, error) {
 			}
 		}
 		if selectors == 0 && !values.Has("all") {
-			return request{}, errors.New("nothing to purge: give a URL, --prefix, --tag, --host or --all")
+			return request{}, errors.New("nothing to purge: give a URL, --path, --prefix, --tag, --host or --all")
 		}
 		return request{http.MethodPost, "/purge", values}, nil
 	}

@@ -108,6 +108,15 @@ const (
 	done
 )
 
+// ResolveStored is Resolve for a request that the store can answer at once. For any
+// other it returns false.
+func (e *Engine) ResolveStored(plan *Plan) (Result, bool) {
+	t := e.begin(nil, plan)
+	defer t.end()
+	stored := plan.Bypass == vocab.None && t.lookUp() == done
+	return t.result, stored
+}
+
 // Resolve gets the answer to a request. The caller must close the result, and keep
 // the plan as it is until then.
 func (e *Engine) Resolve(caller Caller, plan *Plan) Result {

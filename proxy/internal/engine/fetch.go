@@ -6,6 +6,7 @@ import (
 	"net/http"
 	"slices"
 
+	"github.com/larder-cache/larder/proxy/internal/esi"
 	"github.com/larder-cache/larder/proxy/internal/message"
 	"github.com/larder-cache/larder/proxy/internal/purge"
 	"github.com/larder-cache/larder/proxy/internal/rfc9111"
@@ -34,7 +35,7 @@ type fetched struct {
 
 // fetch is the one place where a request goes upstream.
 func (e *Engine) fetch(ctx context.Context, plan *Plan, req *message.Request, inform message.Inform) *fetched {
-	got := &fetched{Fetch: rfc9111.Fetch{Audience: plan.Audience, Sent: e.Now()}}
+	got := &fetched{Fetch: rfc9111.Fetch{Audience: plan.Audience, Carried: plan.Carried, Sent: e.Now()}}
 	if plan.Content != nil {
 		query := *req
 		query.Body = message.Bytes(plan.Content, nil)
@@ -42,13 +43,18 @@ func (e *Engine) fetch(ctx context.Context, plan *Plan, req *message.Request, in
 	}
 	res, err := plan.Origin.Do(ctx, req, inform)
 	got.Received = e.Now()
+	if !req.Safe() && (err == nil || errors.Is(err, message.ErrUnanswered)) {
+		e.invalidate(purge.Invalidation(req, res, plan.SelectURL))
+	}
+	if err == nil && plan.ESI.Reads(res) {
+		if err = esi.Decompress(res); err != nil {
+			res.Close()
+		}
+	}
 	if err == nil {
 		got.Response, got.status = res, res.Status
 	} else {
 		got.Response, got.failure = Failure(err)
-	}
-	if !req.Safe() && (err == nil || errors.Is(err, message.ErrUnanswered)) {
-		e.invalidate(purge.Invalidation(req, res, plan.SelectURL))
 	}
 	got.unwanted = errors.Is(err, message.ErrUnwanted)
 	if ctx.Err() == nil && got.failure != vocab.BadRequest && !got.unwanted {
@@ -66,6 +72,13 @@ func (e *Engine) fetch(ctx context.Context, plan *Plan, req *message.Request, in
 // fetchAsSent is fetch for the request as the client sent it.
 func (e *Engine) fetchAsSent(ctx context.Context, plan *Plan, req *message.Request, inform message.Inform) *fetched {
 	got := e.fetch(ctx, plan, req, inform)
+	// Validators and a range apply to an assembled page, of which the upstream knows nothing.
+	if rfc9111.AnswersCondition(got.Status) && plan.ESI.Covers(got.Header) && req.Body == nil {
+		got.Close()
+		whole := *req
+		whole.Header = slices.DeleteFunc(slices.Clone(req.Header), rfc9111.IsCondition)
+		got = e.fetch(ctx, plan, &whole, inform)
+	}
 	// Larder's own error in place of a response is the same for any request.
 	got.partial = got.status != 0 && (req.Method == http.MethodHead || plan.Shaped || plan.Conditional && got.Status != http.StatusOK)
 	return got

@@ -116,7 +116,8 @@ func (t *transaction) newFill(key string) *fill {
 
 // prepare completes a new fill, whose response a purge after since will void.
 func (e *Engine) prepare(f *fill, since purge.Position) *fill {
-	f.engine, f.since, f.selector.Header = e, since, f.plan.Header
+	f.engine, f.since = e, since
+	f.selector.Header, f.selector.Analytics = f.plan.Header, f.plan.Analytics
 	f.interim, f.ready = make(chan *message.Response, maxInterim), make(chan struct{})
 	f.keyWatch.Start(since)
 	f.responseWatch.Start(since)
@@ -281,6 +282,7 @@ func (f *fill) fetch() *fetched {
 		if header, same := rfc9111.Refresh(old.Header, got.Header); same {
 			old.Header, old.Body = header, f.stale.Open(rfc9111.Span{Length: f.stale.Body.Len()})
 			got.Response, got.refreshed = old, f.stale
+			got.Carried = 0 // the content was not made with this request's cookies
 			return got
 		}
 	}

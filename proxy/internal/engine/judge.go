@@ -21,6 +21,11 @@ func (e *Engine) judge(got *fetched, plan *Plan) rfc9111.Verdict {
 	if got.partial && got.Status == http.StatusNotModified && !header.Has("Last-Modified") {
 		header = header.With("Last-Modified", plan.Request.Header.Get("If-Modified-Since"))
 	}
+	// It leaves out Content-Type too. What the client asked for first is the best guess.
+	if got.partial && got.Status == http.StatusNotModified && !header.Has("Content-Type") {
+		first, _, _ := strings.Cut(plan.Request.Header.Get("Accept"), ",")
+		header = header.With("Content-Type", first)
+	}
 	v := rfc9111.Judge(status, header, got.Fetch, plan.Policy)
 	switch {
 	case v.Refusal != vocab.None:

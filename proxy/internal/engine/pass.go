@@ -26,7 +26,7 @@ func (t *transaction) pass() state {
 	if !t.plan.Request.Safe() {
 		return t.passWrite()
 	}
-	return t.relay(t.engine.fetch(t.caller.Context(), t.plan, t.plan.Request, t.informer), t.passReason)
+	return t.relay(t.engine.fetchAsSent(t.caller.Context(), t.plan, t.plan.Request, t.informer), t.passReason)
 }
 
 // passWrite is pass for an unsafe request. The upstream goes on with a write whose

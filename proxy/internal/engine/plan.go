@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/larder-cache/larder/proxy/internal/esi"
 	"github.com/larder-cache/larder/proxy/internal/message"
 	"github.com/larder-cache/larder/proxy/internal/purge"
 	"github.com/larder-cache/larder/proxy/internal/rfc9111"
@@ -23,8 +24,11 @@ type Plan struct {
 	Origin Origin
 	Policy *rfc9111.Policy
 	// SelectURL finds what an unsafe request invalidates. It is nil for a cached
-	// POST, which invalidates no URL.
+	// POST, and under a rule that invalidates no URL.
 	SelectURL purge.URLSelectors
+	ESI       esi.Mode
+	// ResponseEdit is for package respond, and nil unless a rule changes the response's header.
+	ResponseEdit *message.Edit
 
 	Bypass vocab.Reason // why the cache has no part in the request, if so
 	// OwnConnection means that the upstream knows the user by the connection that the
@@ -40,14 +44,18 @@ type Plan struct {
 	Content []byte // the body of a cached POST
 
 	Audience    rfc9111.Audience
-	Conditional bool // the request has validators or a range
-	CachedPost  bool // it is a POST or QUERY under a rule that caches them
+	Carried     rfc9111.Carried
+	Analytics   []string // see store.VariantSelector
+	Conditional bool     // the request has validators or a range
+	CachedPost  bool     // it is a POST or QUERY under a rule that caches them
 	// TakesCoding means that the request is conditional, and that Larder would compress
 	// a stored text for it.
 	TakesCoding bool
 	// Shaped means that a rule has changed Target or Header, so that a fill differs
 	// from a pass.
 	Shaped bool
+	// OwnHeader means that Header is a copy, which may lack some of the request's fields.
+	OwnHeader bool
 	// DropsUnnamed means that the rule has dropped parameters or cookies without
 	// naming them. A personal response may depend on those.
 	DropsUnnamed bool
@@ -85,7 +93,7 @@ func (p *Plan) detach(key string) Plan {
 	detached := *p
 	detached.Key, detached.Request = key, p.Request.Clone()
 	keyed := detached.Request
-	if p.Shaped {
+	if p.Shaped || p.OwnHeader {
 		keyed = (&message.Request{Target: p.Target, Header: p.Header}).Clone()
 	}
 	detached.Target, detached.Header = keyed.Target, keyed.Header

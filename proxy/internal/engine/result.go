@@ -52,6 +52,17 @@ func Refusal(status int, reason vocab.Reason, cause string, now time.Time) Resul
 // Abandoned reports whether the caller left before there was an answer.
 func (r *Result) Abandoned() bool { return r.Object == nil && r.Response == nil }
 
+// Status is the status of the answer, or zero if there is none.
+func (r *Result) Status() int {
+	switch {
+	case r.Response != nil:
+		return r.Response.Status
+	case r.Object != nil:
+		return int(r.Object.Status)
+	}
+	return 0
+}
+
 // AwaitObject is for a result with both Object and Response. It waits for the body,
 // and returns the complete object, which is valid until Close. It returns nil if there
 // will be none, or ctx ends first. Response can then still be read from its start.

@@ -154,6 +154,7 @@ func (f *fill) commit(got *fetched, head *message.Response, content body.Body, t
 			o.Encoded = append(o.Encoded, e.Relabelled(head))
 		}
 	}
+	o.ParseMarkup()
 	f.whole = o.Compact()
 
 	obstacle := vocab.Overtaken

@@ -45,7 +45,8 @@ type progress struct {
 
 func (e *Engine) begin(caller Caller, plan *Plan) *transaction {
 	t := e.transactions.Get().(*transaction)
-	t.caller, t.plan, t.result.Time, t.selector.Header = caller, plan, plan.Arrived, plan.Header
+	t.caller, t.plan, t.result.Time = caller, plan, plan.Arrived
+	t.selector.Header, t.selector.Analytics = plan.Header, plan.Analytics
 	return t
 }
 

@@ -111,7 +111,7 @@ func (st *stream) Inform(res *message.Response) {
 }
 
 func (st *stream) Send(head message.Head, extra message.Header, content message.Content) (err error) {
-	for f := range head.Fields {
+	for f := range head.Clone().Fields { // net/http writes them after the handler has returned
 		st.w.Header().Add(f.Name, f.Value)
 	}
 	st.writeHead(head.Status(), extra)

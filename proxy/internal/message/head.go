@@ -23,7 +23,18 @@ const (
 // NewHead packs the head that AppendHead writes for res.
 func NewHead(res *Response) Head {
 	var room [1024]byte
-	b := res.AppendHead(room[:textAt])
+	return Head{string(pack(room[:0], res))}
+}
+
+// PackHead is NewHead in scratch space, which it returns for the next call. The head
+// is valid until then.
+func PackHead(scratch []byte, res *Response) (Head, []byte) {
+	scratch = pack(scratch[:0], res)
+	return Head{Borrow(scratch)}, scratch
+}
+
+func pack(empty []byte, res *Response) []byte {
+	b := res.AppendHead(append(empty, make([]byte, textAt)...))
 	text := Borrow(b[textAt:]) // appending changes no byte of it
 	b[0], b[1], b[2] = byte(len(text)>>16), byte(len(text)>>8), byte(len(text))
 	statusLine, lines, _ := strings.Cut(text, "\r\n")
@@ -33,8 +44,11 @@ func NewHead(res *Response) Head {
 		b = binary.AppendUvarint(binary.AppendUvarint(b, uint64(colon)), uint64(end-colon-len(": \r\n")))
 		lines = lines[end:]
 	}
-	return Head{string(b)}
+	return b
 }
+
+// Clone returns a head with text of its own.
+func (h Head) Clone() Head { return Head{strings.Clone(h.packed)} }
 
 // Text is the head as HTTP/1.1 sends it, without the closing blank line.
 func (h Head) Text() string {
@@ -88,10 +102,16 @@ func (h Head) Get(name string) string {
 
 // Response unpacks the head. The result has no Body, and may be changed.
 func (h Head) Response() *Response {
-	text := h.Text()
-	phrase, _, _ := strings.Cut(text[phraseAt:], "\r\n")
-	mostFields := (len(h.packed) - len(text)) / 2
-	res := &Response{Status: h.Status(), Phrase: phrase, Header: make(Header, 0, mostFields), Length: Unknown}
+	mostFields := (len(h.packed) - len(h.Text())) / 2
+	res := &Response{Header: make(Header, 0, mostFields)}
+	h.Unpack(res)
+	return res
+}
+
+// Unpack is Response into res, whose Header it reuses.
+func (h Head) Unpack(res *Response) {
+	phrase, _, _ := strings.Cut(h.Text()[phraseAt:], "\r\n")
+	*res = Response{Status: h.Status(), Phrase: phrase, Header: res.Header[:0], Length: Unknown}
 	for f := range h.Fields {
 		if f.Is("Content-Length") {
 			res.Length, _ = ParseDigits(f.Value)
@@ -99,5 +119,4 @@ func (h Head) Response() *Response {
 			res.Header = append(res.Header, f)
 		}
 	}
-	return res
 }

@@ -140,6 +140,14 @@ func (h Header) With(name, value string) Header {
 	return append(h.Without(name), Field{name, value})
 }
 
+// WithWeakETag returns a header whose ETag, if it has one, is weak.
+func (h Header) WithWeakETag() Header {
+	if etag := h.Get("ETag"); etag != "" {
+		return h.With("ETag", "W/"+strings.TrimPrefix(etag, "W/"))
+	}
+	return h
+}
+
 // MediaType returns the Content-Type in lower case, without parameters.
 func (h Header) MediaType() string {
 	mediaType, _, _ := strings.Cut(h.Get("Content-Type"), ";")

@@ -26,3 +26,14 @@ func PathOf(target string) string {
 	path, _, _ := strings.Cut(target, "?")
 	return path
 }
+
+// SiteName returns a host in lower case, without a default port.
+func SiteName(host string) string {
+	if name, port := SplitHost(host); name != "" && (port == "80" || port == "443") {
+		host = name
+	}
+	return strings.ToLower(host)
+}
+
+// SameSite reports whether two hosts differ in no more than case and a default port.
+func SameSite(a, b string) bool { return SiteName(a) == SiteName(b) }

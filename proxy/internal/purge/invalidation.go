@@ -49,6 +49,6 @@ func sameOrigin(hosts []string, target, reference string) (string, bool) {
 	if err != nil || resolved.Opaque != "" {
 		return "", false
 	}
-	same := func(host string) bool { return siteName(host) == siteName(resolved.Host) }
+	same := func(host string) bool { return message.SameSite(host, resolved.Host) }
 	return resolved.RequestURI(), resolved.Host == "" || slices.ContainsFunc(hosts, same)
 }

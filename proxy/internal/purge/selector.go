@@ -28,6 +28,11 @@ type Selector struct {
 	upperPattern *regexp.Regexp // TargetPattern with its escapes in upper case, once prepared
 }
 
+// SelectPath returns the selectors for a path with any query, or none.
+func SelectPath(host, path string) []Selector {
+	return []Selector{{Host: host, Target: path}, {Host: host, Prefix: path + "?"}}
+}
+
 // SelectorID is equal for selectors with the same conditions.
 type SelectorID struct{ host, target, prefix, tag, patterns string }
 
@@ -57,19 +62,11 @@ func (sel *Selector) HasPattern() bool {
 // prepared returns the selector in the form that matching expects.
 func (sel Selector) prepared() Selector {
 	sel.Target, sel.Prefix = Canonical(sel.Target), Canonical(sel.Prefix)
-	sel.Host = siteName(sel.Host)
+	sel.Host = message.SiteName(sel.Host)
 	if sel.TargetPattern != nil {
 		sel.upperPattern = withUpperEscapes(sel.TargetPattern)
 	}
 	return sel
-}
-
-// siteName returns a host in lower case, without a default port.
-func siteName(host string) string {
-	if name, port := message.SplitHost(host); name != "" && (port == "80" || port == "443") {
-		host = name
-	}
-	return strings.ToLower(host)
 }
 
 // coversKey checks the conditions that need no response.

@@ -9,7 +9,7 @@ import (
 	"github.com/klauspost/compress/zstd"
 	brotli "github.com/molecule-man/go-brrr"
 
-	"github.com/larder-cache/larder/proxy/internal/body"
+	"github.com/larder-cache/larder/proxy/internal/message"
 )
 
 // encoder is a compressing writer that can be used again.
@@ -25,15 +25,13 @@ var encoders = map[string]*sync.Pool{
 	"zstd": {New: func() any { w, _ := zstd.NewWriter(nil, zstd.WithEncoderConcurrency(1)); return w }},
 }
 
-// encode compresses a body chunk by chunk.
-func encode(coding string, content *body.Body) ([]byte, error) {
+func encode(coding string, content io.Reader) ([]byte, error) {
 	var out bytes.Buffer
-	w := encoders[coding].Get().(encoder)
+	w, buf := encoders[coding].Get().(encoder), message.GetBuffer()
+	defer buf.Release()
 	w.Reset(&out)
-	for chunk := range content.Chunks {
-		if _, err := w.Write(chunk); err != nil {
-			return nil, err
-		}
+	if _, err := io.CopyBuffer(w, content, buf[:]); err != nil {
+		return nil, err
 	}
 	if err := w.Close(); err != nil {
 		return nil, err

@@ -1,20 +1,17 @@
 package respond
 
 import (
-	"context"
+	"io"
 	"runtime"
 	"sync/atomic"
-	"time"
 
 	"github.com/larder-cache/larder/cachecore"
 	"github.com/larder-cache/larder/keying"
 	"github.com/larder-cache/larder/proxy/internal/engine"
+	"github.com/larder-cache/larder/proxy/internal/message"
+	"github.com/larder-cache/larder/proxy/internal/rfc9111"
 	"github.com/larder-cache/larder/proxy/internal/store"
 )
-
-// compressWait is how long a miss waits for the whole body, to have it compressed,
-// before it streams as it is.
-const compressWait = 250 * time.Millisecond
 
 // Compressor offers stored responses in codings. Each is compressed once for each
 // coding, when a client first asks. What passes is left alone: it may mix secrets
@@ -48,15 +45,26 @@ func (c *Compressor) coding(plan *engine.Plan, o *store.Object) string {
 	return keying.Coding(&plan.Request.Header, c.codings)
 }
 
-// awaitWhole returns the complete object of a response that is still arriving, if
-// the client would get it compressed and it ends soon enough. Otherwise it returns nil.
-func (c *Compressor) awaitWhole(client Client, plan *engine.Plan, result *engine.Result) *store.Object {
-	if c.coding(plan, result.Object) == "" {
-		return nil
+// compressAssembled compresses a page that has been assembled from the store alone, if
+// the client takes a coding. The result is not kept, as any fragment may change.
+func (c *Compressor) compressAssembled(plan *engine.Plan, page *store.Object, res *message.Response) {
+	coding := c.coding(plan, page)
+	if coding == "" || !store.WorthCompressing(res.Length) {
+		return
 	}
-	ctx, cancel := context.WithTimeout(client.Context(), compressWait)
-	defer cancel()
-	return result.AwaitObject(ctx)
+	content, err := c.encode(coding, res.Body)
+	if err != nil {
+		panic(err) // memory is read and written
+	}
+	res.Header, res.Body, res.Length = res.Header.With("Content-Encoding", coding), message.Bytes(content, nil), int64(len(content))
+}
+
+// encode compresses content once there is a slot for that.
+func (c *Compressor) encode(coding string, content io.Reader) ([]byte, error) {
+	c.slots <- struct{}{}
+	defer func() { <-c.slots }()
+	c.count.Add(1)
+	return encode(coding, content)
 }
 
 // form returns the compressed form of o that suits the client, or nil if it gets o
@@ -124,10 +132,9 @@ func (c *Compressor) run(j *job) error {
 			return nil
 		}
 	}
-	c.slots <- struct{}{}
-	defer func() { <-c.slots }()
-	c.count.Add(1)
-	content, err := encode(j.coding, &j.plain.Body)
+	plain := j.plain.Open(rfc9111.Span{Length: j.plain.Body.Len()})
+	defer closeBody(plain)
+	content, err := c.encode(j.coding, plain)
 	if err != nil {
 		return err
 	}

@@ -1,6 +1,6 @@
 // Package respond turns the engine's Result into one client's answer: it chooses a
-// coding, applies the client's validators and range, and says how the cache acted.
-// It never goes upstream.
+// coding, applies the client's validators and range and the rule's changes, assembles
+// ESI, and says how the cache acted. It never goes upstream by itself.
 package respond
 
 import (
@@ -34,9 +34,11 @@ const statusClientLeft = 499
 // the next, so that a hit allocates nothing.
 type Responder struct {
 	Compressor *Compressor
+	Fragments  Fragments
 
-	extra message.Header
-	text  []byte // of the values in extra
+	editor editor
+	extra  message.Header
+	text   []byte // of the values in extra
 }
 
 // Respond sends the result to the client. A failure ends the client's connection or stream.
@@ -45,22 +47,49 @@ func (r *Responder) Respond(client Client, plan *engine.Plan, result *engine.Res
 		return Delivery{Status: statusClientLeft}
 	}
 	r.describe(result)
+	client = r.editor.wrap(client, plan, result)
 	o := result.Object
-	if result.Response != nil {
-		if o = r.Compressor.awaitWhole(client, plan, result); o == nil {
-			res := *result.Response
-			if !result.Final {
-				ranges := r.Compressor.coding(plan, result.Object) == ""
-				cutToRequest(&res, plan, result.Time, ranges, skipTo(res.Body))
-			}
-			return r.stream(client, &res)
+	if res := result.Response; res != nil {
+		markup := plan.ESI.Reads(res)
+		if o = awaitWhole(client, result, markup || r.Compressor.coding(plan, o) != ""); o == nil && markup {
+			return r.assemble(client, plan, result, nil)
+		} else if o == nil {
+			return r.sendArriving(client, plan, result)
 		}
+	}
+	if o.Template != nil {
+		return r.assemble(client, plan, result, o)
 	}
 	if form := r.Compressor.form(client, plan, o); form != nil {
 		defer form.Release()
 		return r.sendObject(client, plan, form, result.Time, false)
 	}
 	return r.sendObject(client, plan, o, result.Time, true)
+}
+
+// wholeWait is how long a miss waits for the whole body, to have it compressed or
+// parsed once for all, before it streams.
+const wholeWait = 250 * time.Millisecond
+
+// awaitWhole returns the complete object of a response that is still arriving, if
+// that is wanted and it ends soon enough. Otherwise it returns nil.
+func awaitWhole(client Client, result *engine.Result, wanted bool) *store.Object {
+	if !wanted || result.Object == nil {
+		return nil
+	}
+	ctx, cancel := context.WithTimeout(client.Context(), wholeWait)
+	defer cancel()
+	return result.AwaitObject(ctx)
+}
+
+// sendArriving answers with a response as its body arrives.
+func (r *Responder) sendArriving(client Client, plan *engine.Plan, result *engine.Result) Delivery {
+	res := *result.Response
+	if !result.Final {
+		ranges := r.Compressor.coding(plan, result.Object) == ""
+		cutToRequest(&res, plan, result.Time, ranges, skipTo(res.Body))
+	}
+	return r.stream(client, &res)
 }
 
 // sendObject answers with a complete object. Without validators or a range, that is

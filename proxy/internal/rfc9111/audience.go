@@ -25,6 +25,43 @@ const Credentials = "authorization,cookie," + apiKeys
 
 var apiKeyNames = strings.Split(apiKeys, ",")
 
-// IsAPIKey reports whether a request field is one of the usual ones for a token
-// outside Authorization.
-func IsAPIKey(f message.Field) bool { return f.IsAny(apiKeyNames...) }
+// Carried is the set of fields in which a request has a cookie or an API key that is
+// no part of its key.
+type Carried uint8
+
+// CarriesCookie is the member for Cookie. Those for API keys follow it.
+const CarriesCookie Carried = 1
+
+// APIKey returns the member of Carried for a request field, or zero unless it is one
+// of the usual ones for a token outside Authorization.
+func APIKey(f message.Field) Carried {
+	for i, name := range apiKeyNames {
+		if f.Is(name) {
+			return CarriesCookie << (i + 1)
+		}
+	}
+	return 0
+}
+
+// IsAPIKey reports whether APIKey knows a field.
+func IsAPIKey(f message.Field) bool { return APIKey(f) != 0 }
+
+// variedBy reports whether a response's Vary names every field of the set.
+func (c Carried) variedBy(h message.Header) bool {
+	for name := range h.List("Vary") {
+		if f := (message.Field{Name: name}); f.Is("Cookie") {
+			c &^= CarriesCookie
+		} else {
+			c &^= APIKey(f)
+		}
+	}
+	return c == 0
+}
+
+// IsPage reports whether a media type is HTML, JSON or XML, the kinds in which an
+// application says something of its user.
+func IsPage(mediaType string) bool {
+	_, subtype, _ := strings.Cut(mediaType, "/")
+	return subtype == "html" || strings.HasSuffix(subtype, "json") ||
+		(subtype == "xml" || strings.HasSuffix(subtype, "+xml")) && !strings.HasPrefix(mediaType, "image/")
+}

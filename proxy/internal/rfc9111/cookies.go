@@ -3,8 +3,25 @@ package rfc9111
 import (
 	"strings"
 
+	"github.com/larder-cache/larder/internal/wildcard"
 	"github.com/larder-cache/larder/proxy/internal/message"
 )
+
+// IsAnalytics reports whether a cookie is one of those, given by patterns for their
+// names, that only scripts in the browser read. Some servers take a comma or a space for
+// the end of a cookie, and so a value that could hide another does not pass for one.
+func IsAnalytics(names []string, pair string) bool {
+	name, value, paired := strings.Cut(pair, "=")
+	if !paired || !wildcard.Any(names, name) {
+		return false
+	}
+	for i := range len(pair) {
+		if c := pair[i]; c == ',' || c <= ' ' {
+			return i > len(name) && !strings.Contains(value[i-len(name):], "=")
+		}
+	}
+	return true
+}
 
 // VariantCookie is the cookie by which Magento selects the variant of a page, such as
 // a customer group's prices, without saying so in Vary. It always joins the key.

@@ -24,12 +24,13 @@ const (
 	FromNegativeTTL
 	FromRetryAfter
 	FromSoftPurge
+	FromMaxTTL
 )
 
 func (s Source) String() string {
 	names := [...]string{
 		"none", "CDN-Cache-Control", "Surrogate-Control", "s-maxage", "max-age", "Expires", "no-cache",
-		"LARDER_DEFAULT_TTL", "Last-Modified", "rule", "LARDER_NEGATIVE_TTL", "Retry-After", "soft purge",
+		"LARDER_DEFAULT_TTL", "Last-Modified", "rule", "LARDER_NEGATIVE_TTL", "Retry-After", "soft purge", "LARDER_MAX_TTL",
 	}
 	if int(s) >= len(names) {
 		return "unknown"

@@ -13,6 +13,7 @@ import (
 type Policy struct {
 	DefaultTTL      time.Duration // replaces the guess from Last-Modified
 	TTL             time.Duration // if positive, replaces the response's own lifetime
+	MaxTTL          time.Duration // if positive, caps any lifetime
 	NegativeTTL     time.Duration
 	WhileRevalidate time.Duration // if the response names none
 	IfError         time.Duration // if the response names none
@@ -20,11 +21,15 @@ type Policy struct {
 	OverridePrivate bool // ignore private, no-store and no-cache
 	StripCookies    bool // store a response without its Set-Cookie
 	StoreCookies    bool // store a response with its Set-Cookie
+	// ShareCookiePages stores a page with a bare max-age or Expires even if it was
+	// fetched with a cookie.
+	ShareCookiePages bool
 }
 
 // Fetch is the circumstances of a response.
 type Fetch struct {
 	Audience       Audience // of the request
+	Carried        Carried
 	Sent, Received time.Time
 }
 
@@ -73,6 +78,7 @@ func Judge(status int, h message.Header, fetch Fetch, p *Policy) Verdict {
 	if status >= 500 && (v.Source == FromNowhere || v.Source == FromLastModified && p.NegativeTTL > 0) {
 		negative := Verdict{Negative: true, Withheld: v.Withheld, Freshness: Freshness{Audience: fetch.Audience}}
 		negative.Lifetime, negative.Source = negativeLifetime(h, date, p.NegativeTTL)
+		negative.capLifetime(p)
 		return negative
 	}
 	v.staleWindows(status, &d, p)
@@ -86,7 +92,36 @@ func Judge(status int, h message.Header, fetch Fetch, p *Policy) Verdict {
 	if refusal := v.useless(status, &d, fetch.Audience); refusal != vocab.None {
 		return Verdict{Refusal: refusal}
 	}
+	if !p.ShareCookiePages && mayBePersonal(h, &d, fetch.Carried) {
+		return Verdict{Refusal: vocab.Cookie}
+	}
+	v.capLifetime(p)
 	return v
+}
+
+// mayBePersonal reports whether a page was made with a cookie or an API key at hand,
+// and says nothing to shared caches. Applications send a bare max-age or Expires with
+// the user's own browser in mind.
+func mayBePersonal(h message.Header, d *directives, carried Carried) bool {
+	forSharedCaches := d.public || d.sMaxAge.set || d.targeted != FromNowhere
+	return carried != 0 && !forSharedCaches && IsPage(h.MediaType()) && !carried.variedBy(h)
+}
+
+// capLifetime applies MaxTTL to how long this cache serves a response, fresh or while
+// it revalidates. The upstream allowed the time that is cut off, so the response may
+// still stand in for errors then, even if it forbids being served stale.
+func (v *Verdict) capLifetime(p *Policy) {
+	if p.MaxTTL == 0 {
+		return
+	}
+	allowed := v.Lifetime + v.WhileRevalidate
+	if limit := v.Age + p.MaxTTL; v.Lifetime > limit {
+		v.Lifetime, v.Source = limit, FromMaxTTL
+	}
+	v.WhileRevalidate = min(v.WhileRevalidate, p.MaxTTL)
+	if !v.Negative && allowed > v.Lifetime+v.WhileRevalidate {
+		v.IfError = max(v.IfError, min(p.IfError, allowed-v.Lifetime))
+	}
 }
 
 // forbidden finds what rules a response out whatever its lifetime.

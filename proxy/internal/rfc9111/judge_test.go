@@ -35,7 +35,7 @@ func header(lines string) (h message.Header) {
 }
 
 func judge(status int, lines string, audience Audience, p Policy) Verdict {
-	return Judge(status, header(lines), Fetch{audience, now, now}, &p)
+	return Judge(status, header(lines), Fetch{Audience: audience, Sent: now, Received: now}, &p)
 }
 
 func TestLifetime(t *testing.T) {
@@ -212,7 +212,7 @@ func FuzzDirectives(f *testing.F) {
 		f.Add(seed, "10", uint16(0), uint8(0))
 	}
 	f.Fuzz(func(t *testing.T, value, age string, code uint16, credentials uint8) {
-		status, fetch := 200+int(code%400), Fetch{Audience(credentials % 3), now, now}
+		status, fetch := 200+int(code%400), Fetch{Audience: Audience(credentials % 3), Sent: now, Received: now}
 		for _, name := range []string{"Cache-Control", "CDN-Cache-Control", "Surrogate-Control"} {
 			h := message.Header{{Name: name, Value: value}, {Name: "Age", Value: age}, {Name: "Retry-After", Value: age}}
 			v := Judge(status, h, fetch, &defaults)

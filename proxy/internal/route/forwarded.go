@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"github.com/larder-cache/larder/keying"
+	"github.com/larder-cache/larder/proxy/internal/esi"
 	"github.com/larder-cache/larder/proxy/internal/message"
 )
 
@@ -61,7 +62,7 @@ func appendURLFields(key []byte, req *message.Request) []byte {
 		}
 	}
 	for _, f := range req.Header {
-		if isOverride(f) {
+		if isOverride(f) || f.Is(esi.CapabilityField) { // an application that is offered ESI answers with markup
 			key = keying.AppendFacet(key, f.Name, f.Value)
 		}
 	}

@@ -8,19 +8,19 @@ import (
 	"strings"
 
 	"github.com/larder-cache/larder/proxy/internal/engine"
+	"github.com/larder-cache/larder/proxy/internal/esi"
 	"github.com/larder-cache/larder/proxy/internal/message"
 )
 
 // forwarder is an engine.Origin that adds Via and the forwarding fields to each
-// request on its way to the application, and counts down its Max-Forwards.
+// request on its way to the application, counts down its Max-Forwards, and makes the
+// rule's changes to its header.
 type forwarder struct {
 	application engine.Origin
 	via         string // the entry in Via for HTTP/1.1
 	restates    bool   // it adds Forwarded even to a request that has none
-}
-
-func newForwarder(application engine.Origin, name string, restates bool) *forwarder {
-	return &forwarder{application, "1.1 " + name, restates}
+	offersESI   bool
+	edit        *message.Edit // may be nil
 }
 
 // outbound is a request with room for its fields, so that both are one allocation.
@@ -64,6 +64,12 @@ func (f *forwarder) Do(ctx context.Context, req *message.Request, inform message
 	out.extend("Via", via)
 	if hops, limited := MaxForwards(req); limited && hops > 0 {
 		replace(out.Header, "Max-Forwards", strconv.FormatInt(hops-1, 10))
+	}
+	if f.offersESI {
+		out.extend(esi.CapabilityField, esi.Capability)
+	}
+	if f.edit != nil {
+		out.Header = append(f.edit.AppendKept(out.Header[:0], out.Header), f.edit.Set...)
 	}
 	return f.application.Do(ctx, &out.Request, inform)
 }

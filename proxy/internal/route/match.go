@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/larder-cache/larder/internal/wildcard"
 	"github.com/larder-cache/larder/proxy/internal/message"
 	"github.com/larder-cache/larder/proxy/internal/purge"
 )
@@ -20,7 +21,7 @@ func (t *Table) match(req *message.Request) (found *rule, unambiguous bool) {
 	host, sent := hostName(req.Host), message.PathOf(req.Target)
 	first := func(path string) *rule {
 		for _, rule := range t.rules {
-			if rule.covers(host, path) && rule.allows(req.Method) {
+			if rule.covers(host, path) && rule.allows(req.Method) && rule.meets(req) {
 				return rule
 			}
 		}
@@ -48,28 +49,14 @@ func hostName(host string) string {
 }
 
 func (r *rule) covers(host, path string) bool {
-	return (len(r.Match.Host) == 0 || matchesAny(r.Match.Host, host)) && r.coversPath(path)
+	return (len(r.Match.Host) == 0 || wildcard.Any(r.Match.Host, host)) && r.coversPath(path)
 }
 
-func (r *rule) coversPath(path string) bool { return len(r.paths) == 0 || matchesAny(r.paths, path) }
+func (r *rule) coversPath(path string) bool { return len(r.paths) == 0 || wildcard.Any(r.paths, path) }
 
 func (r *rule) allows(method string) bool {
-	return len(r.Match.Method) == 0 || matchesAny(r.Match.Method, method) ||
-		method == http.MethodHead && matchesAny(r.Match.Method, http.MethodGet)
-}
-
-// matchesAny matches s against patterns in which * stands for any run of characters.
-func matchesAny(patterns []string, s string) bool {
-	return slices.ContainsFunc(patterns, func(pattern string) bool {
-		start, pattern, wild := strings.Cut(pattern, "*")
-		rest, ok := strings.CutPrefix(s, start)
-		for ok && strings.Contains(pattern, "*") {
-			var part string
-			part, pattern, _ = strings.Cut(pattern, "*")
-			_, rest, ok = strings.Cut(rest, part)
-		}
-		return ok && (wild && strings.HasSuffix(rest, pattern) || rest == pattern)
-	})
+	return len(r.Match.Method) == 0 || wildcard.Any(r.Match.Method, method) ||
+		method == http.MethodHead && wildcard.Any(r.Match.Method, http.MethodGet)
 }
 
 // isText picks the bytes that a client has to escape, and that delimit nothing.
@@ -103,7 +90,7 @@ func selectAsSent(host, target string) []purge.Selector {
 // One that keeps only some parameters of a GET would let a POST to /?ajax=1 purge /.
 func (r *rule) selectKeyed(host, target string) []purge.Selector {
 	selectors := selectAsSent(host, target)
-	if keyed := r.shapeTarget(target); keyed != target && r.coversPath(message.Unescape(message.PathOf(target), isText)) {
+	if keyed := r.shapeTarget(new(scratch), target); keyed != target && r.coversPath(message.Unescape(message.PathOf(target), isText)) {
 		selectors = append(selectors, purge.Selector{Host: host, Target: keyed})
 	}
 	return selectors
@@ -119,11 +106,11 @@ func (t *Table) SelectURL(host, target string) []purge.Selector {
 		if !rule.coversPath(path) {
 			continue
 		}
-		keyed := purge.Selector{Host: host, Target: rule.shapeTarget(target)}
+		keyed := purge.Selector{Host: host, Target: rule.shapeTarget(new(scratch), target)}
 		if !slices.Contains(selectors, keyed) {
 			selectors = append(selectors, keyed)
 		}
-		if len(rule.Match.Host)+len(rule.Match.Method) == 0 {
+		if len(rule.Match.Host)+len(rule.Match.Method)+len(rule.Conditions) == 0 {
 			break
 		}
 	}

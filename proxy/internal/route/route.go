@@ -8,8 +8,10 @@ import (
 	"strings"
 	"time"
 
+	"github.com/larder-cache/larder/config"
 	"github.com/larder-cache/larder/keying"
 	"github.com/larder-cache/larder/proxy/internal/engine"
+	"github.com/larder-cache/larder/proxy/internal/esi"
 	"github.com/larder-cache/larder/proxy/internal/message"
 	"github.com/larder-cache/larder/proxy/internal/rfc9111"
 	"github.com/larder-cache/larder/proxy/internal/vocab"
@@ -21,7 +23,14 @@ type Route struct {
 	engine.Plan
 	Facts
 
-	key []byte // scratch
+	scratch scratch
+}
+
+// scratch holds the text of a plan where that is not the request's own.
+type scratch struct {
+	key, target, cookies []byte
+	parameters           []string
+	header               message.Header
 }
 
 // Facts is what routing has learnt that is no concern of the engine's.
@@ -33,8 +42,9 @@ type Facts struct {
 	Relayed bool
 
 	rule          *rule // nil if none matches
-	urlFields     bool  // the request has fields from which an application builds URLs
-	variantCookie bool  // it may have rfc9111.VariantCookie
+	urlFields     bool  // the request has fields that shape the response without Vary saying so
+	credentials   bool  // it has a cookie, an API key or Authorization
+	variantCookie bool  // it has rfc9111.VariantCookie
 	forged        bool  // it had a Forwarded field from a peer that is not trusted
 }
 
@@ -45,7 +55,20 @@ type Refusal struct {
 }
 
 // Reset lets go of the request.
-func (r *Route) Reset() { r.Plan, r.Facts = engine.Plan{}, Facts{} }
+func (r *Route) Reset() {
+	if r.OwnHeader {
+		clear(r.scratch.header)
+	}
+	r.Plan, r.Facts = engine.Plan{}, Facts{}
+}
+
+// Rule returns the rule that the request matched, or nil.
+func (r *Route) Rule() *config.Rule {
+	if r.rule == nil {
+		return nil
+	}
+	return &r.rule.Rule
+}
 
 // Route fills in r, which is new or has been Reset. It first removes from req what
 // the upstream may not see, so that the key is made from what it will see.
@@ -67,6 +90,7 @@ func (t *Table) Route(r *Route, req *message.Request, arrived time.Time) {
 		to = &r.rule.destination
 	}
 	r.Origin, r.Policy, r.SelectURL = to.origin(r.forged), &to.policy, to.selectURL
+	r.ESI, r.ResponseEdit = to.esi, to.responseEdit
 
 	switch {
 	case req.Upgrade != "":
@@ -78,6 +102,9 @@ func (t *Table) Route(r *Route, req *message.Request, arrived time.Time) {
 	}
 	if r.rule != nil {
 		r.applyRule()
+	}
+	if r.credentials && r.Bypass == vocab.None {
+		r.rankCredentials(t.analytics)
 	}
 	if req.SignedIn { // no field names the user, so no rule can make it part of the key
 		r.Audience, r.OwnConnection = rfc9111.Authorized, true
@@ -101,17 +128,16 @@ func (t *Table) inspect(r *Route, req *message.Request) {
 				continue
 			}
 			r.urlFields = true
-		case isOverride(f):
+		case isOverride(f) || f.Is(esi.CapabilityField):
 			r.urlFields = true
 		case f.Is("Authorization"):
-			r.Audience = rfc9111.Authorized
+			r.credentials = true
 			if message.SignsInConnection(f.Value) {
 				req.SignedIn = true
 				req.Connection.SignIn()
 			}
 		case f.Is("Cookie") || rfc9111.IsAPIKey(f):
-			r.Audience = max(r.Audience, rfc9111.WithCookie)
-			r.variantCookie = r.variantCookie || strings.Contains(f.Value, rfc9111.VariantCookie)
+			r.credentials = true
 		case rfc9111.IsCondition(f):
 			r.Conditional = true
 		case f.Is("Via"):
@@ -134,15 +160,16 @@ func (b trailerFilter) Trailer() message.Header {
 
 // fingerprint sets the request's key.
 func (r *Route) fingerprint() {
-	r.key = keying.AppendKey(r.key[:0], r.Request.Scheme, r.Request.Host, r.Target)
+	key := keying.AppendKey(r.scratch.key[:0], r.Request.Scheme, r.Request.Host, r.Target)
 	if r.urlFields {
-		r.key = appendURLFields(r.key, r.Request)
+		key = appendURLFields(key, r.Request)
 	}
 	if r.rule != nil {
-		r.key = r.appendRuleFacets(r.key)
+		key = r.appendRuleFacets(key)
 	}
 	if r.variantCookie {
-		r.key = r.appendVariantCookie(r.key)
+		key = r.appendVariantCookie(key)
 	}
-	r.Key = message.Borrow(r.key)
+	r.scratch.key = r.ESI.AppendFacet(key)
+	r.Key = message.Borrow(r.scratch.key)
 }

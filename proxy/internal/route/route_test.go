@@ -177,7 +177,7 @@ func TestARuleOverridesOnlyTheSettingsThatItNames(t *testing.T) {
 
 func TestResetForgetsTheRequest(t *testing.T) {
 	r := routed(newTable(t, keyedRules), from(stranger, request("GET /shop/?utm_a=1", "Forwarded: for=a", "Cookie: a=1", "X-Original-URL: /")))
-	if r.Reset(); !reflect.DeepEqual(*r, Route{key: r.key}) {
+	if r.Reset(); !reflect.DeepEqual(*r, Route{scratch: r.scratch}) {
 		t.Errorf("left %+v", *r)
 	}
 }

@@ -9,9 +9,9 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/larder-cache/larder/internal/wildcard"
 	"github.com/larder-cache/larder/keying"
 	"github.com/larder-cache/larder/proxy/internal/message"
-	"github.com/larder-cache/larder/proxy/internal/rfc9111"
 	"github.com/larder-cache/larder/proxy/internal/vocab"
 )
 
@@ -36,99 +36,52 @@ func (r *Route) applyRule() {
 	if r.Bypass != vocab.None {
 		return
 	}
-	if target := rule.shapeTarget(req.Target); target != req.Target {
+	if target := rule.shapeTarget(&r.scratch, req.Target); target != req.Target {
 		r.Target, r.Shaped = target, true
 		r.DropsUnnamed = rule.Key.KeepQuery != nil && strings.Count(target, "=") < strings.Count(req.Target, "=")
 	}
-	if r.Audience != rfc9111.Anonymous {
-		r.shapeCredentials()
+	// The forwarder makes the rule's changes to all that goes upstream, so what it
+	// removes or replaces selects nothing. What it sets is the same for every request.
+	if edit := rule.requestEdit; edit != nil {
+		r.scratch.header = edit.AppendKept(r.scratch.header[:0], r.Header)
+		r.Header, r.OwnHeader = r.scratch.header, true
+	}
+	if r.credentials {
+		r.dropIgnoredCookies()
 	}
 }
 
 // shapeTarget drops and sorts query parameters. Those with one name keep their order.
-func (r *rule) shapeTarget(target string) string {
+// The result may lie in s.
+func (r *rule) shapeTarget(s *scratch, target string) string {
 	path, query, found := strings.Cut(target, "?")
 	key := &r.Key
 	if !found || len(key.DropQuery) == 0 && key.KeepQuery == nil && !key.SortQuery {
 		return target
 	}
-	parameters := slices.DeleteFunc(strings.Split(query, "&"), func(parameter string) bool {
+	kept := s.parameters[:0]
+	for parameter := range strings.SplitSeq(query, "&") {
 		name := message.Unescape(nameOf(parameter), message.AnyByte)
-		return parameter == "" || matchesAny(key.DropQuery, name) || key.KeepQuery != nil && !matchesAny(*key.KeepQuery, name)
-	})
+		if parameter != "" && !wildcard.Any(key.DropQuery, name) && (key.KeepQuery == nil || wildcard.Any(*key.KeepQuery, name)) {
+			kept = append(kept, parameter)
+		}
+	}
 	if key.SortQuery {
-		slices.SortStableFunc(parameters, func(a, b string) int { return strings.Compare(nameOf(a), nameOf(b)) })
+		slices.SortStableFunc(kept, func(a, b string) int { return strings.Compare(nameOf(a), nameOf(b)) })
 	}
-	if len(parameters) == 0 {
-		return path
+	s.target = append(s.target[:0], path...)
+	separator := byte('?')
+	for _, parameter := range kept {
+		s.target, separator = append(append(s.target, separator), parameter...), '&'
 	}
-	return path + "?" + strings.Join(parameters, "&")
+	clear(kept)
+	s.parameters = kept
+	return message.Borrow(s.target)
 }
 
 func nameOf(pair string) string {
 	name, _ := message.CutPair(pair)
 	return name
-}
-
-func hasCookie(h message.Header, names []string) bool {
-	for pair := range h.Cookies {
-		if matchesAny(names, nameOf(pair)) {
-			return true
-		}
-	}
-	return false
-}
-
-// shapeCredentials removes ignored cookies. A request counts as anonymous if
-// every credential that is left is part of its key.
-func (r *Route) shapeCredentials() {
-	key := &r.rule.Key
-	keyed := func(field string) bool { return slices.ContainsFunc(key.Headers, message.Field{Name: field}.Is) }
-	if len(key.IgnoreCookies) > 0 && hasCookie(r.Request.Header, key.IgnoreCookies) {
-		kept := slices.DeleteFunc(slices.Collect(r.Request.Header.Cookies), func(pair string) bool {
-			ignored := matchesAny(key.IgnoreCookies, nameOf(pair)) && !r.rule.keysCookie(pair)
-			if ignored {
-				r.Shaped, r.DropsUnnamed = true, r.DropsUnnamed || slices.Contains(key.IgnoreCookies, "*")
-			}
-			return ignored
-		})
-		r.Header = r.Request.Header.Without("Cookie")
-		if len(kept) > 0 {
-			r.Header = r.Header.With("Cookie", strings.Join(kept, "; "))
-		}
-	}
-	if r.Audience == rfc9111.Authorized && !keyed("Authorization") {
-		return
-	}
-	r.Audience = rfc9111.Anonymous
-	if slices.ContainsFunc(r.Header, func(f message.Field) bool { return rfc9111.IsAPIKey(f) && !keyed(f.Name) }) {
-		r.Audience = rfc9111.WithCookie
-	}
-	for pair := range r.Header.Cookies {
-		if !r.rule.keysCookie(pair) && !keyed("Cookie") {
-			r.Audience = rfc9111.WithCookie
-		}
-	}
-}
-
-// keysCookie reports whether a cookie is part of the key under the rule.
-func (r *rule) keysCookie(pair string) bool {
-	name := nameOf(pair)
-	return name == rfc9111.VariantCookie || matchesAny(r.Key.Cookies, name)
-}
-
-// appendVariantCookie extends a key by rfc9111.VariantCookie, unless a rule has.
-func (r *Route) appendVariantCookie(key []byte) []byte {
-	if rule := r.rule; rule != nil && (matchesAny(rule.Key.Cookies, rfc9111.VariantCookie) ||
-		slices.ContainsFunc(rule.Key.Headers, message.Field{Name: "Cookie"}.Is)) {
-		return key
-	}
-	for pair := range r.Header.Cookies {
-		if nameOf(pair) == rfc9111.VariantCookie {
-			key = keying.AppendSecret(key, "cookie", pair)
-		}
-	}
-	return key
 }
 
 // readContent reads a cached POST's body if it is within the rule's limit, and lifts
@@ -180,7 +133,7 @@ func (r *Route) appendRuleFacets(key []byte) []byte {
 		key = keying.AppendVariant(key, strings.ToLower(name), &r.Header)
 	}
 	for pair := range r.Header.Cookies {
-		if matchesAny(rule.Key.Cookies, nameOf(pair)) {
+		if wildcard.Any(rule.Key.Cookies, nameOf(pair)) {
 			key = keying.AppendSecret(key, "cookie", pair)
 		}
 	}

@@ -7,6 +7,7 @@ import (
 
 	"github.com/larder-cache/larder/config"
 	"github.com/larder-cache/larder/proxy/internal/engine"
+	"github.com/larder-cache/larder/proxy/internal/esi"
 	"github.com/larder-cache/larder/proxy/internal/message"
 	"github.com/larder-cache/larder/proxy/internal/purge"
 	"github.com/larder-cache/larder/proxy/internal/rfc9111"
@@ -15,11 +16,12 @@ import (
 // Table is one version of the rules, resolved against the settings. It never
 // changes: a reload replaces it, and a request keeps the one that it began with.
 type Table struct {
-	name     string // of this process in Via
-	trusted  config.Networks
-	codings  []string // in which stored text is offered
-	rules    []*rule
-	fallback destination // of requests that match no rule
+	name      string // of this process in Via
+	trusted   config.Networks
+	codings   []string // in which stored text is offered
+	analytics []string // patterns for the names of cookies that only scripts read
+	rules     []*rule
+	fallback  destination // of requests that match no rule
 }
 
 // rule is a rule of the file, resolved against the settings.
@@ -32,7 +34,10 @@ type rule struct {
 // destination is where requests go, and how their responses are judged.
 type destination struct {
 	policy    rfc9111.Policy
-	selectURL purge.URLSelectors // of what an unsafe request invalidates
+	selectURL purge.URLSelectors // of what an unsafe request invalidates; nil for nothing
+	esi       esi.Mode
+	// These are nil unless a rule changes the header.
+	requestEdit, responseEdit *message.Edit
 	// These differ only in whether they add a Forwarded field to a request that has none.
 	usual, restating *forwarder
 }
@@ -49,46 +54,70 @@ func (d *destination) origin(forged bool) engine.Origin {
 // NewTable resolves rules. name stands for this process in Via, and connect returns
 // the application at some addresses.
 func NewTable(cfg *config.Config, rules []config.Rule, name string, connect func(config.Upstreams) engine.Origin) *Table {
-	t := &Table{name: name, trusted: cfg.TrustedProxies, codings: cfg.Compress}
-	t.fallback.selectURL = selectAsSent
+	t := &Table{name: name, trusted: cfg.TrustedProxies, codings: cfg.Compress, analytics: cfg.AnalyticsCookies}
 	lead := func(d *destination, addresses config.Upstreams) {
-		application := connect(addresses)
-		d.usual, d.restating = newForwarder(application, name, false), newForwarder(application, name, true)
+		usual := forwarder{application: connect(addresses), via: "1.1 " + name, offersESI: d.esi != esi.Off, edit: d.requestEdit}
+		restating := usual
+		restating.restates = true
+		d.usual, d.restating = &usual, &restating
 	}
-	t.fallback.policy = rfc9111.Policy{
-		DefaultTTL:      cfg.DefaultTTL.Duration,
-		NegativeTTL:     cfg.NegativeTTL.Duration,
-		WhileRevalidate: cfg.StaleWhileRevalidate.Duration,
-		IfError:         cfg.StaleIfError.Duration,
-		StripCookies:    cfg.SetCookie == "strip",
-		StoreCookies:    cfg.SetCookie == "store",
+	t.fallback = destination{selectURL: selectAsSent, policy: rfc9111.Policy{
+		DefaultTTL:       cfg.DefaultTTL.Duration,
+		MaxTTL:           cfg.MaxTTL.Duration,
+		NegativeTTL:      cfg.NegativeTTL.Duration,
+		WhileRevalidate:  cfg.StaleWhileRevalidate.Duration,
+		IfError:          cfg.StaleIfError.Duration,
+		StripCookies:     cfg.SetCookie == "strip",
+		StoreCookies:     cfg.SetCookie == "store",
+		ShareCookiePages: cfg.CookiePages == "share",
+	}}
+	if cfg.ESI {
+		t.fallback.esi = esi.Negotiated
 	}
 	lead(&t.fallback, cfg.Upstream)
 	for _, written := range rules {
-		resolved := &rule{Rule: written, destination: t.fallback}
+		resolved := newRule(written, t.fallback)
 		if written.Upstream.Set {
 			lead(&resolved.destination, written.Upstream.Value)
+		} else {
+			lead(&resolved.destination, cfg.Upstream)
 		}
-		for _, pattern := range written.Match.Path {
-			resolved.paths = append(resolved.paths, message.Unescape(pattern, isText))
-		}
-		resolved.selectURL = resolved.selectKeyed
-		resolved.overridePolicy()
 		t.rules = append(t.rules, resolved)
 	}
 	return t
 }
 
-func (r *rule) overridePolicy() {
+var esiModes = map[string]esi.Mode{"false": esi.Off, "true": esi.Negotiated, "force": esi.Forced}
+
+// newRule resolves all of a rule but its way upstream.
+func newRule(written config.Rule, defaults destination) *rule {
+	r := &rule{Rule: written, destination: defaults}
+	for _, pattern := range r.Match.Path {
+		r.paths = append(r.paths, message.Unescape(pattern, isText))
+	}
+	r.selectURL = r.selectKeyed
+	if r.Invalidate != nil && !*r.Invalidate {
+		r.selectURL = nil
+	}
+	if mode, given := esiModes[r.ESI]; given {
+		r.esi = mode
+	}
+	r.requestEdit = message.NewEdit(r.RequestHeaders.Set, r.RequestHeaders.Remove)
+	r.responseEdit = message.NewEdit(r.ResponseHeaders.Set, r.ResponseHeaders.Remove)
+
 	r.policy.OverridePrivate = r.OverridePrivate
+	if r.SetCookie != "" {
+		r.policy.StripCookies, r.policy.StoreCookies = r.SetCookie == "strip", r.SetCookie == "store"
+	}
 	for target, value := range map[*time.Duration]config.Optional[config.Duration]{
-		&r.policy.TTL: r.TTL, &r.policy.DefaultTTL: r.DefaultTTL, &r.policy.NegativeTTL: r.NegativeTTL,
+		&r.policy.TTL: r.TTL, &r.policy.DefaultTTL: r.DefaultTTL, &r.policy.MaxTTL: r.MaxTTL, &r.policy.NegativeTTL: r.NegativeTTL,
 		&r.policy.IfError: r.StaleIfError, &r.policy.WhileRevalidate: r.StaleWhileRevalidate,
 	} {
 		if value.Set {
 			*target = value.Value.Duration
 		}
 	}
+	return r
 }
 
 // RuleFor returns the rule for a GET of a URL, or nil if none matches.

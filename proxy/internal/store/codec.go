@@ -21,7 +21,7 @@ import (
 //
 //	reason, head, vary, variant, alias, tags, trailer, body
 //
-// Compressed forms are left out, and made again on demand.
+// Compressed forms are left out, and made again on demand. ESI markup is parsed again.
 
 var errMalformed = errors.New("malformed response")
 
@@ -100,6 +100,7 @@ func (d *Decoder) Object(key string, memory *body.Memory) (*Object, error) {
 		return nil, errMalformed
 	}
 	o.Body = memory.Copy(content)
+	o.ParseMarkup()
 	return o.Compact(), nil
 }
 

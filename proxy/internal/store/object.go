@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/larder-cache/larder/proxy/internal/body"
+	"github.com/larder-cache/larder/proxy/internal/esi"
 	"github.com/larder-cache/larder/proxy/internal/message"
 	"github.com/larder-cache/larder/proxy/internal/purge"
 	"github.com/larder-cache/larder/proxy/internal/rfc9111"
@@ -56,12 +57,13 @@ type Object struct {
 
 // Extra holds what most objects lack. Those that have nothing in it share one.
 type Extra struct {
-	Vary    string // canonical
-	Variant string
-	Alias   string // the variant of requests that prefer its language
-	Tags    purge.Tags
-	Trailer message.Header
-	Encoded []Encoded // compressed forms, made on demand
+	Vary     string // canonical
+	Variant  string
+	Alias    string // the variant of requests that prefer its language
+	Tags     purge.Tags
+	Trailer  message.Header
+	Encoded  []Encoded     // compressed forms, made on demand
+	Template *esi.Template // nil unless the body has ESI markup to act on
 
 	postings []posting // one for each tag while it is stored; guarded by Store.mu
 	shared   bool
@@ -100,7 +102,7 @@ func (o *Object) Clone() *Object {
 	}
 	return &Object{
 		Key: o.Key, Head: o.Head, Body: o.Body.Share(), Born: o.Born, Freshness: o.Freshness,
-		Extra:  &Extra{Vary: o.Vary, Variant: o.Variant, Alias: o.Alias, Tags: o.Tags, Trailer: o.Trailer, Encoded: o.Encoded},
+		Extra:  &Extra{Vary: o.Vary, Variant: o.Variant, Alias: o.Alias, Tags: o.Tags, Trailer: o.Trailer, Encoded: o.Encoded, Template: o.Template},
 		Status: o.Status, Kind: o.Kind, Reason: o.Reason, Compressible: o.Compressible,
 	}
 }
@@ -108,6 +110,16 @@ func (o *Object) Clone() *Object {
 // SetHead sets the head and the status.
 func (o *Object) SetHead(res *message.Response) {
 	o.Head, o.Status = message.NewHead(res), uint16(res.Status)
+}
+
+// ParseMarkup sets Template, once the object has its body, if the key and the head
+// call for ESI.
+func (o *Object) ParseMarkup() {
+	if mode := esi.ModeOf(o.Key); mode != esi.Off && o.Kind.Served() && mode.Reads(o.Head.Response()) {
+		document := o.Open(rfc9111.Span{Length: o.Body.Len()})
+		o.Template = esi.Parse(document, o.Body.Len())
+		_ = document.Close()
+	}
 }
 
 // Age is how old the response is at now.

@@ -18,6 +18,7 @@ func (o *Object) Size() int64 {
 		size += body.Allocated(n)
 	}
 	size += int64(o.Tags.Len()) * (postingSize + termSize)
+	size += o.Template.Size()
 	for _, f := range o.Trailer {
 		size += body.Allocated(len(f.Name) + len(f.Value) + int(unsafe.Sizeof(f)))
 	}
@@ -65,7 +66,7 @@ const (
 // the last change to an object before others see it.
 func (o *Object) Compact() *Object {
 	switch {
-	case o.Tags != "" || len(o.Trailer) > 0 || o.Encoded != nil || o.shared:
+	case o.Tags != "" || len(o.Trailer) > 0 || o.Encoded != nil || o.Template != nil || o.shared:
 	case o.Vary == "":
 		o.Extra = plain
 	case o.Vary == "accept-encoding" && len(o.Variant) <= maxCommonVariant:

@@ -2,9 +2,11 @@ package store
 
 import (
 	"slices"
+	"strings"
 
 	"github.com/larder-cache/larder/keying"
 	"github.com/larder-cache/larder/proxy/internal/message"
+	"github.com/larder-cache/larder/proxy/internal/rfc9111"
 )
 
 // MaxVariants is how many objects one key holds.
@@ -14,20 +16,40 @@ const MaxVariants = 64
 // uses it at a time, and it allocates nothing once its scratch space has grown.
 type VariantSelector struct {
 	Header message.Header
+	// Analytics, if Header has analytics cookies, is the patterns for their names.
+	// Such cookies select no variant.
+	Analytics []string
 
-	scratch []byte
+	scratch, cookies []byte
+}
+
+// Line implements keying.Header.
+func (v *VariantSelector) Line(name string, from int) (value string, next int, ok bool) {
+	if v.Analytics == nil || name != "cookie" {
+		return v.Header.Line(name, from)
+	}
+	if from > 0 {
+		return "", from, false
+	}
+	v.cookies = v.cookies[:0]
+	for pair := range v.Header.Cookies {
+		if !rfc9111.IsAnalytics(v.Analytics, pair) {
+			v.cookies = append(append(v.cookies, pair...), "; "...)
+		}
+	}
+	return strings.TrimSuffix(message.Borrow(v.cookies), "; "), 1, len(v.cookies) > 0
 }
 
 // Variant returns the variant that the request selects under a canonical Vary.
 // It is valid until the selector is used again.
 func (v *VariantSelector) Variant(vary string) string {
-	v.scratch = keying.AppendVariant(v.scratch[:0], vary, &v.Header)
+	v.scratch = keying.AppendVariant(v.scratch[:0], vary, v)
 	return message.Borrow(v.scratch)
 }
 
 // Alias is Variant by first choice of language; see keying.AppendLanguageVariant.
 func (v *VariantSelector) Alias(vary, language string) string {
-	v.scratch, _ = keying.AppendLanguageVariant(v.scratch[:0], vary, &v.Header, language)
+	v.scratch, _ = keying.AppendLanguageVariant(v.scratch[:0], vary, v, language)
 	return message.Borrow(v.scratch)
 }
 

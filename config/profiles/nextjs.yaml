@@ -1,0 +1,4 @@
+rules:
+  - name: pages
+    key:
+      drop_query: [utm_*, fbclid, gclid]

@@ -1,0 +1,71 @@
+// Package esi reads Edge Side Includes: which responses have them, and the markup
+// itself. It knows include, remove, comment and <!--esi. Package respond assembles pages.
+package esi
+
+import (
+	"net/http"
+	"strings"
+
+	"github.com/larder-cache/larder/keying"
+	"github.com/larder-cache/larder/proxy/internal/message"
+	"github.com/larder-cache/larder/proxy/internal/rfc9111"
+)
+
+// The field by which a request offers ESI to the application, and Larder's member of it.
+const (
+	CapabilityField = "Surrogate-Capability"
+	Capability      = `larder="ESI/1.0"`
+)
+
+// Mode says which responses to a request are read for ESI.
+type Mode uint8
+
+// The modes.
+const (
+	Off        Mode = iota
+	Negotiated      // those that ask for it in Surrogate-Control
+	Forced          // those, and all HTML and XML
+)
+
+var facets = [...]string{Negotiated: "true", Forced: "force"}
+
+// AppendFacet extends a key by the mode, so that markup which was stored for assembly
+// is never served as it is.
+func (m Mode) AppendFacet(key []byte) []byte {
+	if m == Off {
+		return key
+	}
+	return keying.AppendFacet(key, "esi", facets[m])
+}
+
+// ModeOf returns the mode under which a key was made.
+func ModeOf(key string) Mode {
+	switch _, value, found := strings.Cut(key, "\nesi="); {
+	case !found:
+		return Off
+	case strings.HasPrefix(value, facets[Forced]):
+		return Forced
+	}
+	return Negotiated
+}
+
+// Covers reports whether a resource whose responses have this header is read for ESI.
+// Force spares JSON and plain text, in which a stranger's < is not escaped.
+func (m Mode) Covers(h message.Header) bool {
+	if m == Off {
+		return false
+	}
+	for member := range h.List("Surrogate-Control") {
+		directive, device, aimed := strings.Cut(member, ";")
+		if strings.Contains(directive, "ESI/1.0") && (!aimed || strings.EqualFold(message.Trim(device), "larder")) {
+			return true
+		}
+	}
+	mediaType := h.MediaType()
+	return m == Forced && rfc9111.IsPage(mediaType) && !strings.HasSuffix(mediaType, "json")
+}
+
+// Reads reports whether a response's content is a whole document to be read for ESI.
+func (m Mode) Reads(res *message.Response) bool {
+	return m != Off && !message.Bodiless(res.Status) && res.Status != http.StatusPartialContent && m.Covers(res.Header)
+}

@@ -1,0 +1,69 @@
+package respond
+
+import (
+	"slices"
+
+	"github.com/larder-cache/larder/proxy/internal/engine"
+	"github.com/larder-cache/larder/proxy/internal/message"
+)
+
+// editor is a Client that changes the header on its way out, after every decision has
+// been made on the header as it was.
+type editor struct {
+	Client
+	plan *engine.Plan
+	// redirected means that the response is a redirect which the upstream made without
+	// seeing all of the request's query.
+	redirected bool
+
+	res    message.Response // scratch, like the rest
+	extra  message.Header
+	packed []byte
+}
+
+// wrap returns client itself if there is nothing to change.
+func (e *editor) wrap(client Client, plan *engine.Plan, result *engine.Result) Client {
+	redirected := plan.Shaped && !result.Final && result.Status()/100 == 3
+	if plan.ResponseEdit == nil && !redirected {
+		return client
+	}
+	e.Client, e.plan, e.redirected = client, plan, redirected
+	return e
+}
+
+// Send implements Client.
+func (e *editor) Send(head message.Head, extra message.Header, content message.Content) error {
+	defer e.reset()
+	head.Unpack(&e.res)
+	e.edit(extra)
+	head, e.packed = message.PackHead(e.packed, &e.res)
+	return e.Client.Send(head, e.extra, content)
+}
+
+// Stream implements Client.
+func (e *editor) Stream(res *message.Response, extra message.Header) (int64, error) {
+	defer e.reset()
+	header := append(e.res.Header[:0], res.Header...)
+	e.res = *res
+	e.res.Header = header
+	e.edit(extra)
+	return e.Client.Stream(&e.res, e.extra)
+}
+
+func (e *editor) edit(extra message.Header) {
+	h := e.res.Header
+	if i := slices.IndexFunc(h, func(f message.Field) bool { return f.Is("Location") }); i >= 0 && e.redirected {
+		h[i].Value = withDroppedParameters(h[i].Value, e.plan)
+	}
+	if edit := e.plan.ResponseEdit; edit != nil {
+		e.res.Header, e.extra = append(edit.AppendKept(h[:0], h), edit.Set...), edit.AppendKept(e.extra[:0], extra)
+	} else {
+		e.extra = append(e.extra[:0], extra...)
+	}
+}
+
+func (e *editor) reset() {
+	clear(e.res.Header[:cap(e.res.Header)])
+	clear(e.extra)
+	e.Client, e.plan, e.res = nil, nil, message.Response{Header: e.res.Header[:0]}
+}

@@ -1,0 +1,337 @@
+package respond
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"iter"
+	"net/http"
+	"runtime/debug"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/larder-cache/larder/proxy/internal/engine"
+	"github.com/larder-cache/larder/proxy/internal/esi"
+	"github.com/larder-cache/larder/proxy/internal/message"
+	"github.com/larder-cache/larder/proxy/internal/rfc9111"
+	"github.com/larder-cache/larder/proxy/internal/store"
+)
+
+// Fragments is the way by which a page gets what it includes.
+type Fragments interface {
+	// Include routes and resolves the request for src, which the document at base names,
+	// and calls use with the result, which is lent until that returns. use returns the
+	// bytes that it took. With a nil caller, Include does not wait for the upstream,
+	// and returns ErrNotStored instead.
+	Include(caller engine.Caller, page *message.Request, base, src string, use func(*engine.Plan, *engine.Result) int64) error
+	// Failed reports why a page did not get a fragment.
+	Failed(page *message.Request, src string, cause error)
+}
+
+// ErrNotStored means that a fragment has to be fetched.
+var ErrNotStored = errors.New("it is not stored")
+
+// Limits on one page.
+const (
+	maxDepth     = 5
+	maxFragments = 256
+	// maxAhead is how many of a document's fragments are fetched or held while the
+	// client has yet to get the first of them.
+	maxAhead = 8
+	// A document that is arriving is read this many pieces, of this size at most, ahead
+	// of the client.
+	piecesAhead, pieceSize = 32, 4 << 10
+)
+
+// piece is a stretch of a page. Exactly one of its groups of fields is set.
+type piece struct {
+	object *store.Object
+	span   rfc9111.Span
+
+	text []byte
+
+	pending *inclusion
+	nested  chan piece    // the fragment's pieces, once its fetch has started
+	ahead   chan struct{} // the count of maxAhead, from which the reader then takes one
+
+	err error // the page cannot go on
+}
+
+// place is where in a page a document stands.
+type place struct {
+	base  string // its target
+	depth int
+}
+
+// inclusion is an include that has yet to succeed or fail.
+type inclusion struct {
+	sources  []string // those still to be tried
+	optional bool
+	within   place
+}
+
+// assembly is the work on one page.
+type assembly struct {
+	fragments Fragments
+	page      *message.Request
+	now       time.Time
+	count     atomic.Int32
+
+	// These are for the page's header, and final before any goroutine starts.
+	combination rfc9111.Combination
+	tags        message.Header
+
+	ctx     context.Context //nolint:containedctx // it spans the page's fetches; nil if there are none
+	cancel  context.CancelFunc
+	running sync.WaitGroup
+
+	mu     sync.Mutex
+	pinned []*store.Object
+}
+
+// Context implements engine.Caller.
+func (a *assembly) Context() context.Context { return a.ctx }
+
+// Inform implements engine.Caller. A fragment's 1xx comes after the page's header.
+func (*assembly) Inform(*message.Response) {}
+
+// close ends all fetches. They use the request's text, and so must not outlive it.
+func (a *assembly) close() {
+	if a.cancel != nil {
+		a.cancel()
+	}
+	a.running.Wait()
+	for _, o := range a.pinned {
+		o.Release()
+	}
+}
+
+// noter is told of each stored fragment that a page takes. It may be nil.
+type noter func(*engine.Plan, *store.Object)
+
+// appendStored appends the pieces of a complete object, without waiting for anything.
+func (a *assembly) appendStored(pieces []piece, o *store.Object, at place, note noter) []piece {
+	a.mu.Lock()
+	a.pinned = append(a.pinned, o.Pin())
+	a.mu.Unlock()
+	if o.Template == nil {
+		return append(pieces, piece{object: o, span: rfc9111.Span{Length: o.Body.Len()}})
+	}
+	for _, part := range o.Template.Parts {
+		if part.Include != nil {
+			pieces = a.appendInclude(pieces, part.Include, at, note)
+		} else {
+			pieces = append(pieces, piece{object: o, span: part.Text})
+		}
+	}
+	return pieces
+}
+
+// appendInclude appends a fragment's pieces if it is stored, and otherwise one that is pending.
+func (a *assembly) appendInclude(pieces []piece, include *esi.Include, at place, note noter) []piece {
+	in := &inclusion{[]string{include.Src}, include.Optional, at}
+	if include.Alt != "" {
+		in.sources = append(in.sources, include.Alt)
+	}
+	var err error
+	if count := a.count.Add(1); count > maxFragments || at.depth == maxDepth {
+		err = fmt.Errorf("a page may have %d fragments, nested %d deep", maxFragments, maxDepth)
+		if count <= maxFragments+1 {
+			a.fragments.Failed(a.page, include.Src, err)
+		}
+	} else {
+		err = a.try(nil, in, func(plan *engine.Plan, result *engine.Result) (int64, error) {
+			o := result.Object
+			if esi.Compressed(o.Head.Get("Content-Encoding")) {
+				return 0, ErrNotStored
+			}
+			if note != nil {
+				note(plan, o)
+			}
+			pieces = a.appendStored(pieces, o, place{plan.Target, at.depth + 1}.own(), note)
+			return o.Body.Len(), nil
+		})
+	}
+	switch {
+	case errors.Is(err, ErrNotStored):
+		return append(pieces, piece{pending: in})
+	case err != nil && !in.optional:
+		return append(pieces, piece{err: err})
+	case err != nil && note != nil: // a page with a gap is not worth keeping
+		a.combination.AddUnknown()
+	}
+	return pieces
+}
+
+// own returns the place with text that outlasts a fragment's plan.
+func (p place) own() place { return place{strings.Clone(p.base), p.depth} }
+
+// try goes through an inclusion's sources until take has accepted the result of one.
+func (a *assembly) try(caller engine.Caller, in *inclusion, take func(*engine.Plan, *engine.Result) (int64, error)) (err error) {
+	for ; len(in.sources) > 0; in.sources = in.sources[1:] {
+		var refusal error
+		err = a.fragments.Include(caller, a.page, in.within.base, in.sources[0], func(plan *engine.Plan, result *engine.Result) (taken int64) {
+			if refusal = unusable(result); refusal == nil {
+				taken, refusal = take(plan, result)
+			}
+			return taken
+		})
+		if err = errors.Join(err, refusal); err == nil || errors.Is(err, ErrNotStored) || errors.Is(err, context.Canceled) {
+			break
+		}
+		a.fragments.Failed(a.page, in.sources[0], err)
+	}
+	return err
+}
+
+func unusable(result *engine.Result) error {
+	if result.Abandoned() {
+		return context.Canceled
+	}
+	if status := result.Status(); status/100 != 2 || status == http.StatusPartialContent {
+		return fmt.Errorf("its status is %d", status)
+	}
+	return nil
+}
+
+// start fetches the pending ones among a page's pieces, and returns the page's body.
+func (a *assembly) start(ctx context.Context, pieces iter.Seq[piece]) message.Body {
+	a.ctx, a.cancel = context.WithCancel(ctx)
+	return &pageReader{ctx: a.ctx, open: []piece{{nested: a.spawn(func(out chan<- piece) { a.send(out, pieces) })}}}
+}
+
+// spawn runs a source of pieces on a goroutine of its own. A panic there costs the page.
+func (a *assembly) spawn(produce func(out chan<- piece)) chan piece {
+	out := make(chan piece, piecesAhead)
+	a.running.Go(func() {
+		defer close(out)
+		defer func() {
+			if value := recover(); value != nil {
+				err := fmt.Errorf("panic: %v\n%s", value, debug.Stack())
+				a.fragments.Failed(a.page, "", err)
+				put(a.ctx, out, piece{err: err})
+			}
+		}()
+		produce(out)
+	})
+	return out
+}
+
+// put sends a value, unless ctx ends first.
+func put[T piece | struct{}](ctx context.Context, to chan<- T, value T) bool {
+	select {
+	case to <- value:
+		return true
+	case <-ctx.Done():
+		return false
+	}
+}
+
+// send passes on a document's pieces in order, and starts to fetch each that is pending.
+func (a *assembly) send(out chan<- piece, pieces iter.Seq[piece]) {
+	ahead := make(chan struct{}, maxAhead)
+	for p := range pieces {
+		if in := p.pending; in != nil {
+			if !put(a.ctx, ahead, struct{}{}) {
+				return
+			}
+			p.nested, p.ahead = a.spawn(func(out chan<- piece) { a.fetch(out, in) }), ahead
+		}
+		if !put(a.ctx, out, p) || p.err != nil {
+			return
+		}
+	}
+}
+
+// fetch sends the pieces of a fragment that the upstream has to be asked for. Once
+// some are on their way, neither alt nor onerror can make up for a failure.
+func (a *assembly) fetch(out chan<- piece, in *inclusion) {
+	err := a.try(a, in, func(plan *engine.Plan, result *engine.Result) (int64, error) {
+		at := place{plan.Target, in.within.depth + 1}.own()
+		var res message.Response
+		switch o := result.Object; {
+		case result.Response != nil:
+			res = *result.Response
+		case !esi.Compressed(o.Head.Get("Content-Encoding")):
+			a.send(out, slices.Values(a.appendStored(nil, o, at, nil)))
+			return o.Body.Len(), nil
+		default:
+			res = *o.Head.Response()
+			res.Body = o.Open(rfc9111.Span{Length: o.Body.Len()})
+			defer closeBody(res.Body)
+		}
+		if err := esi.Decompress(&res); err != nil || res.Body == nil {
+			return 0, err
+		}
+		source := &countingReader{Reader: res.Body}
+		if plan.ESI.Reads(&res) {
+			a.send(out, a.scan(source, at))
+		} else {
+			a.send(out, verbatim(source))
+		}
+		return source.count, nil
+	})
+	if err != nil && !in.optional {
+		put(a.ctx, out, piece{err: err})
+	}
+}
+
+type countingReader struct {
+	io.Reader
+	count int64
+}
+
+func (r *countingReader) Read(p []byte) (int, error) {
+	n, err := r.Reader.Read(p)
+	r.count += int64(n)
+	return n, err
+}
+
+// scan yields the pieces of a document with markup as it arrives.
+func (a *assembly) scan(source io.Reader, at place) iter.Seq[piece] {
+	return func(yield func(piece) bool) {
+		buf := message.GetBuffer()
+		defer buf.Release()
+		for s := esi.NewScanner(source, buf[:]); ; {
+			token, err := s.Next()
+			if token.Include != nil {
+				for _, p := range a.appendInclude(nil, token.Include, at, nil) {
+					if !yield(p) {
+						return
+					}
+				}
+			}
+			if !yieldText(yield, token.Text, err) {
+				return
+			}
+		}
+	}
+}
+
+// verbatim yields the pieces of a document without markup as it arrives.
+func verbatim(source io.Reader) iter.Seq[piece] {
+	return func(yield func(piece) bool) {
+		buf := make([]byte, pieceSize)
+		for more := true; more; {
+			n, err := source.Read(buf)
+			more = yieldText(yield, buf[:n], err)
+		}
+	}
+}
+
+// yieldText yields a copy of what a read has given, and reports whether to read on.
+func yieldText(yield func(piece) bool, text []byte, err error) (more bool) {
+	for part := range slices.Chunk(text, pieceSize) {
+		if !yield(piece{text: slices.Clone(part)}) {
+			return false
+		}
+	}
+	if err != nil && !errors.Is(err, io.EOF) {
+		yield(piece{err: err})
+	}
+	return err == nil
+}

@@ -1,0 +1,62 @@
+package respond
+
+import (
+	"iter"
+	"net/url"
+	"strings"
+
+	"github.com/larder-cache/larder/proxy/internal/engine"
+	"github.com/larder-cache/larder/proxy/internal/message"
+)
+
+// withDroppedParameters returns a redirect's Location with the query parameters that a
+// rule kept from the upstream, so that the page it leads to still has them.
+func withDroppedParameters(location string, plan *engine.Plan) string {
+	if !staysOnSite(location, plan.Request) {
+		return location
+	}
+	location, fragment, hasFragment := strings.Cut(location, "#")
+	known := map[string]bool{}
+	for _, address := range [...]string{plan.Target, location} {
+		for parameter := range parameters(address) {
+			name, _ := message.CutPair(parameter)
+			known[name] = true
+		}
+	}
+	out, separator := []byte(location), "?"
+	if strings.HasSuffix(location, "?") {
+		separator = ""
+	} else if strings.Contains(location, "?") {
+		separator = "&"
+	}
+	for parameter := range parameters(plan.Request.Target) {
+		if name, _ := message.CutPair(parameter); parameter != "" && !known[name] {
+			out, separator = append(append(out, separator...), parameter...), "&"
+		}
+	}
+	if hasFragment {
+		out = append(append(out, '#'), fragment...)
+	}
+	return string(out)
+}
+
+func parameters(address string) iter.Seq[string] {
+	_, query, _ := strings.Cut(address, "?")
+	return strings.SplitSeq(query, "&")
+}
+
+// staysOnSite reports whether a Location is on the request's host, with or without www,
+// or is the same path on a host that the site has moved to. A click ID is no business
+// of any other site's.
+func staysOnSite(location string, req *message.Request) bool {
+	to, err := url.Parse(location)
+	if err != nil || to.Opaque != "" || to.Scheme != "" && to.Scheme != "http" && to.Scheme != "https" {
+		return false
+	}
+	site := func(host string) string {
+		name, _ := message.SplitHost(host)
+		return strings.TrimPrefix(strings.ToLower(name), "www.")
+	}
+	return to.Host == "" || site(to.Host) == site(req.Host) || site(to.Host) == site(req.OriginalHost()) ||
+		to.EscapedPath() == message.PathOf(req.Target)
+}

@@ -1,0 +1,64 @@
+package route
+
+import (
+	"strings"
+
+	"github.com/larder-cache/larder/config"
+	"github.com/larder-cache/larder/internal/wildcard"
+	"github.com/larder-cache/larder/proxy/internal/message"
+)
+
+// meets reports whether a request has the parameters, fields and cookies that the
+// rule asks for.
+func (r *rule) meets(req *message.Request) bool {
+	for i := range r.Conditions {
+		if !holds(&r.Conditions[i], req) {
+			return false
+		}
+	}
+	return true
+}
+
+func holds(c *config.Condition, req *message.Request) bool {
+	switch c.On {
+	case "query":
+		_, query, _ := strings.Cut(req.Target, "?")
+		for parameter := range strings.SplitSeq(query, "&") {
+			if name, value := message.CutPair(parameter); parameter != "" && matchesPair(c.AnyOf, name, value, decodeQuery) {
+				return true
+			}
+		}
+	case "cookies":
+		for pair := range req.Header.Cookies {
+			if name, value := message.CutPair(pair); matchesPair(c.AnyOf, name, value, asSent) {
+				return true
+			}
+		}
+	case "headers":
+		for _, f := range req.Header {
+			for _, p := range c.AnyOf {
+				if wildcard.MatchField(p.Name, f.Name) && wildcard.Match(p.Value, f.Value) {
+					return true
+				}
+			}
+		}
+	}
+	return false
+}
+
+func matchesPair(patterns []config.Pattern, name, value string, decode func(string) string) bool {
+	name = decode(name)
+	for _, p := range patterns {
+		if wildcard.Match(p.Name, name) && (p.Value == "*" || wildcard.Match(p.Value, decode(value))) {
+			return true
+		}
+	}
+	return false
+}
+
+func asSent(s string) string { return s }
+
+// decodeQuery reads a parameter's name or value as an application does.
+func decodeQuery(s string) string {
+	return message.Unescape(strings.ReplaceAll(s, "+", " "), message.AnyByte)
+}
