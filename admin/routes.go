@@ -24,6 +24,7 @@ func (s *Server) newRoutes() map[string]route {
 		"/readyz":  {get, true, s.ready},
 		"/metrics": {get, true, s.metrics},
 		"/stats":   {get, false, func(c *fasthttp.RequestCtx) error { return writeJSON(c, s.proxy.Stats()) }},
+		"/advice":  {get, false, func(c *fasthttp.RequestCtx) error { return writeJSON(c, s.proxy.Advice()) }},
 		"/config":  {get, false, func(c *fasthttp.RequestCtx) error { return writeJSON(c, s.cfg.Values()) }},
 		"/explain": {get, false, s.explain},
 		"/entries": {get, false, s.entries},
@@ -35,6 +36,7 @@ func (s *Server) newRoutes() map[string]route {
 		"/dashboard/icon.svg":  {get, true, dashboardFile("icon.svg", "image/svg+xml")},
 		"/dashboard/page.js":   {get, true, dashboardFile("page.js", "text/javascript")},
 		"/dashboard/live.js":   {get, true, dashboardFile("live.js", "text/javascript")},
+		"/dashboard/advice.js": {get, true, dashboardFile("advice.js", "text/javascript")},
 		"/dashboard/tools.js":  {get, true, dashboardFile("tools.js", "text/javascript")},
 	}
 }

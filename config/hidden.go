@@ -26,9 +26,9 @@ func hiddenRules(rules []Rule) (warnings []string) {
 // hiddenBy returns one of the earlier rules that between them take each host, path
 // and method of r. It returns nil if some request may reach r.
 func (r *Rule) hiddenBy(earlier []Rule, budget *int) (by *Rule) {
-	methods := orAll(r.Match.Method, "*")
-	for _, host := range orAll(r.Match.Host, "*") {
-		for _, path := range orAll(r.Match.Path, "*") {
+	methods := orAll(r.Match.Method)
+	for _, host := range orAll(r.Match.Host) {
+		for _, path := range orAll(r.Match.Path) {
 			if path == "*" {
 				path = "/*"
 			}
@@ -47,9 +47,9 @@ func (r *Rule) hiddenBy(earlier []Rule, budget *int) (by *Rule) {
 	return by
 }
 
-func orAll(patterns List, all string) List {
+func orAll(patterns List) List {
 	if len(patterns) == 0 {
-		return List{all}
+		return List{"*"}
 	}
 	return patterns
 }
@@ -57,8 +57,8 @@ func orAll(patterns List, all string) List {
 // takes reports whether the rule matches all that three patterns do. A pattern read as
 // text stands for all that it matches, since only a * can match its *.
 func (r *Rule) takes(host, path, method string) bool {
-	methods := orAll(r.Match.Method, "*")
-	return wildcard.Any(orAll(r.Match.Host, "*"), host) && wildcard.Any(orAll(r.Match.Path, "*"), path) &&
+	methods := orAll(r.Match.Method)
+	return wildcard.Any(orAll(r.Match.Host), host) && wildcard.Any(orAll(r.Match.Path), path) &&
 		(wildcard.Any(methods, method) || method == http.MethodHead && wildcard.Any(methods, http.MethodGet))
 }
 

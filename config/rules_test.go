@@ -54,11 +54,44 @@ func TestRuleIDFollowsTheMeaning(t *testing.T) {
 	seen := map[string]string{}
 	for _, rule := range []string{
 		"{}", "{ttl: 60}", "{ttl: 61}", "{default_ttl: 0}", "{upstream: a:1}", "{upstream: a:2}", "{key: {keep_query: []}}", "{override_private: true}",
+		"{max_ttl: 0}", "{invalidate: false}", "{esi: true}", "{esi: force}", "{set_cookie: strip}", "{match: {query: a}}", "{match: {query: a=1}}",
+		"{match: {cookies: a}}", "{request_headers: {remove: a}}", "{response_headers: {remove: a}}", "{response_headers: {set: {a: 1}}}",
 	} {
 		if other, taken := seen[id(rule)]; taken {
 			t.Errorf("%s and %s have one ID", rule, other)
 		}
 		seen[id(rule)] = rule
+	}
+}
+
+// An ID is part of stored keys, so no release may change one.
+func TestRuleIDsNeverChange(t *testing.T) {
+	rules, _ := parseRules(sampleRules + `  - match: {query: {a: [1, 2]}, headers: X-A, cookies: b=c}
+    max_ttl: 5
+    invalidate: false
+    esi: force
+    set_cookie: strip
+    request_headers: {set: {B: 1, A: 2}}
+    response_headers: {remove: C}
+`)
+	if got := rules[0].ID + " " + rules[2].ID; got != "c813ed2e8d02939b 252ce0005e670d02" {
+		t.Errorf("the IDs are %s", got)
+	}
+}
+
+func TestHiddenRules(t *testing.T) {
+	for matches, hidden := range map[string]bool{
+		"{} | {path: /a}": true, "{path: '/*'} | {}": true, "{path: /a} | {}": false,
+		"{path: '/a*'} | {path: ['/a/*.css', /ab]}": true, "{path: '/a/*'} | {path: '/a*'}": false,
+		"{path: /a} | {path: /b} | {path: [/a, /b]}": true, "{path: /a} | {path: [/a, /b]}": false,
+		"{method: GET} | {method: HEAD}": true, "{method: HEAD} | {method: GET}": false,
+		"{host: '*.test'} | {host: a.test, path: /}": true, "{host: a.test} | {path: /}": false,
+		"{query: [a, b]} | {query: {a: 1, c: 2}}": true, "{query: a=1} | {query: a}": false, "{query: a} | {cookies: a}": false, "{query: a} | {}": false,
+	} {
+		rules, problems := parseRules("rules:\n- match: " + strings.ReplaceAll(matches, " | ", "\n- match: "))
+		if warnings := hiddenRules(rules); len(problems) > 0 || len(warnings) > 0 != hidden {
+			t.Errorf("%s: %q %q", matches, problems, warnings)
+		}
 	}
 }
 
@@ -68,30 +101,50 @@ func TestBadRulesNameTheLine(t *testing.T) {
 		bomb += fmt.Sprintf("a%d: &a%d [%s]\n", i, i, strings.Repeat(fmt.Sprintf("*a%d,", i-1), 8))
 	}
 	for text, want := range map[string]string{
-		"rules:\n- ttl: 1h\n  tll: 1h":                `line 3: unknown key "tll"`,
-		"rules:\n- key: {sort: true}":                 `line 2: unknown key "sort"`,
-		"rules:\n- ttl: 1h\n  ttl: 2h":                `line 3: mapping key "ttl" already defined`,
-		"rules:\n- bypass: maybe":                     "line 2: expected true or false, not `maybe`",
-		"rules:\n  ttl: 1h":                           "line 2: expected a list",
-		"rules:\n- ttl: 1h\n- match: {path: admin}":   `line 3: match.path "admin" must start with /`,
-		"rules:\n- match: {host: 'a.test:80'}":        "line 2: match.host",
-		"rules:\n- match:\n    path:\n  ttl: 1h":      `line 3: "path" has no value`,
-		"rules:\n- match: {path: []}":                 `line 2: "path" has no value`,
-		"rules:\n- match:\n    path: *.css":           "in quotes",
-		"rules:\n- key: {headers: x-forwarded-for}":   "line 2: key.headers cannot hold",
-		"rules:\n- ttl: 0":                            "line 2: ttl must be more than zero",
-		"rules:\n- {bypass: true, ttl: 1h}":           "line 2: a rule with bypass",
-		"rules:\n- key: {body: 2Mi}":                  "line 2: key.body must be at most 1MiB",
-		"rules:\n-\n":                                 "the rule is empty",
-		"rules:\n\t- ttl: 1h":                         "line 2: indent with spaces",
-		"rules:\n- ttl:\u00a01h":                      "line 2: there is a no-break space",
-		"```yaml\nrules: []":                          "line 1: ",
-		"rules: []\n---\nrules: []":                   "one YAML document",
-		"rules:\n- match: {path: /caf\xe9}":           "line 2: the file is not UTF-8",
-		"":                                            `write "rules: []"`,
-		"rules: &loop [*loop]":                        "aliases expand",
-		bomb:                                          "aliases expand",
-		"rules: []\n#" + strings.Repeat("x", 1<<20+1): "larger than 1MiB",
+		"rules:\n- ttl: 1h\n  tll: 1h":                            `line 3: unknown key "tll"`,
+		"rules:\n- key: {sort: true}":                             `line 2: unknown key "sort"`,
+		"rules:\n- ttl: 1h\n  ttl: 2h":                            `line 3: mapping key "ttl" already defined`,
+		"rules:\n- bypass: maybe":                                 "line 2: expected true or false, not `maybe`",
+		"rules:\n  ttl: 1h":                                       "line 2: expected a list",
+		"rules:\n- ttl: 1h\n- match: {path: admin}":               `line 3: match.path "admin" must start with /`,
+		"rules:\n- match: {host: 'a.test:80'}":                    "line 2: match.host",
+		"rules:\n- match:\n    path:\n  ttl: 1h":                  `line 3: "path" has no value`,
+		"rules:\n- match: {path: []}":                             `line 2: "path" has no value`,
+		"rules:\n- match:\n    path: *.css":                       "in quotes",
+		"rules:\n- key: {headers: x-forwarded-for}":               "line 2: key.headers cannot hold",
+		"rules:\n- ttl: 0":                                        "line 2: ttl must be more than zero",
+		"rules:\n- {bypass: true, ttl: 1h}":                       "line 2: a rule with bypass",
+		"rules:\n- key: {body: 2Mi}":                              "line 2: key.body must be at most 1MiB",
+		"rules:\n- drop_query: a":                                 `line 2: unknown key "drop_query" here: it belongs under "key"`,
+		"rules:\n- match: {path: /, ttl: 1h}":                     `it belongs directly in a rule`,
+		"rules:\n- cookies: a":                                    `it belongs under "match" or under "key"`,
+		"ttl: 1h":                                                 `line 1: unknown key "ttl" here`,
+		"rules:\n- <<: [{bypass: true}, {path: /}]":               `it belongs under "match"`,
+		"rules:\n- match: {cookie: a}":                            `(did you mean "cookies"?)`,
+		"rules:\n- compress: gzip":                                "it is the environment variable LARDER_COMPRESS",
+		"rules:\n- response_headers: {X-Frame-Options: DENY}":     `a header belongs under "set" or "remove"`,
+		"rules:\n- request_headers: {set: {Host: a}}":             "line 2: request_headers.set \"Host\" is refused",
+		"rules:\n- request_headers: {set: {Content_Length: 1}}":   "is refused",
+		"rules:\n- response_headers: {remove: 'Content-*'}":       "is refused: content-encoding",
+		"rules:\n- response_headers: {set: {A: \"1\\r\\nB: 2\"}}": "has a line break",
+		"rules:\n- response_headers: {set: {A: 1, a: 2}}":         "has a twice",
+		"rules:\n- response_headers: {set: [A]}":                  "line 2: expected keys and values",
+		"rules:\n- match: {query: []}":                            "no request can match",
+		"rules:\n- match: {query: {}}":                            "line 2: expected at least one name",
+		"rules:\n- match: {query: '?a'}":                          "without ? or &",
+		"rules:\n- match: {headers: 'Accept: a'}":                 "write a value as name=value",
+		"rules:\n- match: {headers: {Host: a}}":                   "use match.host",
+		"rules:\n- esi: yes":                                      "esi must be true, false or force",
+		"rules:\n-\n":                                             "the rule is empty",
+		"rules:\n\t- ttl: 1h":                                     "line 2: indent with spaces",
+		"rules:\n- ttl:\u00a01h":                                  "line 2: there is a no-break space",
+		"```yaml\nrules: []":                                      "line 1: ",
+		"rules: []\n---\nrules: []":                               "one YAML document",
+		"rules:\n- match: {path: /caf\xe9}":                       "line 2: the file is not UTF-8",
+		"":                                                        `write "rules: []"`,
+		"rules: &loop [*loop]":                                    "aliases expand",
+		bomb:                                                      "aliases expand",
+		"rules: []\n#" + strings.Repeat("x", 1<<20+1):             "larger than 1MiB",
 	} {
 		if _, err := LoadRules(writeFile(t, text)); !strings.Contains(fmt.Sprint(err), want) {
 			t.Errorf("%.60q: %v\nwant %q", text, err, want)
@@ -102,8 +155,10 @@ func TestBadRulesNameTheLine(t *testing.T) {
 func FuzzRules(f *testing.F) {
 	f.Add(sampleRules)
 	f.Add("rules: [{bypass_cookies: a}, {key: {headers: [A]}}]")
+	f.Add("rules: [{match: {query: {a: [b]}, cookies: c=d}, response_headers: {set: {a: b}, remove: c}}, {}]")
 	f.Fuzz(func(t *testing.T, text string) {
 		rules, problems := parseRules(text)
+		hiddenRules(rules)
 		for _, rule := range rules {
 			if len(problems) == 0 && (rule.ID == "" || rule.Key.Body.Value > maxKeyBody) {
 				t.Errorf("accepted %+v", rule)

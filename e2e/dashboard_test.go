@@ -46,7 +46,7 @@ func TestDashboardAsksForTheTokenThenSearchesExplainsAndPurges(t *testing.T) {
 	b.awaitText("#login", "refused")
 	b.fill("#token", l.token)
 	b.click("#login button")
-	b.awaitText("#reasons", "Send public with max-age")
+	b.awaitText("#reasons", "That is right for a user's own page")
 	b.visit(l.adminURL) // the tab remembers
 	b.awaitText("#found", "28 found")
 	equal(t, "fleet panel is hidden", b.eval(element("#fleet")+".hidden"), "true")
@@ -111,7 +111,7 @@ func TestDashboardKeepsHostileTextAsTextAndFitsAPhone(t *testing.T) {
 	b.visit(l.adminURL)
 	b.awaitText("#entries .link", markup)
 	b.click("#entries .link")
-	for _, place := range []string{"#entries .tags", "#reasons", "#explanation code", "#explanation .tags"} {
+	for _, place := range []string{"#entries .tags", "#reasons", "#busiest", "#explanation code", "#explanation .tags"} {
 		b.awaitText(place, markup)
 	}
 	equal(t, "images", b.eval(`document.querySelectorAll("main img").length`), "0")
@@ -127,6 +127,32 @@ func TestDashboardKeepsHostileTextAsTextAndFitsAPhone(t *testing.T) {
 
 	b.click("#entries li > button")
 	b.awaitText("#purged", "Purged 1 response.")
+	b.expectContained(l.adminURL)
+}
+
+func TestDashboardFollowsTheTrafficByItself(t *testing.T) {
+	l, o := setup(t, cacheable)
+	b := newBrowser(t)
+	b.visit(l.adminURL)
+	b.awaitText("#advice", "Nothing to suggest")
+	for i := range 10 {
+		l.get(fmt.Sprint("/page?fbclid=", i%5))
+	}
+	o.stop()
+	for range 10 {
+		l.do("POST", "/form", "")
+	}
+	b.awaitText("#totals > :first-child", "25%")
+	b.awaitText("#advice pre", `drop_query: ["fbclid"]`)
+	b.awaitText("#found", "5 found")
+	b.awaitText("#busiest", l.url+"/page")
+	b.awaitText("#statuses", "5xx")
+	b.awaitText("#upstream-address", o.URL)
+	b.awaitText("#upstream-error", "connection refused")
+	b.fill("#purge-by", "path")
+	b.fill("#purge-value", "/page")
+	b.click("#purge button")
+	b.awaitText("#purged", "Purged 5 responses")
 	b.expectContained(l.adminURL)
 }
 
@@ -184,7 +210,7 @@ func TestDashboardPlotsTheDemosTraffic(t *testing.T) {
 	b.click("#explain button")
 	b.click("#search button")
 	b.awaitText("#explanation", "Stored")
-	for name, size := range map[string][2]int{"light": {1280, 1066}, "dark": {1280, 1066}, "light-phone": {390, 2200}} {
+	for name, size := range map[string][2]int{"light": {1280, 1500}, "dark": {1280, 1500}, "light-phone": {390, 3000}} {
 		b.emulate(size[0], size[1], strings.TrimSuffix(name, "-phone"))
 		b.eval("scrollTo(0, 0)")
 		must(t, os.WriteFile(filepath.Join(*screenshots, name+".png"), b.screenshot(), 0o600))

@@ -79,7 +79,7 @@ func runTour(t *testing.T, l *larder) {
 	}
 	want := []string{
 		"X-Cache: MISS", "X-Cache: HIT", strings.Repeat("/slow: the application's answer number 2\n", 10),
-		"detail=upstream-error", "detail=negative", "detail=private", `"reason": "private"`, "X-Cache: MISS", `"purged": 1`, `"negative_hits"`,
+		"detail=upstream-error", "detail=negative", "detail=private", `"reason": "private"`, "X-Cache: MISS", `"purged": 1`, `"negative_hits"`, `"size_curve"`,
 	}
 	if len(shown) != len(want) {
 		t.Fatalf("the tour has %d commands, want %d", len(shown), len(want))

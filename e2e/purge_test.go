@@ -6,6 +6,8 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"github.com/larder-cache/larder/proxy"
 )
 
 // taggedAsAsked answers with the fields that the request lists in X-Reply.
@@ -208,4 +210,21 @@ func TestSteadyPurgingOfOtherKeysDoesNotStopFills(t *testing.T) {
 	l.advance(time.Second)
 	l.get("/page").is(200, "HIT", "ab")
 	o.expectRequests(1)
+}
+
+func TestPathStandsForEveryQuery(t *testing.T) {
+	l, _ := setup(t, cacheable)
+	for _, target := range []string{"/a?x=1", "/a?y=2", "/ab", "/a/b", "/b", "/b?x=1"} {
+		l.get(target).was(200, "MISS")
+	}
+	contains(t, "explanation", l.admin("GET", "/explain?url=/a", "").body, "with another query are stored")
+	equal(t, "variants", len(decode[proxy.Explanation](l.admin("GET", "/explain?path=/a", "")).Variants), 2)
+	contains(t, "error", l.admin("POST", "/purge?path=/a%3Fx=1", "").was(400, "").body, "must have no query")
+	equal(t, "purged on another host", l.purge("path=http://other.test/a"), 0)
+	equal(t, "purged", l.purge("path=/a"), 2)
+	cli := newOperator(t, l.adminAddr)
+	cli.run("explain --path /b", 0, "Stored in 2 variants")
+	cli.run("purge --path "+l.url+"/b", 0, "Purged 2")
+	l.get("/ab").was(200, "HIT")
+	l.get("/a/b").was(200, "HIT")
 }

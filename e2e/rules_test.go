@@ -168,3 +168,62 @@ func TestUnsafeRequestInvalidatesOnlyUnderItsOwnRule(t *testing.T) {
 		l.get(path).was(200, after)
 	}
 }
+
+func TestMaxTTLCapsALifetimeAndKeepsStaleIfError(t *testing.T) {
+	const year = "X-Reply: Cache-Control: s-maxage=31536000, stale-while-revalidate=31536000"
+	l, o := setup(t, taggedByReply, "MAX_TTL=100", rules(t, `
+- {match: {path: /short}, max_ttl: 10}
+- {match: {path: /uncapped}, max_ttl: 0}
+`))
+	for _, path := range []string{"/", "/short", "/uncapped"} {
+		l.get(path, year).is(200, "MISS", "v1").has(strings.TrimPrefix(year, "X-Reply: "))
+	}
+	l.get("/aged", "X-Reply: Cache-Control: max-age=9000", "X-Reply: Age: 500").was(200, "MISS")
+	contains(t, "explanation", l.admin("GET", "/explain?url=/short", "").body, "the rule's max_ttl")
+	l.advance(25 * time.Second)
+	l.get("/short", year).is(200, "MISS", "v2")
+	l.get("/").is(200, "HIT", "v1")
+	l.get("/aged").is(200, "HIT", "v1")
+	o.stop()
+	l.advance(200 * time.Second)
+	l.get("/").is(200, "STALE", "v1").because("stale-if-error")
+	l.get("/uncapped").is(200, "HIT", "v1")
+	l.advance(300 * time.Second)
+	equal(t, "status past stale-if-error", l.get("/").StatusCode, 502)
+}
+
+func taggedByReply(c *call) { c.ok(c.Header.Values("X-Reply")...) }
+
+func TestRuleStopsInvalidationAndStripsCookies(t *testing.T) {
+	l, _ := setup(t, taggedByReply, rules(t, `- {match: {path: /kept*}, invalidate: false, set_cookie: strip}`))
+	l.get("/kept", replyFresh, "X-Reply: Set-Cookie: a=1").was(200, "MISS").has("Set-Cookie: a=1")
+	l.get("/other", replyFresh, "X-Reply: Set-Cookie: a=1").was(200, "PASS")
+	l.get("/other", replyFresh).was(200, "MISS")
+	l.do("POST", "/kept", "x", "X-Reply: Location: /other").was(200, "PASS")
+	l.get("/kept").was(200, "HIT").has("Set-Cookie:")
+	l.get("/other").was(200, "HIT")
+	l.do("POST", "/other", "x").was(200, "PASS")
+	l.get("/other", replyFresh).was(200, "MISS")
+}
+
+func TestCheckWarnsOfHiddenRules(t *testing.T) {
+	t.Parallel()
+	stdout, stderr, code := command(t, environ("UPSTREAM=:3000", "PROFILE=wordpress", rules(t, "- {name: all, ttl: 1m}\n- match: {path: /a}")), "check")
+	equal(t, "exit code", code, 0)
+	contains(t, "output", stdout, "The settings are valid")
+	contains(t, "warnings", stderr, `the rule at line 3 never applies: the rule "all" at line 2 comes first`, "of the profile wordpress never applies")
+}
+
+func TestAPrintedProfileIsARulesFile(t *testing.T) {
+	t.Parallel()
+	text, _, code := command(t, nil, "profile", "wordpress")
+	equal(t, "exit code", code, 0)
+	copied, stderr, _ := command(t, environ("UPSTREAM=:3000", "RULES="+tempFile(t, "rules.yaml", text)), "check")
+	builtIn, _, _ := command(t, environ("UPSTREAM=:3000", "PROFILE=WordPress"), "check")
+	equal(t, "check of the copy", copied+stderr, builtIn)
+	for _, args := range [][]string{{"profile"}, {"profile", "../config"}} {
+		_, stderr, code = command(t, nil, args...)
+		equal(t, "exit code", code, 2)
+		contains(t, "error", stderr, "drupal, magento, mediawiki, nextjs, symfony, wordpress")
+	}
+}

@@ -15,6 +15,7 @@ import (
 
 	"github.com/larder-cache/larder/cachecore"
 	"github.com/larder-cache/larder/config"
+	"github.com/larder-cache/larder/proxy/internal/advice"
 	"github.com/larder-cache/larder/proxy/internal/engine"
 	"github.com/larder-cache/larder/proxy/internal/fleet"
 	"github.com/larder-cache/larder/proxy/internal/fleet/redis"
@@ -91,7 +92,7 @@ func newProxy(cfg *config.Config, log zerolog.Logger, opts store.Options) *Proxy
 	p.upstreams.limit = upstream.NewLimit(int(cfg.UpstreamMaxRequests), int(cfg.UpstreamQueue), cfg.UpstreamTimeout.Duration)
 	p.upstreams.pools = map[string]pool{}
 	p.compressor = respond.NewCompressor(p.store, cfg.Compress, p.logPanic)
-	p.observer.Now = p.now
+	p.observer.Now, p.observer.Advisor = p.now, advice.New(opts.Budget)
 	if cfg.AccessLog {
 		p.observer.AccessLog = &p.log
 	}
@@ -121,6 +122,7 @@ func (p *Proxy) logPanic(e *cachecore.PanicError) {
 func (p *Proxy) housekeep() {
 	for tick := time.Tick(time.Second); p.life.Err() == nil; <-tick {
 		p.store.Sweep()
+		p.observer.Advisor.Tick()
 	}
 }
 

@@ -85,10 +85,14 @@ func roundTripper(t testing.TB, c net.Conn, request string, size int) func() []b
 	}
 }
 
-func TestHitAllocatesNothing(t *testing.T) {
+func skipUnderRace(t *testing.T) {
 	if info, _ := debug.ReadBuildInfo(); slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
 		t.Skip("the race detector makes pools drop what they hold")
 	}
+}
+
+func TestHitAllocatesNothing(t *testing.T) {
+	skipUnderRace(t)
 	for _, size := range []int{1 << 10, 16 << 10, 1 << 20} {
 		get := roundTripper(t, connect(t, size, func(*Proxy) {}), browserRequest, size)
 		get()
@@ -96,6 +100,17 @@ func TestHitAllocatesNothing(t *testing.T) {
 		if n := testing.AllocsPerRun(200, func() { get() }); n != 0 || !bytes.Contains(get(), []byte("X-Cache: HIT")) {
 			t.Errorf("a hit of %d bytes makes %v allocations:\n%.400s", size, n, get())
 		}
+	}
+}
+
+func TestHitUnderRulesAllocatesNothing(t *testing.T) {
+	skipUnderRace(t)
+	rule := config.Rule{ID: "1", ResponseHeaders: config.HeaderRules{Set: map[string]string{"X-A": "1"}, Remove: config.List{"x-cache"}}}
+	rule.Key.DropQuery, rule.Key.IgnoreCookies = config.List{"id"}, config.List{"*"}
+	get := roundTripper(t, connect(t, 1<<10, func(p *Proxy) { p.useRules([]config.Rule{rule}) }), strings.Replace(browserRequest, "Shop", "shop", 1), 1<<10)
+	get()
+	if n := testing.AllocsPerRun(200, func() { get() }); n != 0 || !bytes.Contains(get(), []byte("X-A: 1\r\nContent-Length: 1024\r\nAge:")) {
+		t.Errorf("a hit makes %v allocations:\n%.400s", n, get())
 	}
 }
 

@@ -19,6 +19,9 @@ func (p *Proxy) identity() string {
 	cfg := p.cfg
 	identity := fmt.Sprintf("upstream=%s own_host=%t set_cookie=%s default_ttl=%s stale_if_error=%s stale_while_revalidate=%s",
 		cfg.Upstream, cfg.UpstreamOwnHost, cfg.SetCookie, cfg.DefaultTTL, cfg.StaleIfError, cfg.StaleWhileRevalidate)
+	if cfg.MaxTTL.Duration > 0 {
+		identity += " max_ttl=" + cfg.MaxTTL.String()
+	}
 	if cfg.ForwardTags {
 		identity += " forward_tags=true"
 	}

@@ -69,7 +69,9 @@ func (h handler) Refuse(client listen.Client, status int, cause string) {
 }
 
 func (p *Proxy) newExchange() *exchange {
-	return &exchange{responder: respond.Responder{Compressor: p.compressor, Fragments: handler{p}}, record: p.observer.NewRecord()}
+	x := &exchange{responder: respond.Responder{Compressor: p.compressor, Fragments: handler{p}}}
+	x.record = p.observer.NewRecord(&x.route)
+	return x
 }
 
 func (p *Proxy) recycle(x *exchange) {

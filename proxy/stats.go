@@ -1,14 +1,19 @@
 package proxy
 
 import (
+	"strconv"
 	"time"
 
+	"github.com/larder-cache/larder/proxy/internal/advice"
 	"github.com/larder-cache/larder/proxy/internal/fleet"
 	"github.com/larder-cache/larder/proxy/internal/vocab"
 )
 
 // Stats is the answer of /stats. Counts run from the start of the process.
 type Stats struct {
+	// OffloadRatio is the share of all requests that were answered without a fetch of their own.
+	OffloadRatio float64 `json:"offload_ratio"`
+
 	// Each request is counted in exactly one of these six.
 	Hits         int64 `json:"hits"`
 	Misses       int64 `json:"misses"`
@@ -31,6 +36,8 @@ type Stats struct {
 	Purges        int64  `json:"purges"`
 	Purged        int64  `json:"purged"`
 
+	Statuses  map[string]int64       `json:"statuses"` // responses by class, as in 2xx
+	Busiest   []advice.Page          `json:"busiest"`
 	Upstream  UpstreamStats          `json:"upstream"`
 	NotCached map[string]ReasonStats `json:"not_cached"`
 	Fleet     *fleet.Status          `json:"fleet,omitempty"`
@@ -50,7 +57,15 @@ type UpstreamStats struct {
 	LatencyP50    float64 `json:"latency_p50_ms"`
 	LatencyP90    float64 `json:"latency_p90_ms"`
 	LatencyP99    float64 `json:"latency_p99_ms"`
+
+	Address string `json:"address"` // LARDER_UPSTREAM
+	// LastError is the cause of the latest failure or 5xx, and is empty if there was none.
+	LastError           string `json:"last_error,omitempty"`
+	LastErrorAgeSeconds int64  `json:"last_error_age_seconds,omitempty"`
 }
+
+// busiestPages is how many Stats lists.
+const busiestPages = 10
 
 // ReasonStats describes one reason for not caching.
 type ReasonStats struct {
@@ -76,7 +91,10 @@ func (p *Proxy) Stats() Stats {
 			Requests: fetches.Requests, Errors: fetches.Errors,
 			Queued: p.upstreams.limit.Waiting(), AddressesDown: p.upstreams.addressesDown(),
 			LatencyP50: fetches.P50, LatencyP90: fetches.P90, LatencyP99: fetches.P99,
+			Address: p.cfg.Upstream.String(),
 		},
+		Statuses:  map[string]int64{},
+		Busiest:   c.Advisor.Busiest(busiestPages),
 		NotCached: map[string]ReasonStats{},
 		Fleet:     p.fleet.Status(),
 
@@ -85,6 +103,13 @@ func (p *Proxy) Stats() Stats {
 	}
 	if saved := s.Hits + s.Collapsed + s.Stale + s.NegativeHits; saved > 0 {
 		s.HitRatio = float64(saved) / float64(saved+s.Misses)
+		s.OffloadRatio = float64(saved) / float64(saved+s.Misses+s.Passes)
+	}
+	for class := 1; class <= 5; class++ {
+		s.Statuses[strconv.Itoa(class)+"xx"] = c.Responses(class)
+	}
+	if last := c.LastError(); last != nil {
+		s.Upstream.LastError, s.Upstream.LastErrorAgeSeconds = last.Cause, int64(p.now().Sub(last.At).Seconds())
 	}
 	for reason := range vocab.Reasons {
 		if n, paths := c.Reason(reason); n > 0 {

@@ -35,6 +35,7 @@ type command struct {
 
 var commands = map[string]command{
 	"stats":   {"stats [flags]\n\nPrints the figures of a running Larder.", definePlain(http.MethodGet, "/stats"), printStats},
+	"advise":  {"advise [flags]\n\nRanks the changes that would gain the most hits. It applies none.", definePlain(http.MethodGet, "/advice"), printAdvice},
 	"purge":   {"purge [flags] [URL...]\n\nPurges whatever any URL or flag names. Flags repeat.", definePurge, printPurge},
 	"explain": {"explain [flags] URL\n\nSays what is stored for a URL or path, or why nothing is.", defineExplain, printExplanation},
 	"health":  {"health [flags]\n\nExits 0 if Larder is alive.", defineHealth, printStatus},

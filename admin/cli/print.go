@@ -59,6 +59,8 @@ func harmless(text string) string {
 func size(n int64) string    { return humanize.IBytes(uint64(n)) }
 func seconds(n int64) string { return (time.Duration(n) * time.Second).String() }
 
+func percent(share float64) string { return fmt.Sprintf("%.1f%%", 100*share) }
+
 func printStatus(t *table, body []byte) error {
 	var health struct{ Status string }
 	if err := json.Unmarshal(body, &health); err != nil {
@@ -84,7 +86,8 @@ func printStats(t *table, body []byte) error {
 	if err := json.Unmarshal(body, &s); err != nil {
 		return err
 	}
-	t.row("Hit ratio", fmt.Sprintf("%.1f%%", 100*s.HitRatio))
+	t.row("Offload", percent(s.OffloadRatio)+" of all requests")
+	t.row("Hit ratio", percent(s.HitRatio)+", passes aside")
 	t.row("Hits", humanize.Comma(s.Hits))
 	t.row("Misses", humanize.Comma(s.Misses))
 	t.row("Collapsed", humanize.Comma(s.Collapsed))
@@ -98,6 +101,9 @@ func printStats(t *table, body []byte) error {
 	u := s.Upstream
 	t.row("Upstream", fmt.Sprintf("%d requests, %d errors", u.Requests, u.Errors))
 	t.row("Upstream latency", fmt.Sprintf("p50 %.1f ms, p90 %.1f ms, p99 %.1f ms", u.LatencyP50, u.LatencyP90, u.LatencyP99))
+	if u.LastError != "" {
+		t.row("Last error", u.LastError+", "+seconds(u.LastErrorAgeSeconds)+" ago")
+	}
 	t.row("Uptime", seconds(s.UptimeSeconds))
 	if s.Draining {
 		t.row("Draining", "yes")

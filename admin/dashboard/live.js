@@ -1,6 +1,6 @@
 // The panels that follow /stats.
 
-import { $, api, button, bytes, chips, count, duration, el } from "./page.js";
+import { $, api, button, bytes, chips, count, duration, el, inUse, percent } from "./page.js";
 import { explain } from "./tools.js";
 
 const outcomes = { hits: "hit", collapsed: "collapsed", stale: "stale", negative_hits: "negative hit", misses: "miss", passes: "pass" };
@@ -11,7 +11,6 @@ let polls = []; // the last few answers, each with its time
 let points = [];
 
 const sum = (numbers) => numbers.reduce((a, b) => a + b, 0);
-const percent = (share) => `${count(100 * share)}%`;
 
 function record(stats) {
   const time = Date.now() / 1000;
@@ -24,7 +23,7 @@ function record(stats) {
   const rates = Object.fromEntries(Object.keys(outcomes).map((name) => [name, (stats[name] - first.stats[name]) / (time - first.time)]));
   const total = sum(Object.values(rates));
   const saved = rates.hits + rates.collapsed + rates.stale + rates.negative_hits;
-  const ratio = saved + rates.misses > 0 ? saved / (saved + rates.misses) : null;
+  const ratio = total > 0 ? saved / total : null;
   points = points.filter((point) => point.time > time - historySeconds);
   points.push({ time, rates, total, ratio, memory: stats.bytes + stats.in_flight_bytes });
 }
@@ -87,7 +86,7 @@ function showFigures(id, figures) {
 
 function showReasons(reasons) {
   const list = $("reasons");
-  if (list.querySelector("button:hover, :focus-visible")) return; // do not move what is about to be pressed
+  if (inUse(list)) return;
   const top = Object.entries(reasons).filter(([, reason]) => reason.remedy).sort(([, a], [, b]) => b.count - a.count).slice(0, 5);
   list.replaceChildren(...top.map(([name, reason]) => el("li", "",
     el("span", "count", count(reason.count)),
@@ -96,6 +95,30 @@ function showReasons(reasons) {
     ...(reason.paths ?? []).map((path) => button("link", path, () => explain(path))),
   )));
   if (top.length === 0) list.append(el("li", "muted", "No response has been refused so far."));
+}
+
+function showBusiest(pages) {
+  const list = $("busiest");
+  if (inUse(list)) return;
+  list.replaceChildren(...pages.map((page) => el("li", "",
+    button("link", page.url, () => explain(page.url)),
+    el("span", "", percent(page.share)),
+    el("span", "muted", percent(page.offload_ratio)),
+  )));
+  if (pages.length === 0) list.append(el("li", "muted", "No requests so far."));
+}
+
+function showUpstream(upstream) {
+  $("upstream-address").textContent = upstream.address + (upstream.addresses_down ? ` · ${upstream.addresses_down} down` : "");
+  showFigures("upstream", {
+    "Requests": count(upstream.requests),
+    "Errors": count(upstream.errors),
+    "Median": `${count(upstream.latency_p50_ms)} ms`,
+    "p90": `${count(upstream.latency_p90_ms)} ms`,
+  });
+  $("upstream-error").replaceChildren(...(upstream.last_error
+    ? [el("span", "muted", `Last error, ${duration(upstream.last_error_age_seconds ?? 0)} ago: `), el("code", "error", upstream.last_error)]
+    : []));
 }
 
 function showFleet(fleet) {
@@ -115,14 +138,16 @@ function showFleet(fleet) {
 
 function show(stats) {
   showFigures("totals", {
+    "Offload, of all requests": percent(stats.offload_ratio),
     "Requests": count(sum(Object.keys(outcomes).map((name) => stats[name]))),
-    "Hit ratio": percent(stats.hit_ratio),
+    "Hit ratio, passes aside": percent(stats.hit_ratio),
     "Bytes saved": bytes(stats.bytes_saved),
     "Stored responses": count(stats.entries),
     "Evictions": count(stats.evictions),
-    "Upstream p90": `${count(stats.upstream.latency_p90_ms)} ms`,
-    "Upstream errors": count(stats.upstream.errors),
   });
+  showFigures("statuses", Object.fromEntries(Object.entries(stats.statuses).filter(([name, n]) => n > 0 || name !== "1xx").map(([name, n]) => [name, count(n)])));
+  showBusiest(stats.busiest);
+  showUpstream(stats.upstream);
   showPlots(stats);
   showReasons(stats.not_cached);
   showFleet(stats.fleet);

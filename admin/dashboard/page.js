@@ -18,6 +18,11 @@ export const chips = (names) => names.map((name) => el("span", "", name));
 
 export const count = (n) => n.toLocaleString("en", { maximumFractionDigits: 1 });
 
+export const percent = (share) => `${count(100 * share)}%`;
+
+// inUse reports whether redrawing a list would move what is about to be pressed, or undo a selection.
+export const inUse = (list) => list.querySelector("button:hover, :focus-visible") !== null || (!getSelection().isCollapsed && list.contains(getSelection().anchorNode));
+
 export function bytes(n) {
   const units = ["B", "KiB", "MiB", "GiB", "TiB", "PiB"];
   const power = Math.floor(Math.log2(Math.max(n, 1)) / 10);

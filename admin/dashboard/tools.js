@@ -1,6 +1,6 @@
 // The panels that act when asked: explain, purge and search.
 
-import { $, api, button, bytes, chips, count, duration, el } from "./page.js";
+import { $, api, button, bytes, chips, count, duration, el, inUse } from "./page.js";
 
 const latest = new Map(); // by place, the last request made for it
 
@@ -45,7 +45,7 @@ async function purge(parameters) {
     el("p", "", `Purged ${count(purged)} ${purged === 1 ? "response" : "responses"}.`),
   ]);
   if ($("purged").querySelector(".error")) $("purged").scrollIntoView({ block: "nearest" });
-  await search();
+  await list();
 }
 
 const shownTags = 6;
@@ -60,15 +60,27 @@ function entryRow(entry) {
   );
 }
 
-function search(filter = { prefix: $("search-prefix").value.trim(), tag: $("search-tag").value.trim() }, cursor = "") {
-  return request("search-result", api("GET", "entries", { ...filter, cursor, limit: 20 }), (page) => {
-    if (!cursor) $("entries").replaceChildren();
-    $("entries").append(...page.entries.map(entryRow));
-    $("found").textContent = `${count(page.total)} found`;
-    $("more").hidden = !page.next;
-    $("more").onclick = () => search(filter, page.next);
-    return page.total ? [] : [el("p", "muted", "Nothing stored matches.")];
-  });
+const pageSize = 20;
+const maxListed = 1000; // the most that /entries gives at once
+const refreshSeconds = 3;
+
+let listed = { prefix: "", tag: "", limit: pageSize }; // what the list of entries shows
+
+function showEntries(page) {
+  $("entries").replaceChildren(...page.entries.map(entryRow));
+  $("found").textContent = `${count(page.total)} found`;
+  $("more").hidden = !page.next || listed.limit >= maxListed;
+  return page.total ? [] : [el("p", "muted", "Nothing stored matches.")];
+}
+
+function list(change = {}) {
+  listed = { ...listed, ...change };
+  return request("search-result", api("GET", "entries", listed), showEntries);
+}
+
+async function keepListCurrent() {
+  if (!document.hidden && !inUse($("entries"))) await list();
+  setTimeout(keepListCurrent, 1000 * refreshSeconds);
 }
 
 function onSubmit(form, action) {
@@ -79,7 +91,8 @@ function onSubmit(form, action) {
 }
 
 onSubmit("explain", () => explain($("explain-url").value.trim()));
-onSubmit("search", search);
+onSubmit("search", () => list({ prefix: $("search-prefix").value.trim(), tag: $("search-tag").value.trim(), limit: pageSize }));
+$("more").onclick = () => list({ limit: Math.min(2 * listed.limit, maxListed) });
 onSubmit("purge", () => {
   const by = $("purge-by").value;
   if (by === "all" && !confirm("Purge every stored response?")) return;
@@ -89,4 +102,4 @@ $("purge-by").onchange = () => {
   $("purge-value").disabled = $("purge-by").value === "all";
 };
 
-search();
+keepListCurrent();

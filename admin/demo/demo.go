@@ -76,8 +76,9 @@ Larder is caching a built-in application. Try these in another terminal:
   curl -i SITE/tagged
   curl AUTH-X POST 'ADMIN/purge?tag=news'
 
-  # The figures, which include a little background traffic.
+  # The figures, which include a little background traffic, and what would gain hits.
   curl AUTHADMIN/stats
+  curl AUTHADMIN/advice
 
 The dashboard is at ADMIN/ and Ctrl-C stops the demo.
 
@@ -116,6 +117,8 @@ func browse(ctx context.Context, site string) {
 		page := fmt.Sprint("products/", products.Uint64()+1)
 		if i := random.IntN(4 * len(others)); i < len(others) {
 			page = others[i]
+		} else if random.IntN(8) == 0 {
+			page += fmt.Sprint("?fbclid=", random.Uint32())
 		}
 		req, err := http.NewRequestWithContext(ctx, http.MethodGet, site+"/shop/"+page, nil)
 		if err != nil {

@@ -40,13 +40,23 @@ type Caller interface {
 
 // Observer is told what happens apart from any one Result.
 type Observer interface {
-	// Fetched reports a request to an Origin: its status, or else why it has none.
-	Fetched(status int, failure vocab.Reason, took time.Duration)
+	// Fetched reports a request to an Origin.
+	Fetched(Fetch)
 	// NotStored counts a reason for not storing a response. The engine calls it for
 	// those that come too late to be a Result's Reason.
 	NotStored(reason vocab.Reason, target string)
 	// Invalidated reports that an unsafe request has caused a purge.
 	Invalidated()
+}
+
+// Fetch is how a request to an Origin has ended. It is lent to the Observer.
+type Fetch struct {
+	Target   string
+	Took     time.Duration
+	Response *message.Response // as the upstream sent it; nil if it did not
+	// These say why it did not.
+	Failure vocab.Reason
+	Err     error
 }
 
 // Options configure an Engine.

@@ -58,10 +58,12 @@ func (e *Engine) fetch(ctx context.Context, plan *Plan, req *message.Request, in
 	}
 	got.unwanted = errors.Is(err, message.ErrUnwanted)
 	if ctx.Err() == nil && got.failure != vocab.BadRequest && !got.unwanted {
-		e.Observer.Fetched(got.status, got.failure, got.Received.Sub(got.Sent))
+		report := Fetch{Target: req.Target, Took: got.Received.Sub(got.Sent), Response: res, Failure: got.failure, Err: err}
 		if err != nil {
+			report.Response = nil
 			e.Log.Warn().Err(err).Str("method", req.Method).Str("path", message.PathOf(req.Target)).Msg("no answer from the upstream")
 		}
+		e.Observer.Fetched(report)
 	}
 	if got.Status >= http.StatusOK && !got.Header.Has("Date") { // RFC 9110 section 6.6.1
 		got.Header = append(got.Header, message.DateField(got.Received))

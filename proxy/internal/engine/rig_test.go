@@ -52,9 +52,9 @@ func run(t *testing.T, scenario func(r *rig)) {
 	})
 }
 
-func (*rig) Fetched(int, vocab.Reason, time.Duration) {}
-func (*rig) NotStored(vocab.Reason, string)           {}
-func (*rig) Invalidated()                             {}
+func (*rig) Fetched(Fetch)                  {}
+func (*rig) NotStored(vocab.Reason, string) {}
+func (*rig) Invalidated()                   {}
 
 func (r *rig) Do(ctx context.Context, req *message.Request, _ message.Inform) (*message.Response, error) {
 	f := &fetch{req.Clone(), ctx, make(chan *message.Response, 1)}

@@ -3,6 +3,7 @@
 package observe
 
 import (
+	"fmt"
 	"net/http"
 	"slices"
 	"strings"
@@ -10,12 +11,12 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/larder-cache/larder/proxy/internal/engine"
 	"github.com/larder-cache/larder/proxy/internal/message"
 	"github.com/larder-cache/larder/proxy/internal/vocab"
 )
 
-// Counters is what /stats and /metrics report. It implements engine.Observer, and
-// its zero value is ready to use.
+// Counters is what /stats and /metrics report. Its zero value is ready to use.
 type Counters struct {
 	// These are counted by whoever purges or reloads.
 	Purges, Purged, ReloadFailures atomic.Int64
@@ -28,6 +29,7 @@ type Counters struct {
 	fetches        histogram
 	upstreamErrors [vocab.Reasons]atomic.Int64
 	invalidations  atomic.Int64
+	lastError      atomic.Pointer[UpstreamError]
 }
 
 // tally is a stripe of the counters that every request touches. Each Record keeps
@@ -35,6 +37,7 @@ type Counters struct {
 // seldom share a cache line.
 type tally struct {
 	requests                 [vocab.Outcomes]atomic.Int64
+	responses                [6]atomic.Int64 // by class of status; the first is for those that have none
 	bytesSaved, bytesFetched atomic.Int64
 	latency                  [vocab.Outcomes]histogram
 }
@@ -58,16 +61,36 @@ func (c *Counters) BytesSaved() int64 {
 	return c.sum(func(t *tally) *atomic.Int64 { return &t.bytesSaved })
 }
 
-// Fetched implements engine.Observer.
-func (c *Counters) Fetched(status int, failure vocab.Reason, took time.Duration) {
-	if failure != vocab.Overloaded {
-		c.fetches.observe(took)
+// Responses is how many responses have had a status of a class, from 1 to 5.
+func (c *Counters) Responses(class int) int64 {
+	return c.sum(func(t *tally) *atomic.Int64 { return &t.responses[class] })
+}
+
+// UpstreamError is a failure of the upstream.
+type UpstreamError struct {
+	Cause string
+	At    time.Time
+}
+
+// LastError returns the latest, or nil.
+func (c *Counters) LastError() *UpstreamError { return c.lastError.Load() }
+
+func (c *Counters) countFetch(f engine.Fetch, now func() time.Time) {
+	if f.Failure != vocab.Overloaded {
+		c.fetches.observe(f.Took)
 	}
-	if failure != vocab.None {
-		c.upstreamErrors[failure].Add(1)
-	} else if status >= http.StatusInternalServerError {
+	var cause string
+	switch {
+	case f.Response == nil:
+		c.upstreamErrors[f.Failure].Add(1)
+		cause = f.Err.Error()
+	case f.Response.Status >= http.StatusInternalServerError:
 		c.upstreamErrors[vocab.UpstreamError].Add(1)
+		cause = fmt.Sprintf("status %d", f.Response.Status)
+	default:
+		return
 	}
+	c.lastError.Store(&UpstreamError{fmt.Sprintf("%.300s, for %.200s", cause, message.PathOf(f.Target)), now()})
 }
 
 // Fetches describes the requests to the upstream. The percentiles are of the

@@ -6,6 +6,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/larder-cache/larder/proxy/internal/engine"
 	"github.com/larder-cache/larder/proxy/internal/message"
 	"github.com/larder-cache/larder/proxy/internal/vocab"
 )
@@ -42,12 +43,15 @@ func TestASampleSharesNoMemory(t *testing.T) {
 }
 
 func TestFetchesCountErrorsButDoNotTimeWhatWasNeverSent(t *testing.T) {
-	var c Counters
+	c := Observer{Now: time.Now}
 	for _, status := range []int{200, 499, 500} {
-		c.Fetched(status, vocab.None, 80*time.Millisecond)
+		c.Fetched(engine.Fetch{Target: "/a?secret=1", Response: &message.Response{Status: status}, Took: 80 * time.Millisecond})
 	}
-	c.Fetched(0, vocab.UpstreamTimeout, 80*time.Millisecond)
-	c.Fetched(0, vocab.Overloaded, time.Hour)
+	if got := c.LastError().Cause; got != "status 500, for /a" {
+		t.Errorf("the last error is %q", got)
+	}
+	c.Fetched(engine.Fetch{Failure: vocab.UpstreamTimeout, Err: message.ErrTimeout, Took: 80 * time.Millisecond})
+	c.Fetched(engine.Fetch{Failure: vocab.Overloaded, Err: message.ErrOverloaded, Took: time.Hour})
 	if got, want := c.Fetches(), (Fetches{Requests: 4, Errors: 3, P50: 75, P90: 95, P99: 99.5}); got != want {
 		t.Errorf("got %+v; want %+v", got, want)
 	}

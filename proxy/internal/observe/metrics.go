@@ -64,6 +64,10 @@ func (c *Counters) WriteMetrics(e Exposition) {
 		}
 		e.distribution("request_duration_seconds", label("outcome", outcome), &d)
 	}
+	e.family("responses_total", "counter", "Responses, by the class of their status.")
+	for class := 1; class <= 5; class++ {
+		e.sample("responses_total", fmt.Sprintf(`class="%dxx"`, class), float64(c.Responses(class)))
+	}
 	e.family("not_cached_total", "counter", "Responses that were not stored, by reason.")
 	for reason := range vocab.Reasons {
 		if reason.Remedy() != "" {

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/larder-cache/larder/proxy/internal/engine"
+	"github.com/larder-cache/larder/proxy/internal/message"
 	"github.com/larder-cache/larder/proxy/internal/vocab"
 )
 
@@ -50,7 +51,7 @@ func TestEachFamilyHasItsHelpAndTypeBeforeItsSamples(t *testing.T) {
 		}
 	}
 	want := []string{
-		"larder_requests_total counter", "larder_request_duration_seconds histogram", "larder_not_cached_total counter",
+		"larder_requests_total counter", "larder_request_duration_seconds histogram", "larder_responses_total counter", "larder_not_cached_total counter",
 		"larder_response_bytes_total counter", "larder_upstream_duration_seconds histogram", "larder_upstream_errors_total counter",
 		"larder_reload_failures_total counter", "larder_purges_total counter", "larder_purged_entries_total counter",
 	}
@@ -62,10 +63,10 @@ func TestEachFamilyHasItsHelpAndTypeBeforeItsSamples(t *testing.T) {
 func TestMetricsReportWhatWasCounted(t *testing.T) {
 	o := newObserver()
 	for _, result := range []engine.Result{{Outcome: vocab.Hit}, {Outcome: vocab.Hit}, {Outcome: vocab.Pass, Reason: vocab.SetCookie}} {
-		r := o.NewRecord()
+		r := o.NewRecord(nil)
 		follow(&r, get("/"), result)
 	}
-	o.Fetched(502, vocab.None, 2*time.Minute)
+	o.Fetched(engine.Fetch{Response: &message.Response{Status: 502}, Took: 2 * time.Minute})
 	o.Invalidated()
 	o.Purges.Add(3)
 	o.Purged.Add(4)

@@ -6,24 +6,36 @@ import (
 
 	"github.com/rs/zerolog"
 
+	"github.com/larder-cache/larder/proxy/internal/advice"
 	"github.com/larder-cache/larder/proxy/internal/engine"
 	"github.com/larder-cache/larder/proxy/internal/message"
 	"github.com/larder-cache/larder/proxy/internal/respond"
+	"github.com/larder-cache/larder/proxy/internal/route"
 	"github.com/larder-cache/larder/proxy/internal/vocab"
 )
 
-// Observer is where the records of requests go.
+// Observer is where the records of requests go. It implements engine.Observer.
 type Observer struct {
 	Counters
 	Now       func() time.Time
 	AccessLog *zerolog.Logger // nil for none
 	Tracing   *Tracing        // nil for none
+	Advisor   *advice.Advisor // nil for none
+}
+
+// Fetched implements engine.Observer.
+func (o *Observer) Fetched(f engine.Fetch) {
+	o.countFetch(f, o.Now)
+	if f.Response != nil && o.Advisor != nil {
+		o.Advisor.Fetched(f.Target, f.Response)
+	}
 }
 
 // Record follows one request at a time, from Begin to End.
 type Record struct {
 	observer *Observer
 	tally    *tally
+	route    *route.Route
 
 	current
 }
@@ -32,6 +44,7 @@ type Record struct {
 type current struct {
 	req            *message.Request
 	arrived        time.Time
+	result         *engine.Result
 	span           *requestSpan // nil unless tracing is on
 	outcome        vocab.Outcome
 	reason         vocab.Reason
@@ -40,8 +53,11 @@ type current struct {
 	delivery       respond.Delivery
 }
 
-// NewRecord returns a Record that may be used again and again.
-func (o *Observer) NewRecord() Record { return Record{observer: o, tally: o.nextTally()} }
+// NewRecord returns a Record that may be used again and again, for the requests that
+// r routes.
+func (o *Observer) NewRecord(r *route.Route) Record {
+	return Record{observer: o, tally: o.nextTally(), route: r}
+}
 
 // Begin starts on a request, and returns the time of its arrival.
 func (r *Record) Begin(req *message.Request) time.Time {
@@ -68,7 +84,7 @@ func (r *Record) Trace(origin engine.Origin) engine.Origin {
 // that a client finds its own request in the figures.
 func (r *Record) Count(result *engine.Result) {
 	r.outcome, r.reason, r.upstreamStatus = result.Outcome, result.Reason, result.UpstreamStatus
-	r.abandoned = result.Abandoned()
+	r.result, r.abandoned = result, result.Abandoned()
 	r.tally.requests[r.outcome].Add(1)
 	if r.reason != vocab.None {
 		r.observer.NotStored(r.reason, r.req.Target)
@@ -86,6 +102,12 @@ func (r *Record) End() {
 		r.tally.bytesSaved.Add(r.delivery.Bytes)
 	} else {
 		r.tally.bytesFetched.Add(r.delivery.Bytes)
+	}
+	if class := r.delivery.Status / 100; class < len(r.tally.responses) && !r.abandoned {
+		r.tally.responses[class].Add(1)
+	}
+	if advisor := r.observer.Advisor; advisor != nil && r.result != nil {
+		advisor.Observe(r.route, r.result, r.delivery.Bytes)
 	}
 	if r.span != nil {
 		r.span.finish(r.outcome, r.reason, r.delivery.Status, r.abandoned)

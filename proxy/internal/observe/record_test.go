@@ -51,7 +51,7 @@ func TestARequestCountsUnderItsOutcomeAndItsBytesUnderTheirSource(t *testing.T) 
 		{vocab.Pass, 200, 0, 100},
 	} {
 		o := newObserver()
-		r := o.NewRecord()
+		r := o.NewRecord(nil)
 		follow(&r, get("/"), engine.Result{Outcome: c.outcome, UpstreamStatus: c.upstreamStatus})
 		for outcome := range vocab.Outcomes {
 			if n := o.Requests(outcome); outcome == c.outcome && n != 1 || outcome != c.outcome && n != 0 {
@@ -67,7 +67,7 @@ func TestARequestCountsUnderItsOutcomeAndItsBytesUnderTheirSource(t *testing.T) 
 
 func TestARequestIsCountedBeforeItsAnswerIsSent(t *testing.T) {
 	o := newObserver()
-	r := o.NewRecord()
+	r := o.NewRecord(nil)
 	if arrived := r.Begin(get("/a?b")); !arrived.Equal(time.Unix(1000, 1_500_000)) {
 		t.Errorf("arrived at %v", arrived)
 	}
@@ -83,7 +83,7 @@ func TestConcurrentRecordsAddUp(t *testing.T) {
 	var running sync.WaitGroup
 	for range 50 {
 		running.Go(func() {
-			r := o.NewRecord()
+			r := o.NewRecord(nil)
 			for range 20 {
 				follow(&r, get("/"), engine.Result{Outcome: vocab.Collapsed, Reason: vocab.NotAdmitted})
 			}
@@ -97,8 +97,13 @@ func TestConcurrentRecordsAddUp(t *testing.T) {
 }
 
 func TestRecordingAHitAllocatesNothing(t *testing.T) {
-	r, req := newObserver().NewRecord(), get("/")
-	if allocations := testing.AllocsPerRun(100, func() { follow(&r, req, engine.Result{Outcome: vocab.Hit}) }); allocations != 0 {
+	r, req, result := newObserver().NewRecord(nil), get("/"), &engine.Result{Outcome: vocab.Hit}
+	if allocations := testing.AllocsPerRun(100, func() {
+		r.Begin(req)
+		r.Count(result)
+		r.Delivered(respond.Delivery{Status: 200, Bytes: 100})
+		r.End()
+	}); allocations != 0 {
 		t.Errorf("%v allocations; want none", allocations)
 	}
 }
@@ -107,7 +112,7 @@ func TestTheAccessLog(t *testing.T) {
 	var out strings.Builder
 	log, o := zerolog.New(&out).Level(zerolog.ErrorLevel), newObserver()
 	o.AccessLog = &log
-	r := o.NewRecord()
+	r := o.NewRecord(nil)
 
 	personal := get("/a?token=secret")
 	personal.Header = message.Header{{Name: "Cookie", Value: "secret"}}

@@ -54,7 +54,7 @@ func spansOf(t *testing.T, req *message.Request, application *origin, status int
 		result.Response = nil
 	}
 	req.Version = "1.1"
-	r := o.NewRecord()
+	r := o.NewRecord(nil)
 	r.Begin(req)
 	if res, err := r.Trace(application).Do(ctx, req, nil); res != application.res || !errors.Is(err, application.err) {
 		t.Errorf("Do = %v, %v; want what the application returned", res, err)
@@ -201,7 +201,7 @@ func TestPropagatorsFollowTheEnvironment(t *testing.T) {
 }
 
 func TestWithoutTracingTheOriginIsNotWrapped(t *testing.T) {
-	r, application := newObserver().NewRecord(), new(origin)
+	r, application := newObserver().NewRecord(nil), new(origin)
 	r.Begin(get("/"))
 	if got := r.Trace(application); got != application {
 		t.Errorf("got %T", got)

@@ -32,7 +32,7 @@ func (r *Responder) assemble(client Client, plan *engine.Plan, result *engine.Re
 		res = *result.Response
 		a.combination.Add(res.Header, 0, a.now)
 	}
-	r.extra = slices.DeleteFunc(r.extra, func(f message.Field) bool { return f.Is("Age") })
+	r.extra = slices.DeleteFunc(r.extra, func(f message.Field) bool { return f.IsAny("Age", "Vary") }) // those are the template's
 	if slices.ContainsFunc(pieces, func(p piece) bool { return p.err != nil }) {
 		return r.stream(client, engine.Refusal(http.StatusBadGateway, vocab.None, "a fragment of the page could not be included", a.now).Response)
 	}
@@ -46,7 +46,7 @@ func (r *Responder) assemble(client Client, plan *engine.Plan, result *engine.Re
 	switch source := res.Body; {
 	case whole:
 		res.Body, res.Length = &pageReader{listed: pieces}, lengthOf(pieces)
-		r.Compressor.compressAssembled(plan, page, &res)
+		r.Compressor.compressAssembled(plan, &res)
 	case plan.Request.Method == http.MethodHead:
 		res.Body, res.Length = nil, message.Unknown
 	case page != nil:

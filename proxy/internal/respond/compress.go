@@ -39,7 +39,15 @@ func (c *Compressor) offers(o *store.Object) bool { return len(c.codings) > 0 &&
 
 // coding returns the coding in which the client gets o, or "" for none.
 func (c *Compressor) coding(plan *engine.Plan, o *store.Object) string {
-	if o == nil || !c.offers(o) || plan.Request.Header.Lists("Cache-Control", "no-transform") {
+	if o == nil || !c.offers(o) {
+		return ""
+	}
+	return c.preferred(plan)
+}
+
+// preferred returns the best coding that the client takes, or "".
+func (c *Compressor) preferred(plan *engine.Plan) string {
+	if plan.Request.Header.Lists("Cache-Control", "no-transform") {
 		return ""
 	}
 	return keying.Coding(&plan.Request.Header, c.codings)
@@ -47,9 +55,15 @@ func (c *Compressor) coding(plan *engine.Plan, o *store.Object) string {
 
 // compressAssembled compresses a page that has been assembled from the store alone, if
 // the client takes a coding. The result is not kept, as any fragment may change.
-func (c *Compressor) compressAssembled(plan *engine.Plan, page *store.Object, res *message.Response) {
-	coding := c.coding(plan, page)
-	if coding == "" || !store.WorthCompressing(res.Length) {
+func (c *Compressor) compressAssembled(plan *engine.Plan, res *message.Response) {
+	if len(c.codings) == 0 || !store.Compressible(res) {
+		return
+	}
+	if !res.Header.Lists("Vary", "Accept-Encoding") {
+		res.Header = append(res.Header, message.Field{Name: "Vary", Value: "Accept-Encoding"})
+	}
+	coding := c.preferred(plan)
+	if coding == "" {
 		return
 	}
 	content, err := c.encode(coding, res.Body)

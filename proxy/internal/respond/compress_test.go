@@ -204,9 +204,9 @@ func (b slowBody) Read(p []byte) (int, error) {
 
 type unobserved struct{}
 
-func (unobserved) Fetched(int, vocab.Reason, time.Duration) {}
-func (unobserved) NotStored(vocab.Reason, string)           {}
-func (unobserved) Invalidated()                             {}
+func (unobserved) Fetched(engine.Fetch)           {}
+func (unobserved) NotStored(vocab.Reason, string) {}
+func (unobserved) Invalidated()                   {}
 
 func TestAMissIsCompressedOnlyIfItsBodyEndsSoon(t *testing.T) {
 	for delay, coding := range map[time.Duration]string{249 * time.Millisecond: "gzip", 251 * time.Millisecond: ""} {

@@ -14,6 +14,7 @@ import (
 type Combination struct {
 	parts                            int
 	noStore, private, mustRevalidate bool
+	noTransform                      bool
 	public, shared                   int // how many parts say public, and that or s-maxage
 	maxAge, sMaxAge                  time.Duration
 	vary                             []string
@@ -48,6 +49,7 @@ func (c *Combination) Add(h message.Header, age time.Duration, now time.Time) {
 	c.maxAge, c.sMaxAge = min(c.maxAge, maxAge-age), min(c.sMaxAge, sMaxAge-age)
 	c.noStore, c.private = c.noStore || d.noStore, c.private || d.private
 	c.mustRevalidate = c.mustRevalidate || d.mustRevalidate || d.proxyRevalidate || d.noCache
+	c.noTransform = c.noTransform || h.Lists("Cache-Control", "no-transform") || h.Lists("CDN-Cache-Control", "no-transform")
 	if d.public {
 		c.public++
 	}
@@ -68,7 +70,11 @@ func (c *Combination) Apply(h message.Header, now time.Time) message.Header {
 		return strings.HasSuffix(strings.ToLower(f.Name), "cache-control") || // with the targeted fields of RFC 9213
 			f.IsAny("Surrogate-Control", "Edge-Control", "X-Accel-Expires", "Expires", "Age", "Date", "Vary", "ETag", "Last-Modified")
 	})
-	h = append(h, message.DateField(now), message.Field{Name: "Cache-Control", Value: c.cacheControl()})
+	directives := c.cacheControl()
+	if c.noTransform {
+		directives += ", no-transform"
+	}
+	h = append(h, message.DateField(now), message.Field{Name: "Cache-Control", Value: directives})
 	if len(c.vary) > 0 {
 		h = append(h, message.Field{Name: "Vary", Value: strings.Join(c.vary, ", ")})
 	}

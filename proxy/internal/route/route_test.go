@@ -201,3 +201,23 @@ func TestRoutingABrowsersRequestAllocatesNothing(t *testing.T) {
 		}
 	}
 }
+
+func TestShapingARequestAllocatesNothing(t *testing.T) {
+	table, r := newTable(t, `
+- {match: {query: preview, cookies: a, headers: X-A}, bypass: true}
+- match: {headers: "accept=text/*"}
+  request_headers: {remove: User-Agent}
+  key: {drop_query: "utm_*", sort_query: true, ignore_cookies: "*", cookies: lang}
+`, "LARDER_ESI=true"), new(Route)
+	sent := request("GET /?utm_source=mail&b=2&a=1", "User-Agent: Mozilla/5.0", "Accept: text/html", "Cookie: _ga=1; lang=en; consent=1")
+	sent.Host = "example.com"
+	var req message.Request
+	allocations := testing.AllocsPerRun(100, func() {
+		r.Reset()
+		req = *sent
+		table.Route(r, &req, time.Time{})
+	})
+	if got := r.Target + " " + text(r.Header); allocations != 0 || got != "/?a=1&b=2 Accept: text/html | Cookie: lang=en" {
+		t.Errorf("%v allocations, for %s", allocations, got)
+	}
+}

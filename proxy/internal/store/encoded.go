@@ -15,7 +15,7 @@ const (
 
 // Compressible reports whether a response to be stored may be offered in codings.
 func Compressible(res *message.Response) bool {
-	if res.Status != 200 || res.Length != message.Unknown && !WorthCompressing(res.Length) {
+	if res.Status != 200 || res.Length != message.Unknown && !worthCompressing(res.Length) {
 		return false
 	}
 	mediaType := res.Header.MediaType()
@@ -26,13 +26,12 @@ func Compressible(res *message.Response) bool {
 		!res.Header.Lists("Cache-Control", "no-transform") && !res.Header.Lists("CDN-Cache-Control", "no-transform")
 }
 
-// WorthCompressing reports whether a body has a length at which that pays.
-func WorthCompressing(length int64) bool { return length >= minCompress && length <= maxCompress }
+func worthCompressing(length int64) bool { return length >= minCompress && length <= maxCompress }
 
 // TakesCodings reports whether a complete object is worth compressing. Compressible
 // is set from the head alone, which may not state the length.
 func (o *Object) TakesCodings() bool {
-	return o.Compressible && WorthCompressing(o.Body.Len()) && len(o.Trailer) == 0
+	return o.Compressible && worthCompressing(o.Body.Len()) && len(o.Trailer) == 0
 }
 
 // Encoded is an object's content in one coding. Form is nil if that coding does not

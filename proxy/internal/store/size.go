@@ -31,8 +31,8 @@ func (o *Object) Size() int64 {
 	return size
 }
 
-// charge is what the object costs the budget while it is stored.
-func (o *Object) charge() int64 {
+// Charge is what the object costs the budget while it is stored.
+func (o *Object) Charge() int64 {
 	return o.Size() + body.Allocated(len(o.Key)) + cachecore.EntryOverhead + bucketSize + orderSize + o.targetSize()
 }
 

@@ -1,0 +1,196 @@
+package advice
+
+import (
+	"context"
+	"hash/maphash"
+	"net/http"
+	"path"
+	"slices"
+	"strings"
+
+	"github.com/larder-cache/larder/proxy/internal/engine"
+	"github.com/larder-cache/larder/proxy/internal/message"
+	"github.com/larder-cache/larder/proxy/internal/rfc9111"
+	"github.com/larder-cache/larder/proxy/internal/route"
+	"github.com/larder-cache/larder/proxy/internal/vocab"
+)
+
+// visit is a request of the sample.
+type visit struct {
+	*route.Route
+	result *engine.Result
+	weight float64
+
+	// These are set for a miss whose 200 is there in full.
+	content   uint64 // a digest, never zero
+	generator string // the application that the content names
+}
+
+// maxDigested is how much of a body tells it from others, beside its length.
+const maxDigested = 256 << 10
+
+var ended = func() context.Context {
+	ctx, cancel := context.WithCancel(context.Background())
+	cancel()
+	return ctx
+}()
+
+func (v *visit) readContent(seed maphash.Seed) {
+	o := v.result.Object
+	if o != nil && v.result.Response != nil {
+		o = v.result.AwaitObject(ended)
+	}
+	if o == nil || o.Status != http.StatusOK || o.Body.Len() == 0 {
+		return
+	}
+	v.generator = generatorOf(o)
+	if o.Vary == "" && !strings.Contains(v.Target, "?") && o.Body.Len() > maxDigested {
+		return
+	}
+	v.content = uint64(o.Body.Len())
+	for offset := int64(0); offset < min(o.Body.Len(), maxDigested); {
+		chunk := o.Body.At(offset)
+		v.content, offset = v.content*31+maphash.Bytes(seed, chunk), offset+int64(len(chunk))
+	}
+	v.content |= 1
+}
+
+// cause is something that costs hits, with the names of the cookies, parameters or
+// fields that have a part in it.
+type cause struct {
+	requests float64
+	names    ranking
+	rule     string // the name of the rule that the latest of them matched, if any
+}
+
+// evidence is what each cause has cost.
+type evidence struct {
+	cookies, query, vary, lifetime, setCookie, staticFiles cause
+
+	curable  float64 // requests that any of those has cost
+	sessions ranking // the cookies that cause passes, and probably should
+	seen     seen
+}
+
+func (e *evidence) halve() {
+	for _, c := range [...]*cause{&e.cookies, &e.query, &e.vary, &e.lifetime, &e.setCookie, &e.staticFiles} {
+		c.requests /= 2
+		c.names.halve()
+	}
+	e.curable /= 2
+	e.sessions.halve()
+}
+
+// blame counts a visit against a cause, if there are names for it.
+func (c *cause) blame(v *visit, names ...string) (blamed bool) {
+	if len(names) == 0 {
+		return false
+	}
+	c.requests += v.weight
+	for _, name := range names {
+		c.names.add(name, v.weight)
+	}
+	if rule := v.Rule(); rule != nil {
+		c.rule = rule.Name
+	}
+	return true
+}
+
+// weigh finds why a request that the cache had a part in was no hit.
+func (e *evidence) weigh(v *visit) {
+	var blamed bool
+	switch r := v.result; {
+	case r.Outcome == vocab.Pass:
+		blamed = e.weighPass(v)
+	case r.Outcome == vocab.Miss && r.Forward == "vary-miss" && r.Object != nil:
+		blamed = e.weighVariant(v, r.Object.Vary)
+	case r.Outcome == vocab.Miss && r.Forward == "uri-miss":
+		blamed = e.weighQuery(v)
+	case !strings.Contains(v.Target, "?"): // its own miss may be long past
+		e.seen.again(e.untracked(v))
+	}
+	if blamed {
+		e.curable += v.weight
+	}
+}
+
+func (e *evidence) weighPass(v *visit) (blamed bool) {
+	if v.Audience == rfc9111.Authorized || v.Carried&^rfc9111.CarriesCookie != 0 || v.result.Response == nil {
+		return false
+	}
+	switch reason := v.result.Reason; reason {
+	case vocab.Cookie, vocab.NoFreshness:
+		names, personal := e.cookieNames(v)
+		if extension := strings.ToLower(path.Ext(message.PathOf(v.Target))); personal {
+			return reason == vocab.Cookie && slices.Contains(staticExtensions, extension) && e.staticFiles.blame(v, extension)
+		}
+		blamed = e.cookies.blame(v, names...)
+		return reason == vocab.NoFreshness && e.lifetime.blame(v, "") || blamed
+	case vocab.SetCookie:
+		return v.Audience == rfc9111.Anonymous && v.result.Status() == http.StatusOK && e.setCookie.blame(v, setCookieNames(v.result.Response.Header)...)
+	default:
+		return false
+	}
+}
+
+var staticExtensions = []string{".css", ".js", ".mjs", ".woff", ".woff2", ".ttf", ".ico", ".svg", ".png", ".gif", ".jpg", ".jpeg", ".webp", ".avif"}
+
+// maxNames bounds the cookies or parameters that are looked at in one request.
+const maxNames = 32
+
+// cookieNames returns the names of the cookies that count as the request's credentials,
+// unless one of them seems to be just that.
+func (e *evidence) cookieNames(v *visit) (names []string, personal bool) {
+	looked := 0
+	for pair := range v.UnkeyedCookies {
+		switch name, ok := showableName(pair); {
+		case looked == maxNames:
+			return nil, true
+		case !ok:
+		case looksPersonal(name):
+			personal = true
+			e.sessions.add(name, v.weight)
+		case !slices.Contains(names, name):
+			names = append(names, name)
+		}
+		looked++
+	}
+	if personal {
+		return nil, true
+	}
+	return names, false
+}
+
+// setCookieNames returns none if a cookie seems to be a session, which the page may
+// hold a token for.
+func setCookieNames(h message.Header) (names []string) {
+	for line, next, ok := h.Line("Set-Cookie", 0); ok && len(names) < maxNames; line, next, ok = h.Line("Set-Cookie", next) {
+		pair, _, _ := strings.Cut(line, ";")
+		name, showable := showableName(pair)
+		if !showable || looksPersonal(name) {
+			return nil
+		}
+		names = append(names, name)
+	}
+	return names
+}
+
+// weighVariant blames the fields whose value is new for the key. Some differ for almost
+// every visitor. Any other is blamed only if it has fetched the same content again.
+func (e *evidence) weighVariant(v *visit, vary string) (blamed bool) {
+	repeated := v.content != 0 && e.seen.again(e.seen.digest(v.content, v.Key))
+	var fields []string
+	for name := range strings.SplitSeq(vary, ",") {
+		f := message.Field{Name: name}
+		switch {
+		case name == "cookie":
+			names, _ := e.cookieNames(v)
+			blamed = e.cookies.blame(v, names...)
+		case !isPlain(name) || looksPersonal(name) && name != "user-agent" || f.IsAny("Accept-Encoding", "Origin") || strings.HasPrefix(name, "access-control-"):
+		case e.seen.again(e.seen.digest(0, v.Key, name, v.Header.Joined(name))):
+		case v.Header.Has(name) && (repeated || f.IsAny("User-Agent", "Referer")):
+			fields = append(fields, name)
+		}
+	}
+	return e.vary.blame(v, fields...) || blamed
+}
