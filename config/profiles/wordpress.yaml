@@ -1,25 +1,64 @@
-# WordPress, with WooCommerce.
+# WordPress, with or without WooCommerce, at the root or in a subdirectory.
+# The first rule that matches applies, and no other.
 rules:
+  # A new comment redirects to its post, which is thereby purged.
   - name: comments
     match: {path: "*/wp-comments-post.php"}
     bypass: true
 
-  - name: administration
+  # WordPress answers nearly any POST with 200, so no other POST may purge.
+  - name: scripts and APIs
     match:
-      path: ["*/wp-admin", "*/wp-admin/*", "*/wp-login.php", "*/wp-cron.php", "*/xmlrpc.php", "*/wp-json", "*/wp-json/*"]
+      path: ["*/wp-*.php", "*/wp-*.php/*", "*/xmlrpc.php", "*/wp-json", "*/wp-json/*", "*/wc-api/*", "*/wc-auth/*"]
     bypass: true
     invalidate: false
 
+  # These links act, work only once, or show what is meant for their holder alone.
   - name: previews and actions
-    match: {query: [preview, preview_id, rest_route, wc-ajax, add-to-cart]}
+    match:
+      query: [
+        preview, preview_id, customize_*, wp_customize, unapproved, moderation-hash,
+        "*nonce*", rest_route, doing_wp_cron, key, token,
+        wc-ajax, wc-api, add-to-cart, remove_item, undo_item, remove_coupon, download_file, woo-share]
     bypass: true
     invalidate: false
 
+  # Files are fetched without cookies, so signed-in users can share them.
+  - name: files
+    match:
+      path: [
+        "*/wp-includes/*", "*/wp-content/themes/*", "*/wp-content/plugins/*",
+        "*/wp-admin/css/*", "*/wp-admin/js/*", "*/wp-admin/images/*",
+        "*/wp-content/*.css", "*/wp-content/*.js", "*/wp-content/*.woff2", "*/wp-content/*.svg",
+        "*/wp-content/*.jpg", "*/wp-content/*.jpeg", "*/wp-content/*.png", "*/wp-content/*.gif",
+        "*/wp-content/*.webp", "*/wp-content/*.avif"]
+    default_ttl: 5m
+    invalidate: false
+    key: {ignore_cookies: "*"}
+
+  - name: administration
+    match: {path: ["*/wp-admin", "*/wp-admin/*"]}
+    bypass: true
+    invalidate: false
+
+  # The cart, the checkout and the account need no rule: WooCommerce forbids caching
+  # them, whatever their paths are called.
   - name: pages
-    bypass_cookies: [wordpress_logged_in_*, wp-postpass_*, comment_author_*, wp_woocommerce_session_*, woocommerce_cart_hash, woocommerce_items_in_cart]
+    # These mark a user, a commenter, an unlocked post or a shopper. Add the cookie of
+    # any plugin that has a login of its own.
+    bypass_cookies: [
+      wordpress_logged_in_*, wordpress_rec_*, wp-postpass_*, wp-resetpass-*, comment_author_*, PHPSESSID,
+      wp_woocommerce_session_*, woocommerce_cart_hash, woocommerce_items_in_cart, woocommerce_recently_viewed, woo-share]
+    # WordPress states no lifetime and sends no purge, so an edit shows after at most
+    # the sum of these two. Raise default_ttl if a plugin purges.
     default_ttl: 30s
     stale_while_revalidate: 30s
     invalidate: false
     key:
-      drop_query: [utm_*, fbclid, gclid]
+      # Each chosen language and currency has its own copy.
+      cookies: [pll_language, wp-wpml_current_language, "*currency*"]
+      # A page is fetched without any other cookie, so it cannot hold a user's data.
       ignore_cookies: "*"
+      drop_query: [
+        utm_*, gclid, gclsrc, gbraid, wbraid, gad_source, gad_campaignid, dclid, srsltid, _ga, _gl,
+        fbclid, igshid, msclkid, ttclid, twclid, li_fat_id, yclid, mc_cid, mc_eid, _hsenc, _hsmi]
