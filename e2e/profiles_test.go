@@ -62,7 +62,7 @@ func wooCommerce(c *call) {
 		c.ok(htmlPage, "Set-Cookie: wp_woocommerce_session_1f=jam", "Set-Cookie: woocommerce_items_in_cart=1")
 	case c.URL.Path == "/laden/warenkorb/":
 		c.reply(200, "cart:"+cart, htmlPage, "Cache-Control: no-cache, must-revalidate, max-age=0")
-	case c.URL.Path == "/laden/marmelade/":
+	case c.URL.Path == "/laden/honig/":
 		c.reply(200, "price:"+c.cookieValue("wmc_current_currency")+" cart:"+cart+c.cookieValue("unknown_login"), htmlPage)
 	default:
 		c.ok(htmlPage)
@@ -72,11 +72,11 @@ func wooCommerce(c *call) {
 func TestWooCommerceKeepsCartsAndCurrenciesApart(t *testing.T) {
 	l, _ := setup(t, wooCommerce, "PROFILE=wordpress")
 	const shopper = "Cookie: wp_woocommerce_session_1f=jam"
-	l.get("/laden/marmelade/", "Cookie: unknown_login=ann").is(200, "MISS", "price: cart:")
-	l.get("/laden/marmelade/", shopper).is(200, "PASS", "price: cart:jam")
-	l.get("/laden/marmelade/", "Cookie: wmc_current_currency=CHF").is(200, "MISS", "price:CHF cart:")
-	l.do(http.MethodPost, "/laden/marmelade/", "quantity=1").was(200, "PASS")
-	l.get("/laden/marmelade/", trackedVisitor).is(200, "HIT", "price: cart:")
+	l.get("/laden/honig/", "Cookie: unknown_login=ann").is(200, "MISS", "price: cart:")
+	l.get("/laden/honig/", shopper).is(200, "PASS", "price: cart:jam")
+	l.get("/laden/honig/", "Cookie: wmc_current_currency=CHF").is(200, "MISS", "price:CHF cart:")
+	l.do(http.MethodPost, "/laden/honig/", "quantity=1").was(200, "PASS")
+	l.get("/laden/honig/", trackedVisitor).is(200, "HIT", "price: cart:")
 	for range 2 {
 		l.get("/laden/warenkorb/", shopper).is(200, "PASS", "cart:jam")
 		l.get("/laden/warenkorb/", trackedVisitor).is(200, "PASS", "cart:")
@@ -139,6 +139,19 @@ func TestMediaWikiProfileKeysTheMobileViewAndBoundsStaleness(t *testing.T) {
 	l.get("/wiki/A", "Cookie: mf_useformat=true").is(200, "MISS", "v2")
 	l.advance(5 * time.Minute)
 	l.get("/wiki/A").is(200, "MISS", "v3")
+}
+
+// MediaWiki takes the admin port for a forward proxy, and names the page by $wgInternalServer.
+func TestMediaWikiPurgeOverHTTPReachesAnHTTPSPage(t *testing.T) {
+	l, _ := setup(t, func(c *call) { c.ok("Cache-Control: s-maxage=18000") }, "PROFILE=mediawiki")
+	page := func(host string) *answer { return l.get("/wiki/A", "Host: "+host, "X-Forwarded-Proto: https") }
+	page("wiki.test").is(200, "MISS", "v1")
+	page("other.test").is(200, "MISS", "v2")
+	w := dial(t, l.adminAddr)
+	w.say("PURGE http://wiki.test/wiki/A HTTP/1.1\nHost: wiki.test\nProxy-Connection: Keep-Alive\n\n")
+	w.answer(t).was(200, "")
+	page("wiki.test").is(200, "MISS", "v3")
+	page("other.test").is(200, "HIT", "v2")
 }
 
 func TestNextjsProfileRemovesInternalFieldsUnderEveryRule(t *testing.T) {
