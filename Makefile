@@ -11,8 +11,11 @@ APIDIFF := $(TOOLS)/apidiff-$(APIDIFF_VERSION)/apidiff
 RELEASE := 121883c
 RELEASED := $(TOOLS)/release-$(RELEASE)
 SUITE := $(TOOLS)/http-cache-tests/node_modules/http-cache-tests
+NEXT_VERSION := 16.5.2
+REACT_VERSION := 19.3.1
+NEXT := $(TOOLS)/next-$(NEXT_VERSION)/node_modules
 
-.PHONY: build test race lint compat conformance soak simulate bench pgo helm image-test
+.PHONY: build test race lint compat conformance apps soak simulate bench pgo helm image-test
 
 build:
 	CGO_ENABLED=0 go build -trimpath -o bin/larder .
@@ -36,6 +39,10 @@ compat: $(APIDIFF) $(RELEASED)/larder $(RELEASED)/api
 
 conformance: build $(SUITE)
 	node e2e/conformance/run.mjs bin/larder $(SUITE)
+
+APPS ?= wordpress,mediawiki,nextjs,symfony
+apps: $(if $(findstring nextjs,$(APPS)),$(NEXT)/next)
+	go test ./e2e -count=1 -v -timeout 20m -run '^TestApp[A-Z]' -apps '$(APPS)' -next-modules $(abspath $(NEXT))
 
 soak:
 	go test ./e2e -count=1 -v -timeout 20m -run 'TestSoak$$' -soak 10m
@@ -86,3 +93,6 @@ $(GOLANGCI):
 
 $(SUITE):
 	npm install --prefix $(TOOLS)/http-cache-tests --ignore-scripts --no-audit --no-fund http-cache-tests@0.4.5
+
+$(NEXT)/next:
+	npm install --prefix $(dir $(NEXT)) --ignore-scripts --no-audit --no-fund --save-exact next@$(NEXT_VERSION) react@$(REACT_VERSION) react-dom@$(REACT_VERSION)

@@ -1,0 +1,3 @@
+export default function Members() {
+  return <p>The secret recipe</p>
+}
