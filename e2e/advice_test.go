@@ -93,6 +93,16 @@ func TestAdviceLeavesAloneWhatTheApplicationNeeds(t *testing.T) {
 	newOperator(t, l.adminAddr).run("advise", 0, "1. 10.7% of requests", `drop_query: ["gclid"]`, "Safe only if", "seem to identify users: app_session.", "256 MiB")
 }
 
+func TestAdviceNamesCookiesThatARuleKeys(t *testing.T) {
+	l, _ := setup(t, cacheable, rules(t, "- {name: pages, key: {headers: Cookie}}"))
+	for i := range 10 {
+		l.get("/", fmt.Sprint("Cookie: banner=SECRET", i))
+	}
+	_, names, _ := l.advice("cookies", 0.9)
+	equal(t, "names", names, "banner")
+	contains(t, "advice", l.admin("GET", "/advice", "").body, `the rule for those requests, lately \"pages\"`)
+}
+
 func TestAdviceRecognisesApplications(t *testing.T) {
 	for profile, reply := range map[string]string{
 		"drupal": "X-Generator: Drupal 11 (https://www.drupal.org)", "magento": "X-Magento-Tags: store", "nextjs": "X-Powered-By: Next.js",

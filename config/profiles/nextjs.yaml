@@ -40,9 +40,8 @@ rules:
         _ga, _ga_*, _gid, _gat, _gat_*, _gac_*, _gcl_*, _dc_gtm_*, __utm*, __gads, __gpi, __eoi,
         _fbp, _fbc, _uetsid, _uetvid, _uetmsclkid, _clck, _clsk, _pk_id*, _pk_ses*, _pk_ref*, _hj*,
         __hstc, __hssc, __hssrc, _ttp, _tt_enable_cookie, _pin_unauth, _rdt_uuid, _ym_*,
-        OptanonConsent, OptanonAlertBoxClosed, CookieConsent, cookieconsent_*, cookie_consent, cookie-consent,
-        cookieyes-consent, cookielawinfo-*, cmplz_*, cc_cookie, CookieScriptConsent, didomi_token,
-        euconsent-v2, eupubconsent-v2, usprivacy, _iub_cs-*, axeptio_*, osano_consentmanager*, klaro]
+        "*consent*", "*Consent*", OptanonAlertBoxClosed, cookie_notice_*, cookielawinfo-*, cmplz_*, cc_cookie,
+        didomi_token, usprivacy, _iub_cs-*, axeptio_*, klaro]
       # The router's own parameter, _rsc, must stay in the key.
       drop_query: [
         utm_*, gclid, gclsrc, gbraid, wbraid, gad_source, gad_campaignid, dclid, srsltid, _ga, _gl,

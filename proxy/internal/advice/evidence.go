@@ -106,6 +106,10 @@ func (e *evidence) weigh(v *visit) {
 		blamed = e.weighVariant(v, r.Object.Vary)
 	case r.Outcome == vocab.Miss && r.Forward == "uri-miss":
 		blamed = e.weighQuery(v)
+		if v.KeysAllCookies() && e.seen.again(e.seen.digest(e.page(v, v.parameters()), "cookies")) {
+			names, _ := e.cookieNames(v)
+			blamed = e.cookies.blame(v, names...) || blamed
+		}
 	case !strings.Contains(v.Target, "?"): // its own miss may be long past
 		e.seen.again(e.untracked(v))
 	}
@@ -138,11 +142,11 @@ var staticExtensions = []string{".css", ".js", ".mjs", ".woff", ".woff2", ".ttf"
 // maxNames bounds the cookies or parameters that are looked at in one request.
 const maxNames = 32
 
-// cookieNames returns the names of the cookies that count as the request's credentials,
-// unless one of them seems to be just that.
+// cookieNames returns the names of the cookies that Larder knows nothing of, unless one
+// of them seems to identify the user.
 func (e *evidence) cookieNames(v *visit) (names []string, personal bool) {
 	looked := 0
-	for pair := range v.UnkeyedCookies {
+	for pair := range v.UnknownCookies {
 		switch name, ok := showableName(pair); {
 		case looked == maxNames:
 			return nil, true

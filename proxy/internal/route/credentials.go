@@ -35,11 +35,11 @@ func (r *Route) rankCredentials(analytics []string) {
 	}
 }
 
-// UnkeyedCookies yields the cookies that make the request's credentials.
-func (r *Route) UnkeyedCookies(yield func(pair string) bool) {
-	if r.Carried&rfc9111.CarriesCookie == 0 {
-		return
-	}
+// KeysAllCookies reports whether the rule has the whole Cookie field in the key.
+func (r *Route) KeysAllCookies() bool { return r.rule.keysField("Cookie") }
+
+// UnknownCookies yields the cookies that neither the rule nor the settings name.
+func (r *Route) UnknownCookies(yield func(pair string) bool) {
 	for pair := range r.Header.Cookies {
 		if !rfc9111.IsAnalytics(r.Analytics, pair) && !r.rule.keysCookie(pair) && !yield(pair) {
 			return
