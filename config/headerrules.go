@@ -41,6 +41,8 @@ func (h *HeaderRules) finish(key string) (problem string) {
 			return fmt.Sprintf("%s.set %q is not a header name", key, name)
 		case !httpguts.ValidHeaderFieldValue(strings.TrimSpace(h.Set[name])):
 			return fmt.Sprintf("%s.set: the value of %s has a line break or a control character", key, name)
+		case lower == "accept-encoding" && key == "request_headers" && !strings.EqualFold(h.Set[name], "identity"):
+			return "request_headers.set Accept-Encoding is refused: clients would get a coding that they did not ask for"
 		case seen[lower]:
 			return fmt.Sprintf("%s.set has %s twice", key, lower)
 		default:

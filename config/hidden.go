@@ -17,7 +17,7 @@ func hiddenRules(rules []Rule) (warnings []string) {
 	budget := maxComparisons
 	for i := range rules {
 		if by := rules[i].hiddenBy(rules[:i], &budget); by != nil {
-			warnings = append(warnings, fmt.Sprintf("%s never applies: %s comes first and matches the same requests", rules[i].label(), by.label()))
+			warnings = append(warnings, fmt.Sprintf("%s never applies: %s comes first and, alone or with others before it, matches all its requests", rules[i].label(), by.label()))
 		}
 	}
 	return warnings

@@ -75,22 +75,31 @@ func TestAdviceLeavesAloneWhatTheApplicationNeeds(t *testing.T) {
 		if len(query.Get("q")) > 1 {
 			query.Set("q", "nothing found")
 		}
-		c.reply(200, "page "+query.Get("page")+query.Get("q")+c.Header.Get("Accept-Language"), fresh, asHTML, "Vary: Accept-Language, Origin")
+		fields := []string{fresh, asHTML, "Vary: Accept-Language, Origin"}
+		if cookie := query.Get("set"); cookie != "" {
+			fields = append(fields, "Set-Cookie: "+cookie+"=SECRET; Path=/; "+query.Get("as"))
+		}
+		language, _, _ := strings.Cut(c.Header.Get("Accept-Language"), "-")
+		c.reply(200, "page "+query.Get("page")+query.Get("q")+language, fields...)
 	})
 	for i := range 30 {
 		l.get(fmt.Sprint("/list?page=", i))
 		l.get(fmt.Sprint("/search?q=", i))
 		l.get(fmt.Sprint("/file?token=SECRET", i))
 		l.get(fmt.Sprint("/bare?SECRET", i%3, "&SECRETbase", i, "=="))
-		l.get("/language", fmt.Sprint("Accept-Language: l", string(rune('a'+i%26))))
+		l.get("/language", fmt.Sprint("Accept-Language: ", []string{"en", "de"}[i/2%2], "-", i))
+		l.get("/balanced?set=AWSALB")
+		l.get("/form?set=zz&as=HttpOnly")
+		l.get("/mine", "Cookie: zz=SECRET")
+		l.get(fmt.Sprint("/next?_rsc=", i))
 		l.get("/cors", fmt.Sprint("Origin: http://", i))
 		l.get("/account", fmt.Sprint("Cookie: notice=1; app_session=SECRET", i))
 		l.get("/bare", "Cookie: SECRETbare")
 		l.get(fmt.Sprint("/last?gclid=SECRET", i))
 	}
-	kinds, names, _ := l.advice("query", 29.0/270)
+	kinds, names, _ := l.advice("query", 29.0/390)
 	equal(t, "advice", kinds+": "+names, "query: gclid")
-	newOperator(t, l.adminAddr).run("advise", 0, "1. 10.7% of requests", `drop_query: ["gclid"]`, "Safe only if", "seem to identify users: app_session.", "256 MiB")
+	newOperator(t, l.adminAddr).run("advise", 0, "1. 7.4% of requests", `drop_query: ["gclid"]`, "Safe only if", "seem to identify users: app_session, zz.", "256 MiB")
 }
 
 func TestAdviceNamesCookiesThatARuleKeys(t *testing.T) {

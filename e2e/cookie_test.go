@@ -42,7 +42,7 @@ func TestResponseThatChangesMagentoVaryIsNotStored(t *testing.T) {
 // greeting answers with the request's cookies, and the fields in X-Reply.
 func greeting(c *call) {
 	if c.Header.Get("If-None-Match") != "" {
-		c.head(304, fresh)
+		c.head(304, fresh, "X-Token: "+c.Header.Get("Cookie"))
 		return
 	}
 	c.reply(200, c.Header.Get("Cookie")+c.Header.Get("X-Api-Key"), c.Header.Values("X-Reply")...)
@@ -88,6 +88,7 @@ func TestPageFetchedWithACookieIsThatClientsAlone(t *testing.T) {
 		{"/", "Cookie: user=ann", "Content-Type: application/ld+json|" + fresh, "PASS"},
 		{"/", "Cookie: user=ann", "Content-Type: text/xml|" + fresh, "PASS"},
 		{"/", "X-Api-Key: ann", "Content-Type: application/json|Vary: Cookie|" + fresh, "PASS"},
+		{"/", "Cookie: user=ann", "Content-Type: text/vnd.turbo-stream.html|" + fresh, "PASS"},
 		{"/ttl/", "Cookie: user=ann", html + fresh, "PASS"},
 		{"/keyed/", "Cookie: user=ann; other=1", html + fresh, "PASS"},
 
@@ -114,7 +115,7 @@ func TestPageFetchedWithACookieIsThatClientsAlone(t *testing.T) {
 	l.get("/post", "Cookie: email=bob").is(200, "HIT", "")
 	l.advance(time.Minute)
 	l.get("/post", "Cookie: email=bob").is(200, "MISS", "") // a 304 confirms the anonymous copy
-	l.get("/post").is(200, "HIT", "")
+	l.get("/post").is(200, "HIT", "").has("X-Token:")
 }
 
 func TestCrowdWithCookiesNeverSharesABarePage(t *testing.T) {

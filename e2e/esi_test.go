@@ -193,6 +193,7 @@ func TestFailingIncludes(t *testing.T) {
 		"/optional":  page(`<esi:include src='/missing' alt='` + elsewhere.URL + `' onerror='continue'/>`),
 		"/required":  page(include("/missing")),
 		"/elsewhere": page(include(elsewhere.URL + "/")),
+		"/unclosed":  page("<esi:remove>"),
 		"/file":      page(include("file:///etc/passwd")),
 		"/truncated": page(`<esi:include src="/cut" onerror="continue"/>`),
 	}, func(c *call) {
@@ -210,6 +211,7 @@ func TestFailingIncludes(t *testing.T) {
 		l.get("/truncated").brokeOff()
 		l.get("/elsewhere").was(502, outcome).has("Cache-Control: no-store")
 		l.get("/file").was(502, outcome)
+		l.get("/unclosed").was(502, outcome)
 	}
 	elsewhere.expectRequests(0)
 	contains(t, "log", l.awaitOutput("an ESI include failed"), `"path":"/alt"`, `"fragment":"/missing"`, "its status is 404")
@@ -276,4 +278,38 @@ func TestStoredMarkupOutlastsARestartButNotTheSetting(t *testing.T) {
 	l.get("/", "Host: site").is(200, "HIT", "part")
 	l.stop()
 	start(t, o.URL, snapshot).get("/", "Host: site").is(200, "MISS", "inline")
+}
+
+func TestRulesCannotMakeAnAssembledPageMoreCacheable(t *testing.T) {
+	l, _ := setup(t, documents(map[string][]string{
+		"/private": {include("/me"), forAnyone, hasESI}, "/me": {"me", forOneUser},
+		"/keyed": {include("/mine"), forAnyone, hasESI}, "/mine": {filler(500), forAnyone},
+	}, notFound), "ESI=true", "COMPRESS=gzip", rules(t, `
+- {match: {path: /mine}, key: {cookies: user}}
+- match: {path: /private}
+  response_headers: {set: {Cache-Control: "public, max-age=300", CDN-Cache-Control: max-age=300, X-A: 1}, remove: Cache-Status}
+`))
+	for _, outcome := range []string{"MISS", "HIT"} {
+		l.get("/private").is(200, outcome, "me").has(forOneUser, "CDN-Cache-Control:", "X-A: 1", "Cache-Status:")
+	}
+	l.get("/keyed", "Cookie: user=ann")
+	l.get("/keyed", "Cookie: user=ann", "Accept-Encoding: gzip").is(200, "HIT", filler(500)).has("Vary: Cookie", "Content-Length: 500")
+}
+
+func TestMarkupStaysHiddenFromSeveralRangesAndAfterA304(t *testing.T) {
+	l, _ := setup(t, documents(map[string][]string{"/part": {"part", forAnyone}}, func(c *call) {
+		switch {
+		case c.URL.Path == "/forced":
+			http.ServeContent(c.w, c.Request, "page.html", time.Time{}, strings.NewReader("a"+include("/part")))
+		case c.Header.Get("If-None-Match") != "":
+			c.head(304, "Surrogate-Control: max-age=60")
+		default:
+			c.reply(200, include("/part"), hasESI+", max-age=60", `ETag: "1"`)
+		}
+	}), "ESI=true", rules(t, "- {match: {path: /forced}, esi: force}"))
+	l.get("/forced", "Range: bytes=0-5,7-").is(200, "PASS", "apart")
+	l.get("/").is(200, "MISS", "part")
+	l.advance(time.Minute)
+	l.get("/").is(200, "MISS", "part")
+	l.get("/").is(200, "HIT", "part")
 }

@@ -261,3 +261,11 @@ func TestMagentoKeepsCustomerGroupsApart(t *testing.T) {
 	}
 	contains(t, "a guest's stored page", guest().was(200, "HIT").body, "retail")
 }
+
+func TestMediaWikiTakesEscapedTitlesAndNoStrangersPurge(t *testing.T) {
+	l, _ := setup(t, cacheable, "PROFILE=mediawiki")
+	l.get("/wiki/Special%3ASearch?search=a").was(200, "PASS").because("rule-bypass")
+	l.get("/wiki/Talk%3AJam").was(200, "MISS")
+	l.do("POST", "/wiki/Talk%3AJam", "", "Authorization: made-up").was(200, "PASS")
+	l.get("/wiki/Talk%3AJam").was(200, "HIT")
+}

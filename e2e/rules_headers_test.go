@@ -76,9 +76,11 @@ func TestRedirectKeepsDroppedParameters(t *testing.T) {
 		"/new?utm_a=own":            "/new?utm_a=own",
 		"https://www.site.test/new": "https://www.site.test/new?utm_a=1",
 		"https://partner.test/buy":  "https://partner.test/buy",
+		"https://other.test/PATH":   "https://other.test/PATH",
 		"mailto:ann@site.test":      "mailto:ann@site.test",
 	} {
 		i++
+		to, want = strings.Replace(to, "PATH", fmt.Sprint(i), 1), strings.Replace(want, "PATH", fmt.Sprint(i), 1)
 		l.get(fmt.Sprint("/", i, "?id=7&utm_a=1"), "Host: site.test", "X-To: "+to, "X-Reply: "+forOneUser).was(301, "PASS").has("Location: " + want)
 	}
 }

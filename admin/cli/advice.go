@@ -15,7 +15,7 @@ func printAdvice(t *table, body []byte) error {
 		return err
 	}
 	if len(report.Advice) == 0 {
-		t.row("Nothing to suggest from the traffic so far.")
+		t.row("Nothing to suggest from the traffic so far. For the reasons why responses were not cached, run: larder stats")
 		t.row()
 	}
 	for i, s := range report.Advice {

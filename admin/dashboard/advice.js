@@ -16,7 +16,7 @@ function show(report) {
   const list = $("advice");
   if (inUse(list)) return;
   list.replaceChildren(...report.advice.map(suggestion));
-  if (report.advice.length === 0) list.append(el("li", "muted", "Nothing to suggest from the traffic so far."));
+  if (report.advice.length === 0) list.append(el("li", "muted", "Nothing to suggest from the traffic so far. The reasons why responses were not cached are below."));
   const sizes = report.size_curve.map((point) => `${bytes(point.budget_bytes)} ${percent(point.hit_ratio)}`);
   $("size-curve").textContent = report.size_curve.some((point) => point.hit_ratio > 0) ? `Hit ratio by budget: ${sizes.join(" · ")}` : "";
 }

@@ -5,6 +5,7 @@ rules:
   - name: HTTP authentication
     match: {headers: [Authorization]}
     bypass: true
+    invalidate: false
 
   # These act, work only once, or check who is asking.
   - name: accounts, scripts and private files
@@ -26,10 +27,11 @@ rules:
 
   # BigPipe streams these pages. A saved form redirects to its page, which is thereby purged.
   - name: sessions
-    match: {cookies: [SESS*, SSESS*, NO_CACHE]}
+    match: {cookies: [SESS*, SSESS*]}
     bypass: true
 
   - name: pages
+    bypass_cookies: [NO_CACHE]
     # A page answers any stranger's POST with 200.
     invalidate: false
     key:

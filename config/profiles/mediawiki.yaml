@@ -5,6 +5,7 @@ rules:
   - name: HTTP authentication
     match: {headers: [Authorization]}
     bypass: true
+    invalidate: false
 
   # A saved edit redirects to its page, which is thereby purged.
   - name: editing
@@ -13,7 +14,7 @@ rules:
 
   # Links in mail, which work only once, say "Special:" in every language.
   - name: special pages and APIs
-    match: {path: ["*/Special:*", "*/api.php", "*/rest.php/*", "*/img_auth.php*"]}
+    match: {path: ["*/Special:*", "*/Special%3A*", "*/Special%3a*", "*/api.php", "*/rest.php/*", "*/img_auth.php*"]}
     bypass: true
     invalidate: false
 

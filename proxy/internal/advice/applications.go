@@ -26,16 +26,18 @@ var applications = []application{
 }
 
 // Fetched looks for signs of a known application in the header of a response, as the
-// upstream sent it. Requests show nothing, since scanners ask any site for WordPress.
+// upstream sent it, and for the cookies of its sessions. Requests show nothing, since
+// scanners ask any site for WordPress.
 func (a *Advisor) Fetched(target string, res *message.Response) {
 	weight := a.sample()
 	if weight == 0 {
 		return
 	}
-	if profile := recognise(target, res); profile != "" {
+	if profile := recognise(target, res); profile != "" || res.Header.Has("Set-Cookie") {
 		a.mu.Lock()
 		defer a.mu.Unlock()
 		a.signs[profile] += weight
+		a.setCookieNames(res.Header)
 	}
 }
 

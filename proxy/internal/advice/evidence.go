@@ -60,7 +60,9 @@ func (v *visit) readContent(seed maphash.Seed) {
 type cause struct {
 	requests float64
 	names    ranking
-	rule     string // the name of the rule that the latest of them matched, if any
+	// harmful means that a response has shown that the cure would share a session's page.
+	harmful bool
+	rule    string // the name of the rule that the latest of them matched, if any
 }
 
 // evidence is what each cause has cost.
@@ -69,6 +71,7 @@ type evidence struct {
 
 	curable  float64 // requests that any of those has cost
 	sessions ranking // the cookies that cause passes, and probably should
+	httpOnly ranking // the cookies that the application hides from scripts, and so reads itself
 	seen     seen
 }
 
@@ -122,8 +125,11 @@ func (e *evidence) weighPass(v *visit) (blamed bool) {
 	if v.Audience == rfc9111.Authorized || v.Carried&^rfc9111.CarriesCookie != 0 || v.result.Response == nil {
 		return false
 	}
+	res := v.result.Response
+	setCookies, setsSession := e.setCookieNames(res.Header)
 	switch reason := v.result.Reason; reason {
 	case vocab.Cookie, vocab.NoFreshness:
+		e.lifetime.harmful = e.lifetime.harmful || setsSession && reason == vocab.NoFreshness // under LARDER_SET_COOKIE=strip
 		names, personal := e.cookieNames(v)
 		if extension := strings.ToLower(path.Ext(message.PathOf(v.Target))); personal {
 			return reason == vocab.Cookie && slices.Contains(staticExtensions, extension) && e.staticFiles.blame(v, extension)
@@ -131,7 +137,11 @@ func (e *evidence) weighPass(v *visit) (blamed bool) {
 		blamed = e.cookies.blame(v, names...)
 		return reason == vocab.NoFreshness && e.lifetime.blame(v, "") || blamed
 	case vocab.SetCookie:
-		return v.Audience == rfc9111.Anonymous && v.result.Status() == http.StatusOK && e.setCookie.blame(v, setCookieNames(v.result.Response.Header)...)
+		e.setCookie.harmful = e.setCookie.harmful || setsSession && res.Status == http.StatusOK
+		stripping := *v.Policy
+		stripping.StripCookies = true
+		verdict := rfc9111.Judge(res.Status, res.Header, rfc9111.Fetch{Audience: v.Audience, Carried: v.Carried, Received: v.result.Time}, &stripping)
+		return verdict.Refusal == vocab.None && res.Status == http.StatusOK && e.setCookie.blame(v, setCookies...)
 	default:
 		return false
 	}
@@ -151,7 +161,7 @@ func (e *evidence) cookieNames(v *visit) (names []string, personal bool) {
 		case looked == maxNames:
 			return nil, true
 		case !ok:
-		case looksPersonal(name):
+		case e.isSession(name):
 			personal = true
 			e.sessions.add(name, v.weight)
 		case !slices.Contains(names, name):
@@ -165,24 +175,30 @@ func (e *evidence) cookieNames(v *visit) (names []string, personal bool) {
 	return names, false
 }
 
-// setCookieNames returns none if a cookie seems to be a session, which the page may
-// hold a token for.
-func setCookieNames(h message.Header) (names []string) {
+func (e *evidence) isSession(cookie string) bool {
+	return looksPersonal(cookie) || e.httpOnly.has(cookie)
+}
+
+// setCookieNames returns the cookies that a response sets, and whether one seems to be a
+// session, for which the page may hold a token.
+func (e *evidence) setCookieNames(h message.Header) (names []string, session bool) {
 	for line, next, ok := h.Line("Set-Cookie", 0); ok && len(names) < maxNames; line, next, ok = h.Line("Set-Cookie", next) {
-		pair, _, _ := strings.Cut(line, ";")
-		name, showable := showableName(pair)
-		if !showable || looksPersonal(name) {
-			return nil
+		pair, attributes, _ := strings.Cut(line, ";")
+		if name, showable := showableName(pair); showable {
+			if strings.Contains(strings.ToLower(attributes), "httponly") {
+				e.httpOnly.add(name, 1)
+			}
+			names, session = append(names, name), session || e.isSession(name)
 		}
-		names = append(names, name)
 	}
-	return names
+	return names, session
 }
 
 // weighVariant blames the fields whose value is new for the key. Some differ for almost
-// every visitor. Any other is blamed only if it has fetched the same content again.
+// every visitor. Any other is blamed only if it has fetched the same content again, and
+// is marked if it has fetched another.
 func (e *evidence) weighVariant(v *visit, vary string) (blamed bool) {
-	repeated := v.content != 0 && e.seen.again(e.seen.digest(v.content, v.Key))
+	repeated, changed := e.compareWithLast(v)
 	var fields []string
 	for name := range strings.SplitSeq(vary, ",") {
 		f := message.Field{Name: name}
@@ -194,7 +210,18 @@ func (e *evidence) weighVariant(v *visit, vary string) (blamed bool) {
 		case e.seen.again(e.seen.digest(0, v.Key, name, v.Header.Joined(name))):
 		case v.Header.Has(name) && (repeated || f.IsAny("User-Agent", "Referer")):
 			fields = append(fields, name)
+		case changed:
+			e.vary.names.add(name, 0).marked += v.weight
 		}
 	}
 	return e.vary.blame(v, fields...) || blamed
+}
+
+// compareWithLast compares a visit's content with what was last fetched for its key.
+func (e *evidence) compareWithLast(v *visit) (same, different bool) {
+	if v.content == 0 {
+		return false, false
+	}
+	last, found := e.seen.swap(e.seen.digest(0, v.Key, "content"), uint32(v.content))
+	return found && last == uint32(v.content), found && last != uint32(v.content)
 }

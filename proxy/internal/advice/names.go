@@ -15,17 +15,21 @@ var TrackingParameters = []string{
 
 func isTracking(name string) bool { return wildcard.Any(TrackingParameters, name) }
 
+// versionParameters tell apart the versions or forms of a resource, which may often be the same.
+var versionParameters = []string{"_rsc", "_hash", "dpl", "v", "ver", "version", "rev"}
+
 // personalWords are in the names of cookies and parameters that tell who the user is,
 // or that grant access.
 var personalWords = []string{
 	"sess", "sid", "auth", "token", "login", "logged", "jwt", "csrf", "xsrf", "user", "member", "account", "customer",
 	"identity", "remember", "cart", "basket", "pass", "secret", "sign", "nonce", "preview", "bypass", "key", "__host-", "__secure-",
+	"aspnet", "prestashop",
 }
 
 // looksPersonal goes by the name alone, and errs toward yes.
 func looksPersonal(name string) bool {
 	name = strings.ToLower(name)
-	return name == "sig" || name == "uid" || name == "id" || slices.ContainsFunc(personalWords, func(word string) bool { return strings.Contains(name, word) })
+	return slices.Contains([]string{"sig", "uid", "id", "_t"}, name) || slices.ContainsFunc(personalWords, func(word string) bool { return strings.Contains(name, word) })
 }
 
 const maxName = 64

@@ -41,7 +41,7 @@ func (e *evidence) weighQuery(v *visit) (blamed bool) {
 	var repeated bool
 	if v.content != 0 {
 		repeated = e.seen.again(path ^ v.content)
-		e.seen.again(e.seen.digest(v.content, v.Key)) // for weighVariant
+		e.compareWithLast(v) // for weighVariant
 		e.seen.swap(e.page(v, parameters), uint32(v.content))
 	}
 	var names []string
@@ -53,7 +53,7 @@ func (e *evidence) weighQuery(v *visit) (blamed bool) {
 			if known || repeated {
 				names = append(names, name)
 			}
-		case v.content != 0 && !looksPersonal(name):
+		case v.content != 0 && !looksPersonal(name) && !slices.Contains(versionParameters, name):
 			without := e.page(v, slices.Delete(slices.Clone(parameters), i, i+1))
 			if old, found := e.seen.swap(without, uint32(v.content)); found && old != uint32(v.content) {
 				e.query.names.add(name, 0).marked += v.weight

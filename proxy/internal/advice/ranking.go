@@ -42,6 +42,10 @@ func (r *ranking) add(name string, weight float64) *ranked {
 	return item
 }
 
+func (r *ranking) has(name string) bool {
+	return slices.Contains(r.digests, maphash.String(nameSeed, name))
+}
+
 // makeRoom returns the index of an item without counts.
 func (r *ranking) makeRoom() (least int) {
 	if len(r.items) < maxRanked {

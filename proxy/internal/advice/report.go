@@ -66,6 +66,9 @@ func (a *Advisor) Report(s Situation) Report {
 
 func repeats(item ranked) bool { return item.samples >= minSamples }
 
+// seldomMatters allows for the odd change of content that an edit explains.
+func seldomMatters(item ranked) bool { return repeats(item) && item.marked*10 <= item.count }
+
 // cures returns a suggestion for each cause, with a share of zero if it has nothing to name.
 func (a *Advisor) cures(s Situation) (all []Suggestion) {
 	suggest := func(c *cause, keep func(ranked) bool, word func(names []string) Suggestion) {
@@ -75,7 +78,9 @@ func (a *Advisor) cures(s Situation) (all []Suggestion) {
 			named += item.count
 		}
 		suggestion := word(namesOf(items))
-		suggestion.Share = min(c.requests, named) / max(a.requests, 1)
+		if !c.harmful {
+			suggestion.Share = min(c.requests, named) / max(a.requests, 1)
+		}
 		if suggestion.Rule != "" {
 			suggestion.Rule, suggestion.Where = "rules:\n  - "+suggestion.Rule+"\n", whereToPaste(s, c.rule)
 		}
@@ -83,25 +88,25 @@ func (a *Advisor) cures(s Situation) (all []Suggestion) {
 	}
 	suggest(&a.lifetime, repeats, func([]string) Suggestion {
 		return Suggestion{
-			Kind: "lifetime", Summary: "Responses state no lifetime, and so pass.", Setting: "LARDER_DEFAULT_TTL=1m",
+			Kind: "lifetime", Summary: "Responses state no lifetime, and so pass. Visitors with cookies need any advice on those as well.", Setting: "LARDER_DEFAULT_TTL=1m",
 			SafeIf: "Those responses may be a minute old, and are the same for every request without credentials: none depends on the client's address, or on a header that its Vary leaves out.",
 		}
 	})
-	suggest(&a.cookies, repeats, func(names []string) Suggestion {
+	suggest(&a.cookies, func(item ranked) bool { return repeats(item) && !a.httpOnly.has(string(item.name)) }, func(names []string) Suggestion {
 		return Suggestion{
 			Kind: "cookies", Names: names, Summary: "Requests pass, or get a copy of their own, because of these cookies: " + strings.Join(names, ", ") + ".",
 			Rule:   "key:\n      ignore_cookies: " + yamlList(names),
 			SafeIf: "No page depends on these cookies. The application no longer gets them when Larder fills the cache, so leave out any that signs a user in or picks a language, a currency or an experiment.",
 		}
 	})
-	suggest(&a.query, func(item ranked) bool { return repeats(item) && item.marked*10 <= item.count }, func(names []string) Suggestion {
+	suggest(&a.query, seldomMatters, func(names []string) Suggestion {
 		return Suggestion{
 			Kind: "query", Names: names, Summary: "The same page is stored again and again because of these query parameters: " + strings.Join(names, ", ") + ".",
 			Rule:   "key:\n      drop_query: " + yamlList(names),
 			SafeIf: "The application never reads these parameters, to choose content or to grant access, and none is there to make browsers fetch a new version of a file. Scripts in the page still see them.",
 		}
 	})
-	suggest(&a.vary, repeats, func(names []string) Suggestion {
+	suggest(&a.vary, seldomMatters, func(names []string) Suggestion {
 		return Suggestion{
 			Kind: "vary", Names: names, Summary: "A copy is stored for each value of these request headers, which responses name in Vary: " + strings.Join(names, ", ") + ".",
 			Rule:   "request_headers:\n      remove: " + yamlList(names),
@@ -112,7 +117,7 @@ func (a *Advisor) cures(s Situation) (all []Suggestion) {
 		return Suggestion{
 			Kind: "set-cookie", Names: names, Summary: "Responses pass because they set these cookies: " + strings.Join(names, ", ") + ".",
 			Setting: "LARDER_SET_COOKIE=strip",
-			SafeIf:  "No cacheable page of the site holds anything that goes with a cookie it sets, such as a form's token, and visitors can do without the cookie: only the one whose request fetches a page gets it.",
+			SafeIf:  "No page of the site that has or gets a lifetime holds anything that goes with a cookie it sets, such as a form's token, and visitors can do without the cookie: only the one whose request fetches a page gets it.",
 		}
 	})
 	suggest(&a.staticFiles, repeats, func(extensions []string) Suggestion {

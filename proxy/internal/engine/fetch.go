@@ -75,7 +75,7 @@ func (e *Engine) fetch(ctx context.Context, plan *Plan, req *message.Request, in
 func (e *Engine) fetchAsSent(ctx context.Context, plan *Plan, req *message.Request, inform message.Inform) *fetched {
 	got := e.fetch(ctx, plan, req, inform)
 	// Validators and a range apply to an assembled page, of which the upstream knows nothing.
-	if rfc9111.AnswersCondition(got.Status) && plan.ESI.Covers(got.Header) && req.Body == nil {
+	if plan.ESI.MayHide(got.Response) && req.Body == nil {
 		got.Close()
 		whole := *req
 		whole.Header = slices.DeleteFunc(slices.Clone(req.Header), rfc9111.IsCondition)

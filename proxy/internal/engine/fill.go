@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/larder-cache/larder/proxy/internal/body"
+	"github.com/larder-cache/larder/proxy/internal/esi"
 	"github.com/larder-cache/larder/proxy/internal/fleet"
 	"github.com/larder-cache/larder/proxy/internal/message"
 	"github.com/larder-cache/larder/proxy/internal/purge"
@@ -279,7 +280,11 @@ func (f *fill) fetch() *fetched {
 		if got.Status != http.StatusNotModified {
 			return got
 		}
-		if header, same := rfc9111.Refresh(old.Header, got.Header); same {
+		fresh := rfc9111.WithoutPersonalFields(got.Header, old.Header, got.Carried, f.plan.Policy)
+		if header, same := rfc9111.Refresh(old.Header, fresh); same {
+			if f.stale.Template != nil && !f.plan.ESI.Covers(header) { // the markup is still there
+				header = append(header, esi.Marker)
+			}
 			old.Header, old.Body = header, f.stale.Open(rfc9111.Span{Length: f.stale.Body.Len()})
 			got.Response, got.refreshed = old, f.stale
 			got.Carried = 0 // the content was not made with this request's cookies

@@ -42,6 +42,8 @@ type Plan struct {
 	Target  string
 	Header  message.Header
 	Content []byte // the body of a cached POST
+	// KeyedFields are those of which a rule has put all or a part in the key.
+	KeyedFields []string
 
 	Audience    rfc9111.Audience
 	Carried     rfc9111.Carried

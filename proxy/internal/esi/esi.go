@@ -17,6 +17,9 @@ const (
 	Capability      = `larder="ESI/1.0"`
 )
 
+// Marker is the field by which a response asks for ESI.
+var Marker = message.Field{Name: "Surrogate-Control", Value: `content="ESI/1.0"`}
+
 // Mode says which responses to a request are read for ESI.
 type Mode uint8
 
@@ -63,6 +66,16 @@ func (m Mode) Covers(h message.Header) bool {
 	}
 	mediaType := h.MediaType()
 	return m == Forced && rfc9111.IsPage(mediaType) && !strings.HasSuffix(mediaType, "json")
+}
+
+// MayHide reports whether the answer to a client's validators or range may stand for a
+// page with markup. Several ranges, or one under If-Range, need not show their type.
+func (m Mode) MayHide(res *message.Response) bool {
+	if m == Off || !rfc9111.AnswersCondition(res.Status) {
+		return false
+	}
+	mediaType := res.Header.MediaType()
+	return m.Covers(res.Header) || m == Forced && res.Status == http.StatusPartialContent && (mediaType == "" || mediaType == "multipart/byteranges")
 }
 
 // Reads reports whether a response's content is a whole document to be read for ESI.

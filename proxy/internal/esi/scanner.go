@@ -35,12 +35,18 @@ const (
 	elementEnd   = "</esi:"
 	commentStart = "<!--esi"
 	commentEnd   = "-->"
-	removeEnd    = "</esi:remove>"
+	removeEnd    = "</esi:remove"
 )
 
-// Next returns the next token. The error is io.EOF after the last, or else the source's.
+// ErrUnclosed means that all the rest of a document would have been removed.
+var ErrUnclosed = errors.New("an <esi:remove> is never closed")
+
+// Next returns the next token. The error is io.EOF after the last, ErrUnclosed, or the source's.
 func (s *Scanner) Next() (Token, error) {
 	for {
+		if s.removing && len(s.window) == 0 && errors.Is(s.err, io.EOF) {
+			s.err = ErrUnclosed
+		}
 		if s.err != nil && (len(s.window) == 0 || !errors.Is(s.err, io.EOF)) {
 			return Token{}, s.err
 		}
@@ -80,12 +86,12 @@ func (s *Scanner) fill() {
 	s.window = s.buf[:kept+n]
 }
 
-// skipRemoved goes past the end of <esi:remove>, or as far toward it as has arrived.
+// skipRemoved goes to the tag that closes <esi:remove>, or as far toward it as has arrived.
 func (s *Scanner) skipRemoved() {
 	switch end := bytes.Index(s.window, []byte(removeEnd)); {
 	case end >= 0:
 		s.removing = false
-		s.skip(end + len(removeEnd))
+		s.skip(end)
 	case s.err != nil:
 		s.skip(len(s.window))
 	default:

@@ -49,7 +49,7 @@ var documents = map[string]string{
 	`<esi:include src="/x?a&amp;b&copy=1&amp;lt;"/>`:                    "{/x?a&b&copy=1&lt;||false}",
 	`<esi:include/>`: "{||false}",
 	`a<esi:remove><esi:include src="/x"/></esi:remove>b<esi:remove/>c`: "abc",
-	`a<esi:remove>never closed`:                                        "a",
+	"a<esi:remove>b</esi:remove\n>c":                                   "ac",
 	`a<esi:comment text="b > c"/>d`:                                    "ad",
 	`<!--esi <p>-<esi:include src="/x"/></p> --> <!-- kept -->`:        " <p>-{/x||false}</p>  <!-- kept -->",
 	`<!--esi<b>--->`: "<b>-",
@@ -83,6 +83,14 @@ func TestADocumentThatBreaksOffShowsNoHalfTag(t *testing.T) {
 	}
 }
 
+func TestAnUnclosedRemoveIsAnError(t *testing.T) {
+	for _, document := range []string{"a<esi:remove>", "a<esi:remove>the rest</esi:remov"} {
+		if template := Parse(strings.NewReader(document), int64(len(document))); !errors.Is(template.Err, ErrUnclosed) {
+			t.Errorf("%s: %+v", document, template)
+		}
+	}
+}
+
 func TestADocumentWithoutMarkupHasNoTemplate(t *testing.T) {
 	if template := Parse(strings.NewReader("<p>a</p><esi:vars/>"), 19); template != nil {
 		t.Errorf("got %+v", template)
@@ -97,13 +105,13 @@ func FuzzScanner(f *testing.F) {
 		for _, buffer := range []int{32, 32 << 10} {
 			whole, err := scanned(iotest.DataErrReader(strings.NewReader(document)), buffer)
 			bytewise, _ := scanned(iotest.OneByteReader(strings.NewReader(document)), buffer)
-			if !errors.Is(err, io.EOF) || whole != bytewise {
+			if !errors.Is(err, io.EOF) && !errors.Is(err, ErrUnclosed) || whole != bytewise {
 				t.Fatalf("whole: %q, %v\nbytewise: %q", whole, err, bytewise)
 			}
 			if !strings.Contains(document, "esi") && whole != document {
 				t.Fatalf("text became %q", whole)
 			}
-			if buffer > len(document) && parsed(document) != whole {
+			if buffer > len(document) && errors.Is(err, io.EOF) && parsed(document) != whole {
 				t.Fatalf("parsed: %q\nscanned: %q", parsed(document), whole)
 			}
 		}

@@ -1,6 +1,7 @@
 package esi
 
 import (
+	"errors"
 	"io"
 	"unsafe"
 
@@ -9,7 +10,10 @@ import (
 )
 
 // Template is a stored document's markup, parsed. Its text stays in the document.
-type Template struct{ Parts []Part }
+type Template struct {
+	Parts []Part
+	Err   error // why the document cannot be assembled, if so
+}
 
 // Part is a run of the document's text, or else an include.
 type Part struct {
@@ -26,8 +30,10 @@ func Parse(document io.Reader, length int64) *Template {
 	var kept int64
 	for s := NewScanner(document, buf[:]); ; {
 		token, err := s.Next()
-		if err != nil {
+		if errors.Is(err, io.EOF) {
 			break
+		} else if err != nil {
+			return &Template{Err: err}
 		}
 		span := rfc9111.Span{Start: token.Offset, Length: int64(len(token.Text))}
 		kept += span.Length
@@ -40,7 +46,7 @@ func Parse(document io.Reader, length int64) *Template {
 	if kept == length {
 		return nil
 	}
-	return &Template{parts}
+	return &Template{Parts: parts}
 }
 
 // Size is the memory that the template takes. A nil one takes none.

@@ -4,6 +4,7 @@ import (
 	"io"
 	"net/http"
 	"slices"
+	"time"
 
 	"github.com/larder-cache/larder/proxy/internal/engine"
 	"github.com/larder-cache/larder/proxy/internal/message"
@@ -26,17 +27,18 @@ func (r *Responder) assemble(client Client, plan *engine.Plan, result *engine.Re
 	var pieces []piece
 	if page != nil {
 		res = *page.Head.Response()
-		a.combination.Add(res.Header, page.Age(a.now), a.now)
+		res.Header = a.combine(plan, res.Header, page.Age(a.now))
 		pieces = a.appendStored(nil, page, root, a.note)
 	} else {
 		res = *result.Response
-		a.combination.Add(res.Header, 0, a.now)
+		res.Header = a.combine(plan, res.Header, 0)
 	}
 	r.extra = slices.DeleteFunc(r.extra, func(f message.Field) bool { return f.IsAny("Age", "Vary") }) // those are the template's
 	if slices.ContainsFunc(pieces, func(p piece) bool { return p.err != nil }) {
 		return r.stream(client, engine.Refusal(http.StatusBadGateway, vocab.None, "a fragment of the page could not be included", a.now).Response)
 	}
 
+	r.editor.edited = true // a rule must not undo what the fragments forbid
 	whole := page != nil && !slices.ContainsFunc(pieces, func(p piece) bool { return p.pending != nil })
 	if !whole {
 		a.combination.AddUnknown()
@@ -46,7 +48,9 @@ func (r *Responder) assemble(client Client, plan *engine.Plan, result *engine.Re
 	switch source := res.Body; {
 	case whole:
 		res.Body, res.Length = &pageReader{listed: pieces}, lengthOf(pieces)
-		r.Compressor.compressAssembled(plan, &res)
+		if !a.combination.Personal() {
+			r.Compressor.compressAssembled(plan, &res)
+		}
 	case plan.Request.Method == http.MethodHead:
 		res.Body, res.Length = nil, message.Unknown
 	case page != nil:
@@ -60,15 +64,21 @@ func (r *Responder) assemble(client Client, plan *engine.Plan, result *engine.Re
 
 func closeBody(body io.Closer) { _ = body.Close() }
 
-// note takes a stored fragment into account in the page's header, which has yet to be
-// sent. A cache in front that is given tags needs the fragment's too.
-func (a *assembly) note(plan *engine.Plan, o *store.Object) {
-	h := o.Head.Response().Header
+// combine takes a document into account in the page's header, as a client would get it
+// alone, and returns its header in that form.
+func (a *assembly) combine(plan *engine.Plan, h message.Header, age time.Duration) message.Header {
 	if edit := plan.ResponseEdit; edit != nil {
-		h = append(edit.AppendKept(h[:0], h), edit.Set...)
+		h = append(edit.AppendKept(nil, h), edit.Set...)
 	}
-	a.combination.Add(h, o.Age(a.now), a.now)
-	for _, f := range h {
+	a.combination.Add(h, age, a.now)
+	a.combination.AddVary(plan.KeyedFields...)
+	return h
+}
+
+// note is combine for a stored fragment. A cache in front that is given tags needs the
+// fragment's too.
+func (a *assembly) note(plan *engine.Plan, o *store.Object) {
+	for _, f := range a.combine(plan, o.Head.Response().Header, o.Age(a.now)) {
 		if purge.IsTagField(f) && !slices.Contains(a.tags, f) {
 			a.tags = append(a.tags, f)
 		}

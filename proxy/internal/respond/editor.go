@@ -15,6 +15,7 @@ type editor struct {
 	// redirected means that the response is a redirect which the upstream made without
 	// seeing all of the request's query.
 	redirected bool
+	edited     bool // the rule's changes have been made to the response, though not to the extra fields
 
 	res    message.Response // scratch, like the rest
 	extra  message.Header
@@ -27,7 +28,7 @@ func (e *editor) wrap(client Client, plan *engine.Plan, result *engine.Result) C
 	if plan.ResponseEdit == nil && !redirected {
 		return client
 	}
-	e.Client, e.plan, e.redirected = client, plan, redirected
+	e.Client, e.plan, e.redirected, e.edited = client, plan, redirected, false
 	return e
 }
 
@@ -55,15 +56,16 @@ func (e *editor) edit(extra message.Header) {
 	if i := slices.IndexFunc(h, func(f message.Field) bool { return f.Is("Location") }); i >= 0 && e.redirected {
 		h[i].Value = withDroppedParameters(h[i].Value, e.plan)
 	}
+	e.extra = append(e.extra[:0], extra...)
 	if edit := e.plan.ResponseEdit; edit != nil {
-		e.res.Header, e.extra = append(edit.AppendKept(h[:0], h), edit.Set...), edit.AppendKept(e.extra[:0], extra)
-	} else {
-		e.extra = append(e.extra[:0], extra...)
+		if e.extra = edit.AppendKept(e.extra[:0], e.extra); !e.edited {
+			e.res.Header = append(edit.AppendKept(h[:0], h), edit.Set...)
+		}
 	}
 }
 
 func (e *editor) reset() {
 	clear(e.res.Header[:cap(e.res.Header)])
-	clear(e.extra)
+	clear(e.extra[:cap(e.extra)])
 	e.Client, e.plan, e.res = nil, nil, message.Response{Header: e.res.Header[:0]}
 }

@@ -111,6 +111,10 @@ func (a *assembly) appendStored(pieces []piece, o *store.Object, at place, note 
 	if o.Template == nil {
 		return append(pieces, piece{object: o, span: rfc9111.Span{Length: o.Body.Len()}})
 	}
+	if err := o.Template.Err; err != nil {
+		a.fragments.Failed(a.page, at.base, err)
+		return append(pieces, piece{err: err})
+	}
 	for _, part := range o.Template.Parts {
 		if part.Include != nil {
 			pieces = a.appendInclude(pieces, part.Include, at, note)

@@ -133,6 +133,9 @@ func (a *assembly) scan(source io.Reader, at place) iter.Seq[piece] {
 					}
 				}
 			}
+			if errors.Is(err, esi.ErrUnclosed) {
+				a.fragments.Failed(a.page, at.base, err)
+			}
 			if !yieldText(yield, token.Text, err) {
 				return
 			}

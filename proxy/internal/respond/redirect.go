@@ -45,9 +45,8 @@ func parameters(address string) iter.Seq[string] {
 	return strings.SplitSeq(query, "&")
 }
 
-// staysOnSite reports whether a Location is on the request's host, with or without www,
-// or is the same path on a host that the site has moved to. A click ID is no business
-// of any other site's.
+// staysOnSite reports whether a Location is on the request's host, with or without www.
+// The parameters are no business of any other site's.
 func staysOnSite(location string, req *message.Request) bool {
 	to, err := url.Parse(location)
 	if err != nil || to.Opaque != "" || to.Scheme != "" && to.Scheme != "http" && to.Scheme != "https" {
@@ -57,6 +56,5 @@ func staysOnSite(location string, req *message.Request) bool {
 		name, _ := message.SplitHost(host)
 		return strings.TrimPrefix(strings.ToLower(name), "www.")
 	}
-	return to.Host == "" || site(to.Host) == site(req.Host) || site(to.Host) == site(req.OriginalHost()) ||
-		to.EscapedPath() == message.PathOf(req.Target)
+	return to.Host == "" || site(to.Host) == site(req.Host) || site(to.Host) == site(req.OriginalHost())
 }

@@ -62,6 +62,6 @@ func (c Carried) variedBy(h message.Header) bool {
 // application says something of its user.
 func IsPage(mediaType string) bool {
 	_, subtype, _ := strings.Cut(mediaType, "/")
-	return subtype == "html" || strings.HasSuffix(subtype, "json") ||
+	return strings.HasSuffix(subtype, "html") || strings.HasSuffix(subtype, "json") ||
 		(subtype == "xml" || strings.HasSuffix(subtype, "+xml")) && !strings.HasPrefix(mediaType, "image/")
 }

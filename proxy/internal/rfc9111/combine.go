@@ -53,11 +53,24 @@ func (c *Combination) Add(h message.Header, age time.Duration, now time.Time) {
 	if d.public {
 		c.public++
 	}
-	for name := range h.List("Vary") {
+	c.AddVary(slices.Collect(h.List("Vary"))...)
+}
+
+// AddVary takes in request fields that a part depends on.
+func (c *Combination) AddVary(names ...string) {
+	for _, name := range names {
 		if !slices.ContainsFunc(c.vary, message.Field{Name: name}.Is) {
 			c.vary = append(c.vary, name)
 		}
 	}
+}
+
+// Personal reports whether a part is private, or depends on credentials.
+func (c *Combination) Personal() bool {
+	return c.private || slices.ContainsFunc(c.vary, func(name string) bool {
+		f := message.Field{Name: name}
+		return f.IsAny("Cookie", "Authorization") || IsAPIKey(f)
+	})
 }
 
 // AddUnknown takes in a part whose header has not arrived, and may forbid everything.
@@ -66,14 +79,17 @@ func (c *Combination) AddUnknown() { c.noStore, c.private = true, true }
 // Apply returns a copy of the first part's header in which the combination's fields
 // have replaced all that say how it may be cached or validated.
 func (c *Combination) Apply(h message.Header, now time.Time) message.Header {
-	h = slices.DeleteFunc(slices.Clone(h), func(f message.Field) bool {
-		return strings.HasSuffix(strings.ToLower(f.Name), "cache-control") || // with the targeted fields of RFC 9213
-			f.IsAny("Surrogate-Control", "Edge-Control", "X-Accel-Expires", "Expires", "Age", "Date", "Vary", "ETag", "Last-Modified")
-	})
 	directives := c.cacheControl()
 	if c.noTransform {
 		directives += ", no-transform"
 	}
+	if h.Lists("Cache-Control", "no-store") && !h.Lists("Cache-Control", "public") { // nothing is stricter
+		directives = h.Joined("Cache-Control")
+	}
+	h = slices.DeleteFunc(slices.Clone(h), func(f message.Field) bool {
+		return strings.HasSuffix(strings.ToLower(f.Name), "cache-control") || // with the targeted fields of RFC 9213
+			f.IsAny("Surrogate-Control", "Edge-Control", "X-Accel-Expires", "Expires", "Age", "Date", "Vary", "ETag", "Last-Modified")
+	})
 	h = append(h, message.DateField(now), message.Field{Name: "Cache-Control", Value: directives})
 	if len(c.vary) > 0 {
 		h = append(h, message.Field{Name: "Vary", Value: strings.Join(c.vary, ", ")})

@@ -107,6 +107,17 @@ func mayBePersonal(h message.Header, d *directives, carried Carried) bool {
 	return carried != 0 && !forSharedCaches && IsPage(h.MediaType()) && !carried.variedBy(h)
 }
 
+// WithoutPersonalFields returns the header of a 304 that confirms a stored page. If it was
+// made with a cookie at hand, only what it says of caching may reach that shared copy.
+func WithoutPersonalFields(fresh, stored message.Header, carried Carried, p *Policy) message.Header {
+	if d := responseDirectives(stored); p.ShareCookiePages || !mayBePersonal(stored, &d, carried) {
+		return fresh
+	}
+	return slices.DeleteFunc(slices.Clone(fresh), func(f message.Field) bool {
+		return !f.IsAny("Date", "Age", "Expires", "Cache-Control", "CDN-Cache-Control", "Surrogate-Control", "ETag", "Last-Modified", "Vary", "Set-Cookie")
+	})
+}
+
 // capLifetime applies MaxTTL to how long this cache serves a response, fresh or while
 // it revalidates. The upstream allowed the time that is cut off, so the response may
 // still stand in for errors then, even if it forbids being served stale.

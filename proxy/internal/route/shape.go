@@ -36,6 +36,7 @@ func (r *Route) applyRule() {
 	if r.Bypass != vocab.None {
 		return
 	}
+	r.KeyedFields = rule.keyedFields
 	if target := rule.shapeTarget(&r.scratch, req.Target); target != req.Target {
 		r.Target, r.Shaped = target, true
 		r.DropsUnnamed = rule.Key.KeepQuery != nil && strings.Count(target, "=") < strings.Count(req.Target, "=")

@@ -2,6 +2,7 @@ package route
 
 import (
 	"net/http"
+	"slices"
 	"strings"
 	"time"
 
@@ -28,7 +29,8 @@ type Table struct {
 type rule struct {
 	config.Rule
 	destination
-	paths []string // as written, with escapes read as in a request's path
+	paths       []string // as written, with escapes read as in a request's path
+	keyedFields []string
 }
 
 // destination is where requests go, and how their responses are judged.
@@ -94,6 +96,9 @@ func newRule(written config.Rule, defaults destination) *rule {
 	r := &rule{Rule: written, destination: defaults}
 	for _, pattern := range r.Match.Path {
 		r.paths = append(r.paths, message.Unescape(pattern, isText))
+	}
+	if r.keyedFields = r.Key.Headers; len(r.Key.Cookies) > 0 {
+		r.keyedFields = append(slices.Clip(r.keyedFields), "Cookie")
 	}
 	r.selectURL = r.selectKeyed
 	if r.Invalidate != nil && !*r.Invalidate {
