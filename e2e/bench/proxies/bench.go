@@ -57,6 +57,9 @@ func (b *bench) open(ctx context.Context) error {
 	if _, err = (site{Dir: b.dir}).write("load.lua"); err != nil {
 		return err
 	}
+	if err := b.writeCertificate(); err != nil {
+		return err
+	}
 	b.origin, err = b.startOrigin(ctx)
 	return err
 }
@@ -92,6 +95,7 @@ func (b *bench) findTools() error {
 	}
 	find("taskset", "util-linux")
 	find("wrk", "wrk")
+	find("h2load", "nghttp2-client")
 	find(nginx.command, nginx.debian) // the origin
 	for _, p := range b.chosen {
 		if p != larder && p != nginx {

@@ -58,7 +58,7 @@ func (b *bench) fillUp(ctx context.Context, p *proxy, o objects) (int, error) {
 func (b *bench) saveProfile(ctx context.Context, p *proxy, l load, name string) error {
 	group, ctx := errgroup.WithContext(ctx)
 	group.Go(func() error {
-		_, err := b.wrk(ctx, p, l)
+		_, err := b.generate(ctx, p, l)
 		return err
 	})
 	group.Go(func() error {

@@ -20,7 +20,8 @@ import (
 const usage = `Usage: go run ./proxies -larder BINARY [flags] [MODE...]
 
 Modes (default: all):
-  speed    CPU per request on one core; rows 1k, 16k, 256k, pass, keys
+  speed    CPU per request on one core; rows 1k, 16k, 256k, keys, 304, connect,
+           tls, h2-1k, h2-16k, pass, miss
   cores    the 1 KiB hit on two cores
   memory   rows churn, slow, idle, entry, conns
   scale    hits in a nearly full cache, small and large

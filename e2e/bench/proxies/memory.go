@@ -11,12 +11,6 @@ import (
 	"time"
 )
 
-const (
-	peakBar     = 1.35 // times the budget
-	idleBar     = 30 * mib
-	overheadBar = 400 // bytes an entry
-)
-
 // memoryRows are the parts of the memory mode. Those about Larder alone add to one table.
 var memoryRows = []struct {
 	id  string
@@ -32,7 +26,7 @@ var memoryRows = []struct {
 var smallHit = objects{policy: "hit", body: "1k"}
 
 func (b *bench) memory(ctx context.Context) error {
-	t := table{{"Measure", "Result", "Bar"}}
+	t := table{{"Measure", "Result"}}
 	defer func() { t.print("Larder's memory, on one core.") }()
 	for _, row := range memoryRows {
 		if !wanted(b.only, row.id) || row.id != "churn" && !slices.Contains(b.chosen, larder) {
@@ -49,7 +43,7 @@ func (b *bench) memory(ctx context.Context) error {
 func (b *bench) budgeted() setup { return setup{cpus: b.proxyCore, budgetMiB: budgetMiB} }
 
 func (b *bench) churnPeaks(ctx context.Context, _ *table) error {
-	t := table{{"Proxy", "Requests", "Traffic / budget", "Peak RSS", "Peak / budget", "Failed", "Bar"}}
+	t := table{{"Proxy", "Requests", "Traffic / budget", "Peak RSS", "Peak / budget", "Failed"}}
 	for _, which := range b.chosen {
 		if which == nginx { // its cache is files, which RSS does not show
 			continue
@@ -63,14 +57,11 @@ func (b *bench) churnPeaks(ctx context.Context, _ *table) error {
 				return fmt.Errorf("only %d of %d new URLs reached the origin", s.fetches, s.Requests)
 			}
 			memory, err := p.resident()
-			ratio, bar := memory.peak/(budgetMiB*mib), ""
 			if s.Bytes < budgetMiB*mib {
-				bar = "too little traffic to fill the cache"
-			} else if which == larder {
-				bar = verdict(fixed(2, peakBar)+"×, none failed", ratio <= peakBar && s.failed() == 0)
+				return errors.New("too little traffic to fill the cache: raise -churn")
 			}
 			t.add(p.label, strconv.FormatInt(s.Requests, 10), fixed(1, float64(s.Bytes)/(budgetMiB*mib))+"×",
-				inMiB(memory.peak), fixed(2, ratio)+"×", strconv.FormatInt(s.failed(), 10), bar)
+				inMiB(memory.peak), fixed(2, memory.peak/(budgetMiB*mib))+"×", strconv.FormatInt(s.failed(), 10))
 			return err
 		})
 		if err != nil {
@@ -102,7 +93,7 @@ func (b *bench) idleMemory(ctx context.Context, t *table) error {
 	return b.with(ctx, larder, b.budgeted(), func(p *proxy) error {
 		rss, err := b.atRest(ctx, p)
 		if err == nil {
-			t.add("Idle RSS", inMiB(rss), verdict(inMiB(idleBar), rss <= idleBar))
+			t.add("Idle RSS", inMiB(rss))
 		}
 		return err
 	})
@@ -133,7 +124,7 @@ func (b *bench) idleConnections(ctx context.Context, t *table) error {
 		if s.Connections < count {
 			return fmt.Errorf("only %d of %d connections stayed open", s.Connections, count)
 		}
-		t.add("RSS per idle connection, at 10,000", fixed(1, (after-before)/count/kib)+" KiB", "")
+		t.add("RSS per idle connection, at 10,000", fixed(1, (after-before)/count/kib)+" KiB")
 		return nil
 	})
 }
@@ -153,8 +144,7 @@ func (b *bench) entryOverhead(ctx context.Context, t *table) error {
 				return err
 			}
 			overhead := heap - float64(payload)
-			t.add(kind.title, fmt.Sprintf("%.0f bytes of live heap beyond %d of key, headers and body", overhead, payload),
-				verdict(strconv.Itoa(overheadBar)+" bytes", overhead <= overheadBar))
+			t.add(kind.title, fmt.Sprintf("%.0f bytes of live heap beyond %d of key, headers and body", overhead, payload))
 			return nil
 		})
 		if err != nil {

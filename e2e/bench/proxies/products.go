@@ -40,9 +40,11 @@ var (
 
 // site is what a file in conf may refer to.
 type site struct {
-	Dir, Tmpfs     string
-	Listen, Origin string
-	Workers, MiB   int
+	Dir, Tmpfs          string
+	Listen, Origin      string
+	Workers, MiB        int
+	Secure, Certificate string // empty without TLS
+	Small               bool   // every body is
 }
 
 // Root tells nginx to keep its workers as root, who alone can read Dir.
@@ -87,6 +89,8 @@ type setup struct {
 	cpus      string // as taskset takes them; a peer gets a worker for each
 	budgetMiB int    // zero for Larder's default, and room to spare in a peer
 	pprof     bool
+	secure    bool // it listens with TLS too
+	small     bool // every body is of 1 KiB
 }
 
 const roomyMiB = 512
@@ -94,29 +98,33 @@ const roomyMiB = 512
 // proxy is a running product.
 type proxy struct {
 	*process
-	product *product
-	label   string
-	admin   string // Larder's admin address
-	tmpfs   string // nginx's cache
+	product    *product
+	label      string
+	admin      string // Larder's admin address
+	secureAddr string
+	tmpfs      string // nginx's cache
 }
 
 func (b *bench) start(ctx context.Context, p *product, how setup) (*proxy, error) {
-	addrs, err := freeAddresses(2)
+	addrs, err := freeAddresses(3)
 	if err != nil {
 		return nil, err
 	}
-	s := site{Listen: addrs[0], Origin: b.origin.addr, Workers: strings.Count(how.cpus, ",") + 1, MiB: how.budgetMiB}
+	s := site{Listen: addrs[0], Origin: b.origin.addr, Workers: strings.Count(how.cpus, ",") + 1, MiB: how.budgetMiB, Small: how.small}
+	if how.secure {
+		s.Secure, s.Certificate = addrs[2], b.certificate()
+	}
 	if s.MiB == 0 {
 		s.MiB = roomyMiB
 	}
 	if s.Dir, err = os.MkdirTemp(b.dir, p.id()); err != nil {
 		return nil, err
 	}
-	started := &proxy{product: p, label: p.name}
+	started := &proxy{product: p, label: p.name, secureAddr: s.Secure}
 	l := launch{name: p.name, dir: s.Dir, cpus: how.cpus, path: b.tools[p.command], ports: addrs[:1]}
 	switch p {
 	case larder:
-		started.admin, l.ports = addrs[1], addrs
+		started.admin, l.ports = addrs[1], addrs[:2]
 		l.env = b.larderEnv(s, started.admin, how)
 	case nginx:
 		if s.Tmpfs, err = tmpfsDir(); err != nil {
@@ -156,6 +164,9 @@ func (b *bench) larderEnv(s site, admin string, how setup) []string {
 	env := []string{"LARDER_UPSTREAM=" + s.Origin, "LARDER_LISTEN=" + s.Listen, "LARDER_ADMIN_LISTEN=" + admin}
 	if how.pprof || b.profile != "" {
 		env = append(env, "LARDER_PPROF=true")
+	}
+	if how.secure {
+		env = append(env, "LARDER_TLS_LISTEN="+s.Secure, "LARDER_TLS_CERT_FILE="+s.Certificate, "LARDER_TLS_KEY_FILE="+s.Certificate)
 	}
 	env = append(env, b.env...)
 	if how.budgetMiB != 0 { // last, because the results are stated against it

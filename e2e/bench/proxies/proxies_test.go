@@ -3,7 +3,6 @@
 package main
 
 import (
-	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -19,6 +18,17 @@ func TestParseTally(t *testing.T) {
 		if _, err := parseTally([]byte(out)); err == nil {
 			t.Errorf("no error for %q", out)
 		}
+	}
+}
+
+func TestParseH2load(t *testing.T) {
+	const summary = "Application protocol: h2\nrequests: 3 total, 3 done, 2 succeeded, 1 failed, 0 errored\ntraffic: 4KB (4000) total, 1KB (900) headers, 3KB (3072) data\n"
+	log := []byte("1\t200\t70\n2\t502\t90\n3\t200\t80\n")
+	if got, err := parseH2load([]byte(summary), log, "h2", "200"); err != nil || got != (tally{Requests: 3, Bytes: 3072, P99: 90, Socket: 1, Status: 1}) {
+		t.Errorf("got %+v, %v", got, err)
+	}
+	if _, err := parseH2load([]byte(strings.Replace(summary, "h2", "http/1.1", 1)), log, "h2", "200"); err == nil {
+		t.Error("no error for a run over HTTP/1.1")
 	}
 }
 
@@ -46,12 +56,9 @@ func costing(micros ...time.Duration) (s series) {
 func TestRatioPairsRounds(t *testing.T) {
 	ours := &entrant{proxy: &proxy{product: larder}, runs: costing(10, 20, 40)}
 	o := outcome{work: speedRows[0], entrants: []*entrant{ours}}
-	for which, bar := range map[*product]string{varnish: "2.50×: **missed**", nginx: "1.30×: met"} {
-		// The rounds give 3, 1 and 2. The ratio of the medians would be 1.5.
-		got := o.against(&entrant{proxy: &proxy{product: which}, runs: costing(30, 20, 80)})
-		if want := []string{"2.00× (1.00–3.00)", bar}; !slices.Equal(got, want) {
-			t.Errorf("%s: got %q, want %q", which.name, got, want)
-		}
+	// The rounds give 3, 1 and 2. The ratio of the medians would be 1.5.
+	if got := o.against(&entrant{proxy: &proxy{product: nginx}, runs: costing(30, 20, 80)}); got != "2.00× (1.00–3.00)" {
+		t.Errorf("got %q", got)
 	}
 	if got := median([]float64{9, 1, 4, 2}); got != 3 {
 		t.Errorf("median of an even number: got %v, want 3", got)
@@ -72,7 +79,7 @@ func TestVerify(t *testing.T) {
 		{sample{tally: tally{Requests: 1000, Bytes: 900_000}}, true, "does not fit"},
 		{sample{tally: tally{Requests: 1000, Bytes: 1_300_000, Status: 3}}, true, "3 error statuses"},
 	} {
-		err := c.verify(c.hits, kib)
+		err := c.verify(work{objects: objects{policy: map[bool]string{true: "hit", false: "pass"}[c.hits]}}, kib)
 		if (err == nil) != (c.want == "") || err != nil && !strings.Contains(err.Error(), c.want) {
 			t.Errorf("%+v: got %v, want %q", c.sample, err, c.want)
 		}

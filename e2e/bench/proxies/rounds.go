@@ -50,17 +50,26 @@ func (r ratios) String() string {
 
 // alternate warms the entrants up and then runs each once a round. Each round
 // starts with the next, so that none always has the same place.
-func (b *bench) alternate(ctx context.Context, entrants []*entrant, o objects, cpus string) error {
+func (b *bench) alternate(ctx context.Context, entrants []*entrant, w work, cpus string) error {
+	common, err := b.loadOf(ctx, w)
+	if err != nil {
+		return err
+	}
 	loadFor := func(e *entrant, seed int, d time.Duration) load {
-		l := load{pattern: "random", prefix: o.prefix(), headers: o.headers, cpus: cpus, keys: e.keys, seed: seed, duration: d}
+		l := common
+		l.cpus, l.keys, l.seed, l.duration = cpus, e.keys, seed, d
 		if e.keys == 1 {
 			l.pattern = "one"
 		}
 		return l
 	}
 	for _, e := range entrants {
-		if _, err := b.wrk(ctx, e.proxy, loadFor(e, 0, time.Second)); err != nil {
-			return e.blame(e.label, err)
+		for seed, bytes := -1, int64(0); seed == -1 || w.way == churning && bytes < 2*budgetMiB*mib; seed-- {
+			t, err := b.generate(ctx, e.proxy, loadFor(e, seed, time.Second))
+			if err != nil {
+				return e.blame(e.label, err)
+			}
+			bytes += t.Bytes
 		}
 	}
 	for round := range b.rounds {
@@ -68,7 +77,7 @@ func (b *bench) alternate(ctx context.Context, entrants []*entrant, o objects, c
 			e := entrants[(round+i)%len(entrants)]
 			s, err := b.measure(ctx, e.proxy, loadFor(e, round+1, b.duration))
 			if err == nil {
-				err = s.verify(o.policy != "pass", len(b.origin.bodies[o.body]))
+				err = s.verify(w, len(b.origin.bodies[w.body]))
 			}
 			if err != nil {
 				return e.blame(e.label, err)
@@ -78,7 +87,7 @@ func (b *bench) alternate(ctx context.Context, entrants []*entrant, o objects, c
 		}
 	}
 	for _, e := range entrants {
-		err := b.load(ctx, e.proxy, o, 0, min(e.keys, 1000)) // wrk only counts bytes; this compares them
+		err := b.load(ctx, e.proxy, w.objects, 0, min(e.keys, 1000)) // wrk only counts bytes; this compares them
 		if err == nil && e.product == larder && b.profile != "" {
 			err = b.saveProfile(ctx, e.proxy, loadFor(e, b.rounds+1, b.duration), e.profile)
 		}
@@ -87,4 +96,28 @@ func (b *bench) alternate(ctx context.Context, entrants []*entrant, o objects, c
 		}
 	}
 	return nil
+}
+
+// loadOf returns what all runs of a row have in common.
+func (b *bench) loadOf(ctx context.Context, w work) (load, error) {
+	l := load{pattern: "random", prefix: w.prefix(), headers: w.headers, way: w.way}
+	switch w.way {
+	case churning:
+		l.pattern, l.prefix = "churn", "/"+w.policy+"/"
+	case reconnected:
+		l.headers = []string{"Connection: close"}
+	case validating:
+		c, err := dial(ctx, b.origin.addr)
+		if err != nil {
+			return l, err
+		}
+		defer c.Close()
+		res, err := c.ask(w.objects, 0)
+		if err != nil {
+			return l, err
+		}
+		l.headers = []string{"If-None-Match: " + res.Header.Get("ETag")}
+	default:
+	}
+	return l, nil
 }

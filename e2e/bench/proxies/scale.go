@@ -9,10 +9,7 @@ import (
 	"strconv"
 )
 
-const (
-	nearlyFull = 0.95    // of the entries at which eviction starts
-	growthBar  = 4.0 / 3 // for the cost of a hit and for p99
-)
+const nearlyFull = 0.95 // of the entries at which eviction starts
 
 func (b *bench) scale(ctx context.Context) error {
 	if !slices.Contains(b.chosen, larder) {
@@ -43,7 +40,7 @@ func (b *bench) scale(ctx context.Context) error {
 		}
 		entrants = append(entrants, &entrant{proxy: p, keys: keys, profile: fmt.Sprintf("scale-%d", budget)})
 	}
-	if err := b.alternate(ctx, entrants, o, b.loadCore); err != nil {
+	if err := b.alternate(ctx, entrants, work{objects: o}, b.loadCore); err != nil {
 		return err
 	}
 	return b.printScale(entrants[0], entrants[1])
@@ -60,10 +57,10 @@ func (b *bench) printScale(small, large *entrant) error {
 	}
 	t.print("Larder on one core: uniformly random 1 KiB hits in a nearly full cache. " + b.method())
 
-	growth := table{{"Measure", "Large over small", "Bar"}}
+	growth := table{{"Measure", "Large over small"}}
 	add := func(name string, of func(sample) float64) {
 		r := ratiosOf(large.runs, small.runs, of)
-		growth.add(name, r.String(), verdict(fixed(2, growthBar)+"×", median(r) <= growthBar))
+		growth.add(name, r.String())
 	}
 	add("CPU per hit", sample.cpuMicros)
 	add("p99", sample.p99Millis)

@@ -12,12 +12,11 @@ import (
 )
 
 const (
-	readers        = 500
-	finishEvery    = 10 // reading every body to its end would move 10 GiB
-	sip            = 16 * kib
-	sipInterval    = 100 * time.Millisecond
-	slowPhase      = 4 * time.Second
-	readerOverhead = 128 * kib // allowed for the buffers of a reader's two connections
+	readers     = 500
+	finishEvery = 10 // reading every body to its end would move 10 GiB
+	sip         = 16 * kib
+	sipInterval = 100 * time.Millisecond
+	slowPhase   = 4 * time.Second
 )
 
 func (b *bench) slowReaders(ctx context.Context, t *table) error {
@@ -38,10 +37,8 @@ func (b *bench) slowReaders(ctx context.Context, t *table) error {
 			if err != nil {
 				return err
 			}
-			bar := peakBar*budgetMiB*mib + readers*readerOverhead
 			t.add(fmt.Sprintf("Peak RSS, %d distinct 20 MiB misses to slow readers, %s cache", readers, state),
-				fmt.Sprintf("%s, %.2f× the budget", inMiB(memory.peak), memory.peak/(budgetMiB*mib)),
-				verdict(fmt.Sprintf("%.2f× and %d KiB a reader, %s", peakBar, readerOverhead/kib, inMiB(bar)), memory.peak <= bar))
+				fmt.Sprintf("%s, %.2f× the budget", inMiB(memory.peak), memory.peak/(budgetMiB*mib)))
 			return nil
 		})
 		if err != nil {

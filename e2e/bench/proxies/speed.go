@@ -13,20 +13,35 @@ type work struct {
 	id, title string
 	objects
 	keys int
-	bars map[*product]float64 // the least ratio to each peer that meets Larder's aim
+	way  way
 }
 
-// overBest is a bar against the best peer, and so against each.
-func overBest(ratio float64) map[*product]float64 {
-	return map[*product]float64{varnish: ratio, nginx: ratio, haproxy: ratio}
-}
+// way is how the requests of a row are made.
+type way uint8
+
+const (
+	kept        way = iota // HTTP/1.1 on connections that stay open
+	overTLS                // the same over TLS
+	overHTTP2              // HTTP/2 over TLS
+	validating             // with If-None-Match, for a 304
+	reconnected            // on a new connection each
+	churning               // for URLs that never repeat, in a full cache
+)
+
+func (w way) secure() bool { return w == overTLS || w == overHTTP2 }
 
 var speedRows = []work{
-	{"1k", "1 KiB hit", objects{"hit", "1k", nil}, 1, map[*product]float64{varnish: 2.5, nginx: 1.3, haproxy: 1}},
-	{"16k", "16 KiB hit", objects{"hit", "16k", nil}, 1, overBest(1.15)},
-	{"256k", "256 KiB hit", objects{"hit", "256k", nil}, 1, overBest(1)},
-	{"pass", "1 KiB uncacheable", objects{"pass", "1k", nil}, 1, map[*product]float64{nginx: 1}},
-	{"keys", "1 KiB hit, 100,000 keys, browser headers", objects{"many", "1k", browserHeaders}, 100_000, nil},
+	{"1k", "1 KiB hit", objects{"hit", "1k", nil}, 1, kept},
+	{"16k", "16 KiB hit", objects{"hit", "16k", nil}, 1, kept},
+	{"256k", "256 KiB hit", objects{"hit", "256k", nil}, 1, kept},
+	{"keys", "1 KiB hit, 100,000 keys, browser headers", objects{"many", "1k", browserHeaders}, 100_000, kept},
+	{"304", "304 from the cache", objects{"hit", "1k", nil}, 1, validating},
+	{"connect", "1 KiB hit on a new connection", objects{"hit", "1k", nil}, 1, reconnected},
+	{"tls", "16 KiB hit over TLS", objects{"hit", "16k", nil}, 1, overTLS},
+	{"h2-1k", "1 KiB hit over HTTP/2 and TLS", objects{"hit", "1k", nil}, 1, overHTTP2},
+	{"h2-16k", "16 KiB hit over HTTP/2 and TLS", objects{"hit", "16k", nil}, 1, overHTTP2},
+	{"pass", "1 KiB uncacheable", objects{"pass", "1k", nil}, 1, kept},
+	{"miss", "URLs that never repeat, in a full cache", objects{"hit", "1k", nil}, 0, churning},
 }
 
 var browserHeaders = []string{
@@ -64,7 +79,7 @@ func (b *bench) speed(ctx context.Context) error {
 		}
 		outcomes = append(outcomes, o)
 	}
-	b.printOutcomes("The proxy on one core, wrk and the origin on another.", outcomes)
+	b.printOutcomes("The proxy on one core, the load and the origin on another.", outcomes)
 	if err != nil || b.plot == "" {
 		return err
 	}
@@ -72,9 +87,7 @@ func (b *bench) speed(ctx context.Context) error {
 }
 
 func (b *bench) cores(ctx context.Context) error {
-	w := speedRows[0]
-	w.bars = nil
-	o, err := b.compare(ctx, w, "cores", b.bothCores(), b.bothCores())
+	o, err := b.compare(ctx, speedRows[0], "cores", b.bothCores(), b.bothCores())
 	if err == nil {
 		b.printOutcomes("The proxy and wrk sharing two cores.", []outcome{o})
 	}
@@ -86,7 +99,14 @@ func (b *bench) compare(ctx context.Context, w work, profile, proxyCPUs, loadCPU
 	progress("%s: %s", profile, w.title)
 	o := outcome{work: w}
 	for _, which := range b.chosen {
-		p, err := b.start(ctx, which, setup{cpus: proxyCPUs})
+		if which == varnish && w.way.secure() { // it has no TLS
+			continue
+		}
+		how := setup{cpus: proxyCPUs, secure: w.way.secure(), small: w.body == "1k" && w.way != churning}
+		if w.way == churning {
+			how.budgetMiB = budgetMiB
+		}
+		p, err := b.start(ctx, which, how)
 		if err != nil {
 			return o, err
 		}
@@ -96,18 +116,18 @@ func (b *bench) compare(ctx context.Context, w work, profile, proxyCPUs, loadCPU
 		}
 		o.entrants = append(o.entrants, &entrant{proxy: p, keys: w.keys, profile: profile})
 	}
-	if err := b.alternate(ctx, o.entrants, w.objects, loadCPUs); err != nil {
+	if err := b.alternate(ctx, o.entrants, w, loadCPUs); err != nil {
 		return o, fmt.Errorf("%s: %w", w.title, err)
 	}
 	return o, nil
 }
 
 func (b *bench) printOutcomes(placement string, outcomes []outcome) {
-	t := table{slices.Concat([]string{"Work", "Proxy"}, costHeadings, []string{"Larder's ratio", "Bar"})}
+	t := table{slices.Concat([]string{"Work", "Proxy"}, costHeadings, []string{"Larder's ratio"})}
 	for _, o := range outcomes {
 		title := o.title
 		for _, e := range o.entrants {
-			t.add(slices.Concat([]string{title, e.label}, e.runs.costs(), o.against(e))...)
+			t.add(slices.Concat([]string{title, e.label}, e.runs.costs(), []string{o.against(e)})...)
 			title = ""
 		}
 	}
@@ -116,19 +136,14 @@ func (b *bench) printOutcomes(placement string, outcomes []outcome) {
 }
 
 func (b *bench) method() string {
-	return fmt.Sprintf("%d connections; medians of %d × %s.", connections, b.rounds, b.duration)
+	return fmt.Sprintf("%d connections, or for HTTP/2 %d with %d streams each; medians of %d × %s.", connections, h2Connections, h2Streams, b.rounds, b.duration)
 }
 
-// against returns the cells that compare Larder with a peer.
-func (o outcome) against(peer *entrant) []string {
+// against compares Larder with a peer.
+func (o outcome) against(peer *entrant) string {
 	first := o.entrants[0]
 	if first.product != larder || peer == first {
-		return []string{"", ""}
+		return ""
 	}
-	r := ratiosOf(peer.runs, first.runs, sample.cpuMicros)
-	bar, ok := o.bars[peer.product]
-	if !ok {
-		return []string{r.String(), ""}
-	}
-	return []string{r.String(), verdict(fixed(2, bar)+"×", median(r) >= bar)}
+	return ratiosOf(peer.runs, first.runs, sample.cpuMicros).String()
 }

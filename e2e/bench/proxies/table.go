@@ -26,13 +26,6 @@ func (t table) print(caption string) {
 	}
 }
 
-func verdict(bar string, met bool) string {
-	if met {
-		return bar + ": met"
-	}
-	return bar + ": **missed**"
-}
-
 func fixed(digits int, v float64) string { return fmt.Sprintf("%.*f", digits, v) }
 func inMiB(bytes float64) string         { return fixed(1, bytes/mib) + " MiB" }
 

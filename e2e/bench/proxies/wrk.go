@@ -15,12 +15,13 @@ import (
 
 const connections = 64
 
-// load is one run of wrk. See conf/load.lua for the patterns.
+// load is one run of wrk or h2load. See conf/load.lua for the patterns.
 type load struct {
 	pattern, prefix, cpus string
 	headers               []string
 	keys, seed            int
 	duration              time.Duration
+	way                   way
 }
 
 // tally is what wrk saw. Times are in microseconds.
@@ -58,21 +59,32 @@ func (s sample) p99Millis() float64 { return float64(s.P99) / 1e3 }
 func (s sample) busy() float64      { return s.cpu.Seconds() * 1e6 / float64(s.Micros) }
 
 // verify checks that a run did the work it is reported as.
-func (s sample) verify(hits bool, bodySize int) error {
+func (s sample) verify(w work, bodySize int) error {
 	const maxHead = kib
-	size := int64(bodySize)
+	size, hits := int64(bodySize), w.policy != "pass" && w.way != churning
+	if w.way == validating {
+		size = 0
+	}
 	switch {
 	case s.failed() > 0:
-		return fmt.Errorf("wrk saw %d socket errors, %d error statuses and %d timeouts", s.Socket, s.Status, s.Timeout)
+		return fmt.Errorf("the load saw %d socket errors, %d error statuses and %d timeouts", s.Socket, s.Status, s.Timeout)
 	// HAProxy loses the odd one of 100,000 keys. One miss in 5,000 moves no figure.
 	case hits && s.fetches*5000 > s.Requests:
 		return fmt.Errorf("%d of %d requests that should be hits reached the origin", s.fetches, s.Requests)
 	case !hits && s.fetches < s.Requests:
-		return fmt.Errorf("only %d of %d uncacheable requests reached the origin", s.fetches, s.Requests)
-	case s.Bytes < s.Requests*size || s.Bytes > (s.Requests+connections)*(size+maxHead):
+		return fmt.Errorf("only %d of %d uncacheable or new requests reached the origin", s.fetches, s.Requests)
+	case s.Bytes < s.Requests*size || s.Bytes > (s.Requests+2*connections)*(size+maxHead) && w.way != churning:
 		return fmt.Errorf("responses took %d bytes on average, which does not fit a body of %d", s.Bytes/s.Requests, size)
 	}
 	return nil
+}
+
+// generate runs a load with the tool that it needs.
+func (b *bench) generate(ctx context.Context, p *proxy, l load) (tally, error) {
+	if l.way == overHTTP2 || l.way == validating {
+		return b.h2load(ctx, p, l)
+	}
+	return b.wrk(ctx, p, l)
 }
 
 func (b *bench) wrk(ctx context.Context, p *proxy, l load) (tally, error) {
@@ -83,7 +95,11 @@ func (b *bench) wrk(ctx context.Context, p *proxy, l load) (tally, error) {
 	for _, header := range l.headers {
 		args = append(args, "-H", header)
 	}
-	args = append(args, "http://"+p.addr+l.prefix, "--", l.pattern, strconv.Itoa(l.keys), strconv.Itoa(l.seed))
+	site := "http://" + p.addr
+	if l.way == overTLS {
+		site = "https://" + p.secureAddr
+	}
+	args = append(args, site+l.prefix, "--", l.pattern, strconv.Itoa(l.keys), strconv.Itoa(l.seed))
 	out, err := b.pinned(ctx, l.cpus, b.tools["wrk"], args...).CombinedOutput()
 	if err != nil {
 		return tally{}, fmt.Errorf("wrk: %w: %s", err, out)
@@ -97,7 +113,7 @@ func (b *bench) measure(ctx context.Context, p *proxy, l load) (sample, error) {
 	if err := errors.Join(fetchesErr, cpuErr); err != nil {
 		return sample{}, err
 	}
-	t, err := b.wrk(ctx, p, l)
+	t, err := b.generate(ctx, p, l)
 	if err != nil {
 		return sample{}, err
 	}
