@@ -32,7 +32,7 @@ func (a *Address) UnmarshalText(text []byte) error {
 // listener's Accept fails only once it is closed, and waits out other errors,
 // such as running out of descriptors.
 func (a Address) Listen(setting string, log zerolog.Logger) (net.Listener, error) {
-	l, err := net.Listen("tcp", string(a)) //nolint:noctx // start-up
+	l, err := accept.Listen(string(a))
 	if err != nil {
 		if opErr, ok := errors.AsType[*net.OpError](err); ok {
 			err = opErr.Err

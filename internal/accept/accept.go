@@ -1,5 +1,5 @@
-// Package accept keeps a listener alive through errors that pass, such as
-// running out of descriptors.
+// Package accept opens listeners, and keeps them alive through errors that pass, such
+// as running out of descriptors.
 package accept
 
 import (
