@@ -63,3 +63,25 @@ func appendFolded(dst []byte, name string) []byte {
 	}
 	return dst
 }
+
+// Set is patterns that most texts are told from by their first byte.
+type Set struct {
+	patterns []string
+	starts   [256]bool
+}
+
+// NewSet returns the set of some patterns, none of which is empty.
+func NewSet(patterns []string) *Set {
+	s := &Set{patterns: patterns}
+	for _, pattern := range patterns {
+		for c := range s.starts {
+			s.starts[c] = s.starts[c] || pattern[0] == '*' || pattern[0] == byte(c)
+		}
+	}
+	return s
+}
+
+// Has reports whether text, which is not empty, matches a pattern. A nil set has none.
+func (s *Set) Has(text string) bool {
+	return s != nil && text != "" && s.starts[text[0]] && Any(s.patterns, text)
+}

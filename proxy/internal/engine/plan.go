@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/larder-cache/larder/internal/wildcard"
 	"github.com/larder-cache/larder/proxy/internal/esi"
 	"github.com/larder-cache/larder/proxy/internal/message"
 	"github.com/larder-cache/larder/proxy/internal/purge"
@@ -47,9 +48,9 @@ type Plan struct {
 
 	Audience    rfc9111.Audience
 	Carried     rfc9111.Carried
-	Analytics   []string // see store.VariantSelector
-	Conditional bool     // the request has validators or a range
-	CachedPost  bool     // it is a POST or QUERY under a rule that caches them
+	Analytics   *wildcard.Set // see store.VariantSelector
+	Conditional bool          // the request has validators or a range
+	CachedPost  bool          // it is a POST or QUERY under a rule that caches them
 	// TakesCoding means that the request is conditional, and that Larder would compress
 	// a stored text for it.
 	TakesCoding bool

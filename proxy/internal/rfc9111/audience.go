@@ -35,6 +35,9 @@ const CarriesCookie Carried = 1
 // APIKey returns the member of Carried for a request field, or zero unless it is one
 // of the usual ones for a token outside Authorization.
 func APIKey(f message.Field) Carried {
+	if first := f.Name[0] | 0x20; first != 'a' && first != 'x' {
+		return 0
+	}
 	for i, name := range apiKeyNames {
 		if f.Is(name) {
 			return CarriesCookie << (i + 1)

@@ -10,9 +10,9 @@ import (
 // IsAnalytics reports whether a cookie is one of those, given by patterns for their
 // names, that only scripts in the browser read. Some servers take a comma or a space for
 // the end of a cookie, and so a value that could hide another does not pass for one.
-func IsAnalytics(names []string, pair string) bool {
+func IsAnalytics(names *wildcard.Set, pair string) bool {
 	name, value, paired := strings.Cut(pair, "=")
-	if !paired || !wildcard.Any(names, name) {
+	if !paired || !names.Has(name) {
 		return false
 	}
 	for i := range len(pair) {

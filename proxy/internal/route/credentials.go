@@ -12,7 +12,7 @@ import (
 
 // rankCredentials sets the audience from what a fill would send. Analytics cookies
 // are not credentials, and nor is anything that is part of the key.
-func (r *Route) rankCredentials(analytics []string) {
+func (r *Route) rankCredentials(analytics *wildcard.Set) {
 	for _, f := range r.Header {
 		if key := rfc9111.APIKey(f); key != 0 && !r.rule.keysField(f.Name) {
 			r.Carried |= key
@@ -22,11 +22,11 @@ func (r *Route) rankCredentials(analytics []string) {
 	}
 	for pair := range r.Header.Cookies {
 		switch {
-		case nameOf(pair) == rfc9111.VariantCookie:
+		case strings.HasPrefix(pair, rfc9111.VariantCookie) && nameOf(pair) == rfc9111.VariantCookie:
 			r.variantCookie = true
 		case rfc9111.IsAnalytics(analytics, pair):
 			r.Analytics = analytics
-		case !r.rule.keysField("Cookie") && !r.rule.keysCookie(pair):
+		case r.rule == nil || !r.rule.keysField("Cookie") && !r.rule.keysCookie(pair):
 			r.Carried |= rfc9111.CarriesCookie
 		}
 	}

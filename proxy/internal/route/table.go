@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/larder-cache/larder/config"
+	"github.com/larder-cache/larder/internal/wildcard"
 	"github.com/larder-cache/larder/proxy/internal/engine"
 	"github.com/larder-cache/larder/proxy/internal/esi"
 	"github.com/larder-cache/larder/proxy/internal/message"
@@ -19,8 +20,8 @@ import (
 type Table struct {
 	name      string // of this process in Via
 	trusted   config.Networks
-	codings   []string // in which stored text is offered
-	analytics []string // patterns for the names of cookies that only scripts read
+	codings   []string      // in which stored text is offered
+	analytics *wildcard.Set // patterns for the names of cookies that only scripts read
 	rules     []*rule
 	fallback  destination // of requests that match no rule
 }
@@ -56,7 +57,7 @@ func (d *destination) origin(forged bool) engine.Origin {
 // NewTable resolves rules. name stands for this process in Via, and connect returns
 // the application at some addresses.
 func NewTable(cfg *config.Config, rules []config.Rule, name string, connect func(config.Upstreams) engine.Origin) *Table {
-	t := &Table{name: name, trusted: cfg.TrustedProxies, codings: cfg.Compress, analytics: cfg.AnalyticsCookies}
+	t := &Table{name: name, trusted: cfg.TrustedProxies, codings: cfg.Compress, analytics: wildcard.NewSet(cfg.AnalyticsCookies)}
 	lead := func(d *destination, addresses config.Upstreams) {
 		usual := forwarder{application: connect(addresses), via: "1.1 " + name, offersESI: d.esi != esi.Off, edit: d.requestEdit}
 		restating := usual

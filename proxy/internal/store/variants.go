@@ -4,6 +4,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/larder-cache/larder/internal/wildcard"
 	"github.com/larder-cache/larder/keying"
 	"github.com/larder-cache/larder/proxy/internal/message"
 	"github.com/larder-cache/larder/proxy/internal/rfc9111"
@@ -18,7 +19,7 @@ type VariantSelector struct {
 	Header message.Header
 	// Analytics, if Header has analytics cookies, is the patterns for their names.
 	// Such cookies select no variant.
-	Analytics []string
+	Analytics *wildcard.Set
 
 	scratch, cookies []byte
 }
