@@ -5,6 +5,7 @@ GOLANGCI_VERSION := v2.15.0
 GOLANGCI := $(TOOLS)/golangci-lint-$(GOLANGCI_VERSION)/golangci-lint
 HELM_VERSION := v4.3.2
 HELM := $(TOOLS)/helm-$(HELM_VERSION)/helm
+H2SPEC := $(TOOLS)/h2spec-v2.2.1/h2spec
 APIDIFF_VERSION := v0.0.0-20261121134650-e1094eeca1b5
 APIDIFF := $(TOOLS)/apidiff-$(APIDIFF_VERSION)/apidiff
 # The commit whose exported names and stored formats must keep working.
@@ -15,7 +16,7 @@ NEXT_VERSION := 16.5.2
 REACT_VERSION := 19.3.1
 NEXT := $(TOOLS)/next-$(NEXT_VERSION)/node_modules
 
-.PHONY: build test race lint compat conformance apps soak simulate bench pgo helm image-test
+.PHONY: build test race lint compat conformance apps soak simulate bench pgo helm h2spec image-test
 
 build:
 	CGO_ENABLED=0 go build -trimpath -o bin/larder .
@@ -61,17 +62,22 @@ bench: build
 
 pgo: build
 	rm -rf $(TOOLS)/profiles
-	cd e2e/bench && go run ./proxies -larder ../../bin/larder -proxies larder -only 1k,keys,pass -rounds 1 -duration 10s -profile $(TOOLS)/profiles speed
+	cd e2e/bench && go run ./proxies -larder ../../bin/larder -proxies larder -only 1k,keys,connect,h2-1k,pass,miss -rounds 1 -duration 6s -profile $(TOOLS)/profiles speed
 	go tool pprof -proto $(TOOLS)/profiles/*.pprof > default.pgo
 
-# The chart tests look for Helm on PATH, and then here.
+# The tests look for these on PATH, and then here.
 helm: $(HELM)
+h2spec: $(H2SPEC)
 
 image-test:
 	e2e/image/run
 
 $(HELM):
 	GOBIN=$(@D) go install helm.sh/helm/v4/cmd/helm@$(HELM_VERSION)
+
+# It has no go.mod, so e2e/h2spec pins what it needs.
+$(H2SPEC):
+	cd e2e/h2spec && go build -o $@ github.com/summerwind/h2spec/cmd/h2spec
 
 $(APIDIFF):
 	GOBIN=$(@D) go install golang.org/x/exp/cmd/apidiff@$(APIDIFF_VERSION)

@@ -8,7 +8,7 @@ import "github.com/rs/zerolog"
 
 // Config is every setting. Each variable's name is LARDER_ and its env tag.
 type Config struct {
-	Upstream Upstreams `env:"UPSTREAM" example:"http://127.0.0.1:3000" computed:"required" help:"The application: http://, https://, unix: or host:port. Several, separated by commas, are balanced."`
+	Upstream Upstreams `env:"UPSTREAM" example:"http://127.0.0.1:3000" computed:"required" help:"The application: http://, https://, h2c://, unix: or host:port. Several, separated by commas, are balanced."`
 	Listen   Address   `env:"LISTEN" envDefault:":8080" example:":8080" help:"Where clients connect."`
 	Admin    Admin
 

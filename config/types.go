@@ -129,7 +129,7 @@ func (n Networks) String() string {
 }
 
 // Upstreams is the addresses of one application. Each has the scheme http,
-// https or unix.
+// https, h2c or unix.
 type Upstreams []*url.URL
 
 // UnmarshalText implements encoding.TextUnmarshaler.
@@ -166,8 +166,8 @@ func parseUpstream(s string) (*url.URL, error) {
 	switch {
 	case err != nil || u.Hostname() == "" || bare && u.Port() == "":
 		return nil, errors.New("not a URL or host:port")
-	case u.Scheme != "http" && u.Scheme != "https":
-		return nil, errors.New("the scheme must be http, https or unix")
+	case u.Scheme != "http" && u.Scheme != "https" && u.Scheme != "h2c":
+		return nil, errors.New("the scheme must be http, https, h2c or unix")
 	case u.User != nil:
 		return nil, errors.New("credentials in the URL are not supported")
 	case u.Path != "" && u.Path != "/" || u.RawQuery != "" || u.Fragment != "":

@@ -2,7 +2,6 @@ package e2e
 
 import (
 	"bytes"
-	"cmp"
 	"encoding/json"
 	"os"
 	"os/exec"
@@ -54,24 +53,10 @@ func specOf[T any](t *testing.T, all objects, id string) (spec T) {
 	return spec
 }
 
-// helmPath looks on PATH, and then where the Makefile installs it.
-func helmPath(t *testing.T) string {
-	t.Helper()
-	if _, err := exec.LookPath("helm"); err != nil {
-		cache := cmp.Or(os.Getenv("XDG_CACHE_HOME"), filepath.Join(os.Getenv("HOME"), ".cache"))
-		found, _ := filepath.Glob(filepath.Join(cmp.Or(os.Getenv("TOOLS"), filepath.Join(cache, "larder")), "helm-*", "helm"))
-		if len(found) > 0 {
-			return found[len(found)-1]
-		}
-	}
-	return need(t, "helm", "make helm")
-}
-
-// tryHelm runs Helm with no repositories and no cluster. An error is its message.
 func tryHelm(t *testing.T, args ...string) (output string, ok bool) {
 	t.Helper()
 	var errs bytes.Buffer
-	cmd := exec.CommandContext(t.Context(), helmPath(t), args...)
+	cmd := exec.CommandContext(t.Context(), installedTool(t, "helm"), args...)
 	cmd.Env, cmd.Stderr = []string{"HOME=" + t.TempDir()}, &errs
 	out, err := cmd.Output()
 	if err != nil {
@@ -110,7 +95,7 @@ func exampleChart(t *testing.T) string {
 // tryAdmit puts YAML through the checks in the manifests directory.
 func tryAdmit(t *testing.T, yaml string) ([]byte, error) {
 	t.Helper()
-	helmPath(t) // whoever has no Helm is spared downloading Kubernetes too
+	installedTool(t, "helm") // whoever has no Helm is spared downloading Kubernetes too
 	var errs bytes.Buffer
 	cmd := exec.CommandContext(t.Context(), "go", "run", "-C", "manifests", ".")
 	cmd.Stdin, cmd.Stderr = strings.NewReader(yaml), &errs

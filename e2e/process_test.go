@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/json"
 	"flag"
@@ -243,6 +244,19 @@ func need(t *testing.T, tool, hint string) string {
 	}
 	t.Skipf("%s is missing; install it with: %s", tool, hint)
 	return ""
+}
+
+// installedTool is need for a tool that may also be where make has installed it.
+func installedTool(t *testing.T, tool string) string {
+	t.Helper()
+	if _, err := exec.LookPath(tool); err != nil {
+		cache := cmp.Or(os.Getenv("XDG_CACHE_HOME"), filepath.Join(os.Getenv("HOME"), ".cache"))
+		found, _ := filepath.Glob(filepath.Join(cmp.Or(os.Getenv("TOOLS"), filepath.Join(cache, "larder")), tool+"-*", tool))
+		if len(found) > 0 {
+			return found[len(found)-1]
+		}
+	}
+	return need(t, tool, "make "+tool)
 }
 
 // shell runs a command line and returns what it wrote to standard output.

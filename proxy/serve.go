@@ -29,7 +29,7 @@ type exchange struct {
 //	listen -> route -> engine -> respond -> observe
 //
 // Package listen has read the request, and calls this from serveRequest or, for
-// HTTP/2, serveStream. The record only looks on, and is written last.
+// HTTP/2, ServeStream. The record only looks on, and is written last.
 func (h handler) Serve(client listen.Client, req *message.Request) {
 	p, x := h.p, h.p.exchanges.Get().(*exchange)
 	defer p.recycle(x)

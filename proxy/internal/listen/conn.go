@@ -13,26 +13,28 @@ import (
 
 	"github.com/valyala/fasthttp"
 
+	"github.com/larder-cache/larder/proxy/internal/h2"
 	"github.com/larder-cache/larder/proxy/internal/message"
 	"github.com/larder-cache/larder/proxy/internal/socket"
 )
 
 // conn is a client's connection, and the Client of its HTTP/1 requests.
 type conn struct {
-	server *Server
-	raw    *socket.Conn
-	stream net.Conn // raw, or TLS over it
-	peer   netip.Addr
-	scheme string
-	shared message.Connection
+	server  *Server
+	raw     *socket.Conn
+	cork    socket.Cork             // over raw
+	stream  net.Conn                // raw, or TLS over cork
+	session atomic.Pointer[h2.Conn] // set if it speaks HTTP/2
+	peer    netip.Addr
+	scheme  string
+	shared  message.Connection
 
-	small, in *bufio.Reader // in is small, or a large reader over it
-	parsed    fasthttp.RequestHeader
-	fields    message.Header
-	req       message.Request
-	body      *requestBody
-	watcher   watcher
-	head      []byte // scratch
+	*parser               // nil unless it speaks HTTP/1, or may
+	in      *bufio.Reader // small, or a large reader over it
+	req     message.Request
+	body    *requestBody
+	watcher watcher
+	head    []byte // scratch
 
 	keepAlive bool
 	unread    bool // the client may still be sending
@@ -53,45 +55,75 @@ var longAgo = time.Unix(1, 0)
 
 func newConn(s *Server, netConn net.Conn, secure *tls.Config) *conn {
 	c := &conn{server: s, raw: socket.Wrap(netConn), scheme: "http"}
-	c.stream = c.raw
+	c.stream, c.cork.Conn = c.raw, c.raw
 	if secure != nil {
-		c.stream, c.scheme = tls.Server(c.raw, secure), "https"
+		c.stream, c.scheme = tls.Server(&c.cork, secure), "https"
 	}
 	if tcp, ok := netConn.RemoteAddr().(*net.TCPAddr); ok {
 		c.peer = tcp.AddrPort().Addr().Unmap().WithZone("")
 	}
-	c.parsed.DisableNormalizing()
 	return c
+}
+
+// parser is the buffers in which requests are read. They go from one connection to the next.
+type parser struct {
+	small  *bufio.Reader
+	parsed fasthttp.RequestHeader
+	fields message.Header
+}
+
+var parsers = sync.Pool{New: func() any {
+	p := &parser{small: bufio.NewReader(nil)}
+	p.parsed.DisableNormalizing()
+	return p
+}}
+
+// releaseParser gives the buffers back, unless a large head has made them grow.
+func (c *conn) releaseParser() {
+	if c.parser != nil && c.in == c.small {
+		c.small.Reset(nil)
+		parsers.Put(c.parser)
+	}
+	c.parser, c.in = nil, nil
 }
 
 // serve runs the connection, which is the nth open one.
 func (c *conn) serve(nth int64) {
-	defer c.close()
-	opts := &c.server.opts
-	if nth > int64(opts.MaxConnections) {
-		if c.scheme == "http" {
-			// An answer that comes before the request looks unsolicited to some clients.
-			_ = c.raw.SetReadDeadline(time.Now().Add(lingerPause))
-			_, _ = c.raw.Read(make([]byte, 1))
-			c.refuse(&refusal{http.StatusServiceUnavailable, "too many connections"})
-		}
+	switch opts := &c.server.opts; {
+	case nth > int64(opts.MaxConnections):
+		c.turnAway()
+	case c.scheme == "https" && !c.handshake():
+	case c.negotiatedHTTP2():
+		c.serveHTTP2()
 		return
-	}
-	if secure, ok := c.stream.(*tls.Conn); ok {
-		c.limitRead(opts.HeaderTimeout)
-		if secure.Handshake() != nil || !c.limitRead(0) { //nolint:noctx // the reaper bounds it
+	default:
+		c.parser = parsers.Get().(*parser)
+		c.small.Reset(c.stream)
+		c.in = c.small
+		more := c.await(opts.HeaderTimeout)
+		if more && c.startsHTTP2() && c.limitRead(0) {
+			c.serveHTTP2()
 			return
 		}
-		if secure.ConnectionState().NegotiatedProtocol == "h2" {
-			c.server.serveHTTP2(secure, c)
-			return
+		for more && c.serveRequest() {
+			more = c.await(opts.IdleTimeout)
 		}
 	}
-	c.small = bufio.NewReader(c.stream)
-	c.in = c.small
-	for wait := opts.HeaderTimeout; c.await(wait) && c.serveRequest(); {
-		wait = opts.IdleTimeout
+	c.close()
+}
+
+func (c *conn) turnAway() {
+	if c.scheme == "http" {
+		// An answer that comes before the request looks unsolicited to some clients.
+		_ = c.raw.SetReadDeadline(time.Now().Add(lingerPause))
+		_, _ = c.raw.Read(make([]byte, 1))
+		c.refuse(&refusal{http.StatusServiceUnavailable, "too many connections"})
 	}
+}
+
+func (c *conn) handshake() bool {
+	c.limitRead(c.server.opts.HeaderTimeout)
+	return c.stream.(*tls.Conn).Handshake() == nil && c.limitRead(0) //nolint:noctx // the reaper bounds it
 }
 
 // await waits for the first byte of a request.
@@ -135,7 +167,7 @@ func (c *conn) refuse(r *refusal) {
 	c.server.handler.Refuse(c, r.status, r.cause)
 }
 
-func (c *conn) answered() bool { return c.replied }
+func (c *conn) Answered() bool { return c.replied }
 
 // abort ends the connection so that what was sent does not look complete, not
 // even to a client for which only the close marks the end.
@@ -167,6 +199,7 @@ func (c *conn) close() {
 		}
 	}
 	_ = c.stream.Close()
+	c.releaseParser()
 }
 
 // after returns the server's clock at least wait from now, or zero for no wait.
@@ -191,6 +224,10 @@ func (c *conn) extendRead() {
 
 // expire is the reaper's visit.
 func (c *conn) expire(now, drainGrace int64) {
+	if session := c.session.Load(); session != nil {
+		session.Visit(time.Duration(now), drainGrace > 0)
+		return
+	}
 	c.watcher.visit(c)
 	if by := c.writeBy.Load(); by > 0 && now > by {
 		c.raw.Reset()

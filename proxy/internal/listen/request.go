@@ -56,7 +56,7 @@ func (c *conn) readRequest() *refusal {
 	}
 	if !c.parsed.IsHTTP11() {
 		if req.Version = "1.0"; string(c.parsed.Protocol()) != "HTTP/1.0" {
-			return &refusal{http.StatusHTTPVersionNotSupported, "only HTTP/1.0, HTTP/1.1, and HTTP/2 over TLS are spoken here"}
+			return &refusal{http.StatusHTTPVersionNotSupported, "only HTTP/1.0, HTTP/1.1 and HTTP/2 are spoken here"}
 		}
 	}
 	c.keepAlive = !c.parsed.ConnectionClose()

@@ -98,7 +98,7 @@ func TestRefusals(t *testing.T) {
 		status  int
 		cause   string
 	}{
-		"version":         {"GET / HTTP/2.0\r\nHost: a.test\r\n\r\n", 505, "only HTTP/1.0, HTTP/1.1, and HTTP/2 over TLS are spoken here"},
+		"version":         {"GET / HTTP/2.0\r\nHost: a.test\r\n\r\n", 505, "only HTTP/1.0, HTTP/1.1 and HTTP/2 are spoken here"},
 		"connect":         {"CONNECT a.test:443 HTTP/1.1\r\nHost: a.test\r\n\r\n", 405, "CONNECT is not supported: this is a reverse proxy"},
 		"fragment":        {get("/a#b"), 400, "the request target contains a fragment or a space"},
 		"other scheme":    {get("ftp://a.test/"), 400, "the request target is neither a path nor an http URL"},

@@ -1,6 +1,7 @@
 package listen
 
 import (
+	"cmp"
 	"errors"
 	"io"
 	"net/http"
@@ -16,6 +17,7 @@ const (
 	// A body up to copyBelow is cheaper to copy behind its head than to hand to
 	// the kernel as a second buffer.
 	copyBelow = 4 << 10
+	corkBelow = 32 << 10
 	// keptHead is the most scratch space for heads that a connection keeps.
 	keptHead = 2 << 10
 )
@@ -67,6 +69,9 @@ func (c *conn) Send(head message.Head, extra message.Header, content message.Con
 	buf := message.GetBuffer()
 	defer buf.Release()
 	out := c.endHead(extra.AppendTo(append(buf[:0], head.Text()...)))
+	if !c.keepAlive {
+		c.raw.Closing()
+	}
 	var offset, end int64
 	if c.req.Method != http.MethodHead {
 		end = content.Len()
@@ -97,8 +102,15 @@ func (c *conn) writeParts(parts [][]byte) error {
 	if c.scheme == "http" {
 		return c.raw.WriteParts(parts)
 	}
-	for _, part := range parts {
-		if _, err := c.stream.Write(part); err != nil {
+	// Records leave together, up to a chunk's worth: a slow client keeps the copy for long.
+	for len(parts) > 0 {
+		var err error
+		c.cork.Hold()
+		for held := 0; len(parts) > 0 && held < corkBelow && err == nil; parts = parts[1:] {
+			_, err = c.stream.Write(parts[0])
+			held += len(parts[0])
+		}
+		if err := cmp.Or(c.cork.Release(), err); err != nil {
 			return err
 		}
 	}

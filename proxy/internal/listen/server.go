@@ -19,6 +19,7 @@ import (
 
 	"github.com/rs/zerolog"
 
+	"github.com/larder-cache/larder/proxy/internal/h2"
 	"github.com/larder-cache/larder/proxy/internal/message"
 )
 
@@ -34,7 +35,8 @@ type Handler interface {
 // Send or Stream. Their extra is more fields. Those, and the head for Send, are lent
 // until they return. They leave out the body for HEAD.
 type Client interface {
-	// Context ends when the client has gone.
+	// Context ends when the client has gone. A handler calls it before it waits for
+	// anything: until then, the other streams of an HTTP/2 connection wait for it.
 	Context() context.Context
 	// Inform sends a 1xx response, if the client's protocol has them.
 	Inform(res *message.Response)
@@ -57,6 +59,7 @@ type Options struct {
 // Server serves any number of listeners.
 type Server struct {
 	opts    Options
+	http2   h2.Options
 	handler Handler
 
 	started time.Time
@@ -64,8 +67,6 @@ type Server struct {
 	grace   atomic.Int64 // once draining: how long an idle connection is left open
 	open    atomic.Int64
 	stop    context.CancelFunc
-
-	draining chan struct{} // closed when grace is first set
 
 	mu        sync.Mutex
 	listeners []net.Listener
@@ -84,7 +85,7 @@ const (
 func NewServer(handler Handler, opts Options) *Server {
 	ctx, stop := context.WithCancel(context.Background())
 	s := &Server{opts: opts, handler: handler, started: time.Now(), stop: stop, conns: map[*conn]struct{}{}}
-	s.draining = make(chan struct{})
+	s.http2 = h2.Options{HeaderTimeout: opts.HeaderTimeout, ClientTimeout: opts.ClientTimeout, IdleTimeout: opts.IdleTimeout, MaxHeader: maxHead}
 	go func() {
 		for tick := time.Tick(reapInterval); ctx.Err() == nil; <-tick {
 			s.reap()
@@ -137,11 +138,7 @@ func (s *Server) reap() {
 }
 
 // Drain keeps serving, but ends each connection after its next response.
-func (s *Server) Drain() {
-	if s.grace.CompareAndSwap(0, int64(drainGrace)) {
-		close(s.draining)
-	}
-}
+func (s *Server) Drain() { s.grace.CompareAndSwap(0, int64(drainGrace)) }
 
 // Draining reports whether Drain or Shutdown has been called.
 func (s *Server) Draining() bool { return s.grace.Load() != 0 }
@@ -170,7 +167,7 @@ func (s *Server) Shutdown(ctx context.Context) (broken int) {
 
 type trackedClient interface {
 	Client
-	answered() bool
+	Answered() bool
 }
 
 // dispatch runs the handler. A panic costs the one request: the client gets a
@@ -179,11 +176,11 @@ func (s *Server) dispatch(client trackedClient, req *message.Request) (ok bool) 
 	defer func() {
 		if value := recover(); value != nil {
 			s.opts.Log.Error().Interface("panic", value).Bytes("stack", debug.Stack()).Msg("a request panicked")
-			if ok = !client.answered(); ok {
+			if ok = !client.Answered(); ok {
 				s.handler.Refuse(client, http.StatusInternalServerError, "internal error")
 			}
 		}
 	}()
 	s.handler.Serve(client, req)
-	return client.answered()
+	return client.Answered()
 }

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"io"
 	"net"
+	"runtime"
 	"strings"
 	"syscall"
 	"testing"
@@ -139,7 +140,9 @@ func TestShutdownWaitsForAResponse(t *testing.T) {
 		res := a.open(t.Context(), "GET", "/", nil)
 		broken := make(chan int, 1)
 		go func() { broken <- s.Shutdown(t.Context()) }()
-		receive(t, s.draining)
+		for !s.Draining() {
+			runtime.Gosched()
+		}
 
 		_, err := io.WriteString(upstream, "hello")
 		must(t, errors.Join(err, upstream.Close()))

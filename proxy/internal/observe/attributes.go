@@ -51,12 +51,13 @@ func describeRequest(span trace.Span, req *message.Request) {
 
 // describeFetch is for the client span of a request that is sent to an address.
 func describeFetch(span trace.Span, address *url.URL, target string) {
-	origin := address.Scheme + "://" + address.Host
+	scheme := strings.Replace(address.Scheme, "h2c", "http", 1)
+	origin := scheme + "://" + address.Host
 	if address.Scheme == "unix" {
 		origin = "http://localhost"
 		span.SetAttributes(semconv.ServerAddress(address.Path))
 	} else {
-		describeServer(span, address.Scheme, address.Host)
+		describeServer(span, scheme, address.Host)
 	}
 	if target == "*" { // The URL of OPTIONS * has no path (RFC 9112 section 3.3).
 		target = ""

@@ -25,6 +25,8 @@ type direct struct {
 	parts    [MaxParts][]byte
 	left     [][]byte // what is still to be written of parts
 	writeErr error
+	flags    uintptr // for the write
+	once     bool    // the write does not wait
 }
 
 func (c *Conn) init() { c.onReadable, c.onWritable = c.tryRead, c.tryWrite }
@@ -74,6 +76,25 @@ func (c *Conn) Write(p []byte) (int, error) {
 	return len(p) - unwritten, err
 }
 
+// tryWriteOnce writes as much as the socket takes without waiting.
+func (c *Conn) tryWriteOnce(p []byte) (n int, err error) {
+	c.once = true
+	n, err = c.Write(p)
+	c.once = false
+	return n, err
+}
+
+// Closing says that the connection is closed right after the writes that follow. Their
+// last bytes then share a packet with its end.
+func (c *Conn) Closing() { c.flags = syscall.MSG_MORE }
+
+// LimitUnsent has the kernel take no more while it holds so many bytes that it has not
+// yet sent. Those that are on their way do not count.
+func (c *Conn) LimitUnsent(bytes int) {
+	const notSentLowWater = 25 // TCP_NOTSENT_LOWAT
+	_ = c.raw.Control(func(fd uintptr) { _ = syscall.SetsockoptInt(int(fd), syscall.IPPROTO_TCP, notSentLowWater, bytes) })
+}
+
 // WriteParts writes up to MaxParts buffers, in one system call if the socket has room.
 func (c *Conn) WriteParts(parts [][]byte) error {
 	_, err := c.write(copy(c.parts[:len(parts)], parts))
@@ -94,12 +115,12 @@ func (c *Conn) write(parts int) (unwritten int, err error) {
 
 func (c *Conn) tryWrite(fd uintptr) (done bool) {
 	for c.advance(0); len(c.left) > 0; {
-		switch n, errno := send(fd, c.left); errno {
+		switch n, errno := send(fd, c.left, c.flags|syscall.MSG_NOSIGNAL); errno {
 		case 0:
 			c.advance(n)
 		case syscall.EINTR:
 		case syscall.EAGAIN:
-			return false
+			return c.once
 		default:
 			c.writeErr = os.NewSyscallError("write", errno)
 			return true
@@ -118,9 +139,9 @@ func (c *Conn) advance(n int) {
 	}
 }
 
-func send(fd uintptr, parts [][]byte) (int, syscall.Errno) {
+func send(fd uintptr, parts [][]byte, flags uintptr) (int, syscall.Errno) {
 	if p := parts[0]; len(parts) == 1 {
-		n, _, errno := syscall.RawSyscall6(syscall.SYS_SENDTO, fd, uintptr(unsafe.Pointer(&p[0])), uintptr(len(p)), syscall.MSG_NOSIGNAL, 0, 0)
+		n, _, errno := syscall.RawSyscall6(syscall.SYS_SENDTO, fd, uintptr(unsafe.Pointer(&p[0])), uintptr(len(p)), flags, 0, 0)
 		return int(n), errno
 	}
 	var vector [MaxParts]syscall.Iovec
@@ -128,6 +149,6 @@ func send(fd uintptr, parts [][]byte) (int, syscall.Errno) {
 		vector[i] = syscall.Iovec{Base: unsafe.SliceData(p), Len: uint64(len(p))}
 	}
 	message := syscall.Msghdr{Iov: &vector[0], Iovlen: uint64(len(parts))}
-	n, _, errno := syscall.RawSyscall(syscall.SYS_SENDMSG, fd, uintptr(unsafe.Pointer(&message)), syscall.MSG_NOSIGNAL)
+	n, _, errno := syscall.RawSyscall(syscall.SYS_SENDMSG, fd, uintptr(unsafe.Pointer(&message)), flags)
 	return int(n), errno
 }

@@ -35,3 +35,12 @@ func (c *Conn) WriteParts(parts [][]byte) error {
 	clear(c.parts[:])
 	return err
 }
+
+// tryWriteOnce leaves all of p to a write that may wait.
+func (*Conn) tryWriteOnce([]byte) (int, error) { return 0, nil }
+
+// LimitUnsent does nothing here.
+func (*Conn) LimitUnsent(int) {}
+
+// Closing does nothing here.
+func (*Conn) Closing() {}

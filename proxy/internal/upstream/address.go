@@ -88,7 +88,7 @@ func (a *address) send(ctx context.Context, req *message.Request, inform message
 	if err != nil {
 		return nil, failure{err: err, unsent: true}
 	}
-	if speaksHTTP2(netConn) {
+	if a.speaksHTTP2(netConn, offer) {
 		return a.sendHTTP2(ctx, a.startHTTP2(netConn), req, host, inform)
 	}
 	c := newConn(a, netConn)

@@ -62,7 +62,7 @@ func (a *address) dialTCP(ctx context.Context) (net.Conn, error) {
 func (a *address) dialAny(ctx context.Context, ips []netip.Addr) (net.Conn, error) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	port := cmp.Or(a.url.Port(), a.url.Scheme)
+	port := cmp.Or(a.url.Port(), webScheme(a.url))
 	made, failed := make(chan net.Conn), make(chan error, len(ips))
 	for started, failures := 0, 0; ; {
 		var delay <-chan time.Time

@@ -11,6 +11,7 @@ import (
 	"net/http/httptrace"
 	"net/textproto"
 	"net/url"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"time"
@@ -30,9 +31,12 @@ const (
 	refusalPause = 10 * time.Millisecond
 )
 
-func speaksHTTP2(c net.Conn) bool {
-	secure, ok := c.(*tls.Conn)
-	return ok && secure.ConnectionState().NegotiatedProtocol == "h2"
+// speaksHTTP2 reports whether a new connection does, after it has made an offer.
+func (a *address) speaksHTTP2(c net.Conn, offer []string) bool {
+	if secure, ok := c.(*tls.Conn); ok {
+		return secure.ConnectionState().NegotiatedProtocol == "h2"
+	}
+	return a.url.Scheme == "h2c" && slices.Contains(offer, "h2")
 }
 
 // dialError marks a failure before anything was sent.
@@ -54,24 +58,26 @@ func (a *address) startHTTP2(first net.Conn) *http.Transport {
 		MaxResponseHeaderBytes: maxResponseHead,
 		// A small window per stream keeps a slow client's backlog upstream.
 		HTTP2: &http.HTTP2Config{SendPingTimeout: idleTimeout / 2, MaxReceiveBufferPerStream: 256 << 10},
-		DialTLSContext: func(ctx context.Context, _, _ string) (net.Conn, error) {
-			select {
-			case c := <-spare:
-				return c, nil
-			default:
-			}
-			c, err := a.dial(ctx, offerBoth)
-			if err != nil {
-				return nil, dialError{err}
-			}
-			if !speaksHTTP2(c) {
-				_ = c.Close()
-				return nil, errNotHTTP2
-			}
-			return c, nil
-		},
 	}
-	h2.Protocols.SetHTTP2(true)
+	dial := func(ctx context.Context, _, _ string) (net.Conn, error) {
+		select {
+		case c := <-spare:
+			return c, nil
+		default:
+		}
+		c, err := a.dial(ctx, offerBoth)
+		if err != nil {
+			return nil, dialError{err}
+		}
+		if !a.speaksHTTP2(c, offerBoth) {
+			_ = c.Close()
+			return nil, errNotHTTP2
+		}
+		return c, nil
+	}
+	h2.DialContext, h2.DialTLSContext = dial, dial
+	h2.Protocols.SetHTTP2(a.url.Scheme == "https")
+	h2.Protocols.SetUnencryptedHTTP2(a.url.Scheme == "h2c")
 	if !a.h2.CompareAndSwap(nil, h2) {
 		if current := a.h2.Load(); current != nil {
 			_ = first.Close()
@@ -151,7 +157,7 @@ func (a *address) openStream(ctx context.Context, h2 *http.Transport, req *messa
 		},
 	})
 	// The transport may still be writing the header after a cancelled RoundTrip.
-	out := http2Request(req.Clone(), a.url.Host, strings.Clone(host)).WithContext(ctx)
+	out := http2Request(req.Clone(), a.url, strings.Clone(host)).WithContext(ctx)
 	if body != nil {
 		out.Body = &http2Upload{body: body, trailer: out.Trailer}
 	}
@@ -184,10 +190,18 @@ func (a *address) openStream(ctx context.Context, h2 *http.Transport, req *messa
 	return res, failure{}
 }
 
-func http2Request(req *message.Request, address, host string) *http.Request {
+// webScheme is the scheme of the URLs at a TCP address.
+func webScheme(address *url.URL) string {
+	if address.Scheme == "h2c" {
+		return "http"
+	}
+	return address.Scheme
+}
+
+func http2Request(req *message.Request, address *url.URL, host string) *http.Request {
 	// Opaque keeps the target as it was sent. One that starts with two slashes
 	// would be read as a host, so it gets the real one in front.
-	target := &url.URL{Scheme: "https", Host: address, Opaque: req.Target}
+	target := &url.URL{Scheme: webScheme(address), Host: address.Host, Opaque: req.Target}
 	if strings.HasPrefix(req.Target, "//") {
 		target.Opaque = "//" + host + req.Target
 	}

@@ -25,7 +25,7 @@ import (
 
 // Options configures an Upstream.
 type Options struct {
-	Addresses      []*url.URL  // http, https or unix
+	Addresses      []*url.URL  // http, https, h2c or unix
 	TLS            *tls.Config // for https; nil trusts the system's roots
 	OwnHost        bool        // send the address's Host instead of the client's
 	Timeout        time.Duration
@@ -40,12 +40,12 @@ type Options struct {
 
 // Upstream is one application, at one or more addresses.
 type Upstream struct {
-	addresses []*address
-	limit     *Limit
-	timeout   time.Duration
-	secure    bool // an address has TLS, and so may speak HTTP/2
-	turn      atomic.Uint32
-	replayed  atomic.Int64 // bytes of bodies that are kept for sending again
+	addresses  []*address
+	limit      *Limit
+	timeout    time.Duration
+	mayBeHTTP2 bool // an address is h2c, or has TLS
+	turn       atomic.Uint32
+	replayed   atomic.Int64 // bytes of bodies that are kept for sending again
 
 	mu       sync.Mutex
 	privates map[*message.Connection]*private
@@ -62,7 +62,7 @@ func New(ctx context.Context, opts Options) *Upstream {
 	for _, target := range opts.Addresses {
 		a := newAddress(target, &opts)
 		u.addresses = append(u.addresses, a)
-		u.secure = u.secure || target.Scheme == "https"
+		u.mayBeHTTP2 = u.mayBeHTTP2 || target.Scheme == "https" || target.Scheme == "h2c"
 		go a.maintain(ctx)
 	}
 	return u
@@ -83,7 +83,7 @@ func (u *Upstream) doWithinLimit(ctx context.Context, req *message.Request, info
 	if err := u.limit.acquire(ctx, req); err != nil {
 		return nil, err
 	}
-	if req.Body != nil && u.secure {
+	if req.Body != nil && u.mayBeHTTP2 {
 		body, replayable := newReplay(req.Body, &u.replayed), *req
 		defer body.spend()
 		replayable.Body = body

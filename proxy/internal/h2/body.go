@@ -1,0 +1,143 @@
+package h2
+
+import (
+	"bytes"
+	"io"
+	"net/http"
+	"os"
+	"time"
+
+	"github.com/larder-cache/larder/proxy/internal/message"
+)
+
+// inflow is a window that Larder has given the client.
+type inflow struct {
+	size, left int
+	owed       int // what has been used up, and not yet given back
+}
+
+func newInflow(size int) inflow { return inflow{size: size, left: size} }
+
+func (f *inflow) take(n int) bool {
+	f.left -= n
+	return f.left >= 0
+}
+
+// giveBack lets the client send n bytes more. It tells the client once that is worth a
+// frame, or the client may be waiting for it.
+func (c *Conn) giveBack(id uint32, f *inflow, n int) {
+	if f.owed += n; f.owed > 0 && f.owed >= min(f.size/8, f.left) {
+		_ = c.framer.WriteWindowUpdate(id, uint32(f.owed))
+		f.left, f.owed = f.left+f.owed, 0
+	}
+}
+
+// requestBody is the content of a request. It may be read on any goroutine, and is
+// guarded by the connection's mu.
+type requestBody struct {
+	st       *Stream
+	inflow   inflow
+	buffer   bytes.Buffer
+	received int64
+	trailer  message.Header
+	expects  bool // the client waits for 100 Continue
+
+	err          error         // what Read returns once the buffer is empty
+	waitingSince time.Duration // zero unless a Read is waiting
+}
+
+func (b *requestBody) open(st *Stream) {
+	b.st, b.inflow, b.expects = st, newInflow(streamWindow), st.req.Header.Lists("Expect", "100-continue")
+	if st.req.Length != 0 {
+		st.req.Body = b
+	}
+}
+
+// add takes the data of a frame of the given size, and returns how much it keeps.
+func (b *requestBody) add(data []byte, size int) (kept int) {
+	if b.received += int64(len(data)); b.err == nil && len(data) > 0 {
+		kept, _ = b.buffer.Write(data)
+		b.st.conn.earn(1)
+		b.st.changed.Broadcast()
+	}
+	b.st.conn.giveBack(b.st.id, &b.inflow, size-kept)
+	return kept
+}
+
+// endRequest notes that the client has sent all of its request.
+func (st *Stream) endRequest(trailer message.Header) {
+	b := &st.body
+	st.gotEnd, b.trailer = true, trailer
+	switch {
+	case b.err != nil:
+	case b.received < st.req.Length:
+		st.malformed, b.err = true, io.ErrUnexpectedEOF
+	default:
+		b.err = io.EOF
+	}
+	if st.sentEnd {
+		delete(st.conn.streams, st.id)
+	}
+	st.changed.Broadcast()
+}
+
+func (b *requestBody) Read(p []byte) (n int, err error) {
+	st := b.st
+	c := st.conn
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if b.expects && !st.answered && st.err == nil {
+		b.expects = false
+		c.encoder.begin(http.StatusContinue)
+		c.writeBlock(st.id, false)
+		c.flush()
+	}
+	for b.buffer.Len() == 0 && b.err == nil && st.err == nil {
+		b.waitingSince = c.now + 1
+		st.changed.Wait()
+		b.waitingSince = 0
+	}
+	n, _ = b.buffer.Read(p)
+	c.giveBack(0, &c.inflow, n)
+	if !st.gotEnd && st.err == nil {
+		c.giveBack(st.id, &b.inflow, n)
+	}
+	switch {
+	case b.buffer.Len() > 0:
+	case b.err != nil:
+		err = b.err
+	default:
+		err = st.err
+	}
+	c.flush()
+	return n, err
+}
+
+// expire fails a Read that has waited for too long.
+func (b *requestBody) expire(before time.Duration) {
+	if b.waitingSince != 0 && b.waitingSince < before && b.err == nil {
+		b.err = os.ErrDeadlineExceeded
+		b.st.changed.Broadcast()
+	}
+}
+
+// discard drops what has arrived, and whatever is still to come.
+func (b *requestBody) discard() {
+	if b.st != nil {
+		b.st.conn.giveBack(0, &b.st.conn.inflow, b.buffer.Len())
+		b.buffer, b.err = bytes.Buffer{}, message.ErrClosed
+		b.st.changed.Broadcast()
+	}
+}
+
+func (b *requestBody) Close() error {
+	c := b.st.conn
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	b.discard()
+	c.flush()
+	return nil
+}
+
+func (*requestBody) Ready() bool               { return false }
+func (b *requestBody) Trailer() message.Header { return b.trailer }
