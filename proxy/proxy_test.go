@@ -10,6 +10,7 @@ import (
 	"net/http/httptest"
 	"runtime/debug"
 	"slices"
+	"strconv"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -19,6 +20,7 @@ import (
 
 	"github.com/larder-cache/larder/config"
 	"github.com/larder-cache/larder/proxy/internal/fleet"
+	"github.com/larder-cache/larder/proxy/internal/message"
 	"github.com/larder-cache/larder/proxy/internal/purge"
 	"github.com/larder-cache/larder/proxy/internal/store"
 )
@@ -118,6 +120,20 @@ func BenchmarkHit(b *testing.B) {
 	get := roundTripper(b, connect(b, 1<<10, func(*Proxy) {}), browserRequest, 1<<10)
 	for b.ReportAllocs(); b.Loop(); {
 		get()
+	}
+}
+
+// BenchmarkMiss is for what a miss allocates, without sockets.
+func BenchmarkMiss(b *testing.B) {
+	tr := &trace{sizes: map[string]int64{}}
+	p := tr.newProxy(b, 16<<20, 1<<20)
+	req := &message.Request{Method: "GET", Scheme: "http", Host: "a.test", Version: "1.1"}
+	b.ReportAllocs()
+	for i := 0; b.Loop(); i++ {
+		req.Target = "/" + strconv.Itoa(i)
+		clear(tr.sizes)
+		tr.sizes[req.Target] = 1 << 10
+		handler{p}.Serve(sink{}, req)
 	}
 }
 

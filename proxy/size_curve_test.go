@@ -68,17 +68,23 @@ func (sink) Stream(res *message.Response, _ message.Header) (int64, error) {
 	return io.Copy(io.Discard, res.Body)
 }
 
-// replay returns the hit ratio of a cache of some size, and its advice.
-func (tr *trace) replay(t *testing.T, budget, maxObject int64) (float64, Advice) {
+// newProxy returns one without ports, whose origin is the trace.
+func (tr *trace) newProxy(t testing.TB, budget, maxObject int64) *Proxy {
 	cfg, err := config.Load([]string{"LARDER_UPSTREAM=site.invalid:80"})
 	if err != nil {
 		t.Fatal(err)
 	}
 	cfg.CacheSize, cfg.MaxObjectSize = config.Size(budget), config.Size(maxObject)
 	p := newProxy(cfg, zerolog.Nop(), store.Options{})
-	defer p.Close()
 	p.rules.Store(route.NewTable(cfg, nil, p.name, func(config.Upstreams) engine.Origin { return tr }))
 	p.startEngine()
+	return p
+}
+
+// replay returns the hit ratio of a cache of some size, and its advice.
+func (tr *trace) replay(t *testing.T, budget, maxObject int64) (float64, Advice) {
+	p := tr.newProxy(t, budget, maxObject)
+	defer p.Close()
 	for _, target := range tr.targets {
 		handler{p}.Serve(sink{}, &message.Request{Method: "GET", Scheme: "http", Host: "a.test", Target: target, Version: "1.1"})
 	}
