@@ -214,6 +214,7 @@ func TestAmbiguousHTTP2Requests(t *testing.T) {
 		{name: "CRLF in a name", sent: get + "|x-a: 1\r\nx-b=2"},
 		{name: "CRLF in the path", sent: get + " HTTP/1.1\r\nHost: a\r\n\r\nGET /hidden"},
 		{name: "space in the path", sent: get + " HTTP/1.1", status: 400},
+		{name: "tab in the path", sent: get + "admin\t", status: 400},
 		{name: "space in the method", sent: ":method=GET /hidden|:authority=a|:path=/", status: 400},
 		{name: "a path in the authority", sent: ":method=GET|:authority=a/admin|:path=/", status: 400},
 		{name: "two paths", sent: get + "|:path=/admin/"},

@@ -31,6 +31,7 @@ func (p *Proxy) answerLocally(client listen.Client, r *route.Route) (result engi
 	}
 	plain := p.secure != nil && req.Scheme != "https"
 	if plain && p.acme != nil {
+		client.Context() // which says that this may wait, here for the disk
 		if res := p.acme.Challenge(req); res != nil {
 			return engine.Local(res, vocab.Challenge, r.Arrived), true
 		}

@@ -1,7 +1,6 @@
 package h2
 
 import (
-	"bytes"
 	"io"
 	"net/http"
 	"os"
@@ -37,7 +36,7 @@ func (c *Conn) giveBack(id uint32, f *inflow, n int) {
 type requestBody struct {
 	st       *Stream
 	inflow   inflow
-	buffer   bytes.Buffer
+	buffer   backlog
 	received int64
 	trailer  message.Header
 	expects  bool // the client waits for 100 Continue
@@ -56,7 +55,8 @@ func (b *requestBody) open(st *Stream) {
 // add takes the data of a frame of the given size, and returns how much it keeps.
 func (b *requestBody) add(data []byte, size int) (kept int) {
 	if b.received += int64(len(data)); b.err == nil && len(data) > 0 {
-		kept, _ = b.buffer.Write(data)
+		b.buffer.write(data)
+		kept = len(data)
 		b.st.conn.earn(1)
 		b.st.changed.Broadcast()
 	}
@@ -92,18 +92,18 @@ func (b *requestBody) Read(p []byte) (n int, err error) {
 		c.writeBlock(st.id, false)
 		c.flush()
 	}
-	for b.buffer.Len() == 0 && b.err == nil && st.err == nil {
+	for b.buffer.len == 0 && b.err == nil && st.err == nil {
 		b.waitingSince = c.now + 1
 		st.changed.Wait()
 		b.waitingSince = 0
 	}
-	n, _ = b.buffer.Read(p)
+	n = b.buffer.read(p)
 	c.giveBack(0, &c.inflow, n)
 	if !st.gotEnd && st.err == nil {
 		c.giveBack(st.id, &b.inflow, n)
 	}
 	switch {
-	case b.buffer.Len() > 0:
+	case b.buffer.len > 0:
 	case b.err != nil:
 		err = b.err
 	default:
@@ -113,19 +113,25 @@ func (b *requestBody) Read(p []byte) (n int, err error) {
 	return n, err
 }
 
-// expire fails a Read that has waited for too long.
+// expire fails a Read that has waited for too long. That is not the client's doing while
+// other uploads have all of the connection's window. Nor is it a stall where both sides
+// send when they have something to say, as in gRPC.
 func (b *requestBody) expire(before time.Duration) {
-	if b.waitingSince != 0 && b.waitingSince < before && b.err == nil {
+	switch st := b.st; {
+	case b.waitingSince == 0 || b.err != nil:
+	case st.conn.inflow.left == 0 || st.answered && st.req.Length == message.Unknown:
+		b.waitingSince = st.conn.now + 1
+	case b.waitingSince < before:
 		b.err = os.ErrDeadlineExceeded
-		b.st.changed.Broadcast()
+		st.changed.Broadcast()
 	}
 }
 
 // discard drops what has arrived, and whatever is still to come.
 func (b *requestBody) discard() {
 	if b.st != nil {
-		b.st.conn.giveBack(0, &b.st.conn.inflow, b.buffer.Len())
-		b.buffer, b.err = bytes.Buffer{}, message.ErrClosed
+		b.st.conn.giveBack(0, &b.st.conn.inflow, b.buffer.len)
+		b.buffer, b.err = backlog{}, message.ErrClosed
 		b.st.changed.Broadcast()
 	}
 }

@@ -96,6 +96,7 @@ type Conn struct {
 	ignored    []uint32 // streams that Larder has lately reset, whose frames may be on their way
 	inflow     inflow
 	credit     int // see maxCredit
+	resets     int // see maxResets
 	updatesDue int
 
 	outflow, streamOutflow int64 // the connection's window, and a new stream's
@@ -108,7 +109,7 @@ type Conn struct {
 func New(transport Transport, handler Handler, opts *Options, now time.Duration) *Conn {
 	c := &Conn{
 		transport: transport, handler: handler, opts: opts, in: bufio.NewReader(transport),
-		streams: map[uint32]*Stream{}, inflow: newInflow(connectionWindow), credit: maxCredit,
+		streams: map[uint32]*Stream{}, inflow: newInflow(connectionWindow), credit: maxCredit, resets: maxResets,
 		outflow: initialWindow, streamOutflow: initialWindow,
 	}
 	c.now, c.idleSince, c.water, c.room.L = now, now, highWater, &c.mu
@@ -116,7 +117,7 @@ func New(transport Transport, handler Handler, opts *Options, now time.Duration)
 	c.framer.SetMaxReadFrameSize(maxFrame)
 	c.framer.SetReuseFrames()
 	c.decoder = hpack.NewDecoder(tableSize, c.addField)
-	c.decoder.SetMaxStringLength(maxFrame * (1 + maxContinuations))
+	c.decoder.SetMaxStringLength(2 * opts.MaxHeader) // it keeps a buffer of this size
 	c.encoder.init()
 	return c
 }
@@ -179,6 +180,7 @@ func (c *Conn) run(st *Stream) {
 	case !st.gotEnd: // the response did not need the rest (RFC 9113 section 8.1)
 		c.reset(st, http2.ErrCodeNo)
 	}
+	delete(c.streams, st.id)
 	st.body.discard()
 	if st.cancel != nil {
 		st.cancel()

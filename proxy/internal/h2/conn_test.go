@@ -1,6 +1,7 @@
 package h2
 
 import (
+	"bytes"
 	"fmt"
 	"math/rand/v2"
 	"slices"
@@ -208,9 +209,94 @@ func TestFloodsEndTheConnection(t *testing.T) {
 				if frames := p.exchange(); !slices.ContainsFunc(frames, func(f string) bool { return strings.HasSuffix(f, "ENHANCE_YOUR_CALM") }) {
 					t.Errorf("%d frames, and no GOAWAY", len(frames))
 				}
+				_ = p.WriteRSTStream(1, http2.ErrCodeCancel)
+				p.pass(time.Second, false)
 				p.expectClosed(true)
 			})
 		})
+	}
+}
+
+func TestTooManyResetsLetOpenStreamsFinish(t *testing.T) {
+	connected(t, func(p *peer) {
+		p.post(1, "/echo")
+		id := uint32(3)
+		for ; id < 3+6*maxResets; id += 6 { // each hit pays for one reset, not two
+			p.get(id, "/1")
+			for _, abandoned := range []uint32{id + 2, id + 4} {
+				p.get(abandoned, "/wait")
+				_ = p.WriteRSTStream(abandoned, http2.ErrCodeCancel)
+			}
+			p.send()
+		}
+		p.expectLast("GOAWAY 3001 ENHANCE_YOUR_CALM")
+		_ = p.WriteData(1, true, []byte("abc"))
+		p.expect("DATA 1 3.")
+	})
+}
+
+func TestDeadlinesDuringAnOutageAreNoFlood(t *testing.T) {
+	connected(t, func(p *peer) {
+		for first := uint32(1); first < 8000; first += 400 {
+			for id := first; id < first+400; id += 2 {
+				p.get(id, "/wait")
+			}
+			p.pass(longWait, false)
+			for id := first; id < first+400; id += 2 {
+				_ = p.WriteRSTStream(id, http2.ErrCodeCancel)
+			}
+		}
+		p.expect("")
+	})
+}
+
+func TestAByteAtATimeKeepsNoResponseAlive(t *testing.T) {
+	for id, size := range map[uint32]uint32{1: 1, 0: maxWindow} {
+		connected(t, func(p *peer) {
+			p.get(1, "/100000")
+			for range 3 {
+				p.pass(timeout/4, false)
+				_ = p.WriteWindowUpdate(id, 1)
+				p.expectLast("DATA 1 1")
+			}
+			p.pass(timeout*3/4, false)
+			p.expect("RESET 1 CANCEL")
+		}, window(size))
+	}
+}
+
+func TestAnUploadIsNotBlamedForOthersOrForSilence(t *testing.T) {
+	connected(t, func(p *peer) {
+		p.post(1, "/echo") // both sides have begun, and neither has stated a length
+		p.expect("HEADERS 1 :status=200")
+		p.pass(3*timeout, false)
+		for id := uint32(3); id < 11; id += 2 {
+			p.post(id, "/wait")
+			for range streamWindow / maxFrame {
+				_ = p.WriteData(id, false, make([]byte, maxFrame))
+			}
+		}
+		p.post(11, "/echo", "content-length=1")
+		p.pass(3*timeout, false)
+		p.expect("HEADERS 11 :status=200")
+	})
+}
+
+func TestABacklogKeepsItsBytesAndNoMoreMemory(t *testing.T) {
+	random := rand.New(rand.NewPCG(1, 2))
+	var b backlog
+	var want bytes.Buffer
+	for range 2000 {
+		p := make([]byte, random.IntN(3*blockSize))
+		if random.IntN(2) == 0 {
+			for i := range p {
+				p[i] = byte(random.Uint32())
+			}
+			b.write(p)
+			want.Write(p)
+		} else if n := b.read(p); !bytes.Equal(p[:n], want.Next(len(p))) || len(b.blocks) > (want.Len()+blockSize-1)/blockSize+min(want.Len(), 1) {
+			t.Fatalf("read %d of %d bytes, and %d blocks hold %d", n, len(p), len(b.blocks), want.Len())
+		}
 	}
 }
 
@@ -253,7 +339,7 @@ func TestStalledStreamsAreGivenUp(t *testing.T) {
 	for want, begin := range map[string]func(p *peer){
 		"RESET 1 CANCEL":         func(p *peer) { _ = p.WriteSettings(window(0)); p.get(1, "/5") },
 		"RESET 3 CANCEL":         func(p *peer) { _ = p.WriteSettings(window(maxWindow)); p.get(3, "/100000") },
-		"RESET 5 INTERNAL_ERROR": func(p *peer) { p.post(5, "/echo") },
+		"RESET 5 INTERNAL_ERROR": func(p *peer) { p.post(5, "/echo", "content-length=1") },
 	} {
 		connected(t, func(p *peer) {
 			begin(p)

@@ -3,6 +3,7 @@ package h2
 import (
 	"errors"
 	"slices"
+	"time"
 
 	"golang.org/x/net/http2"
 )
@@ -19,10 +20,8 @@ const (
 const (
 	maxCredit       = 1000
 	creditPerSecond = 100
-	// A stream that is reset or refused may have started a fetch.
-	resetCost = 2
-	// A client may answer each frame of content with a ping, or a reset.
-	contentCredit = 3
+	// A client may answer each frame of content with a ping.
+	contentCredit = 2
 	// Window updates are free as far as the content that was sent calls for them. A client
 	// may send them long after, and one for each window and each small read.
 	bytesPerUpdate = 512
@@ -30,6 +29,26 @@ const (
 
 func (c *Conn) spend(cost int) { c.credit -= cost }
 func (c *Conn) earn(n int)     { c.credit = min(c.credit+n, maxCredit) }
+
+// Resets have an allowance of their own, because each may have started a fetch. It comes
+// back with time too, and with each response. Giving up on a stream that has been open
+// for longWait is no abuse.
+const (
+	maxResets = 500
+	longWait  = 500 * time.Millisecond
+)
+
+func (c *Conn) allowResets(n int) { c.resets = min(c.resets+n, maxResets) }
+
+// countReset stops taking new streams from a client that is over its allowance.
+func (c *Conn) countReset() {
+	if c.resets--; c.resets >= 0 {
+		return
+	}
+	if c.spend(1); c.stage < refusing {
+		c.goAway(http2.ErrCodeEnhanceYourCalm)
+	}
+}
 
 // readFrame reads and handles one frame. It returns the stream that this has opened, if any.
 func (c *Conn) readFrame() (opened *Stream, err error) {
@@ -94,10 +113,14 @@ func (c *Conn) handle(frame http2.Frame) error {
 		}
 		return c.handleWindowUpdate(f)
 	case *http2.RSTStreamFrame:
-		if c.spend(resetCost); c.isIdle(f.StreamID) {
+		if c.isIdle(f.StreamID) {
 			return errProtocol
 		}
-		if st := c.streams[f.StreamID]; st != nil {
+		st := c.streams[f.StreamID]
+		if st == nil || c.now-st.opened < longWait {
+			c.countReset()
+		}
+		if st != nil {
 			c.abandon(st, errStreamReset)
 		}
 	case *http2.SettingsFrame:
@@ -199,7 +222,7 @@ func (c *Conn) handleData(f *http2.DataFrame) error {
 
 // refuse resets a stream for the client's fault.
 func (c *Conn) refuse(id uint32, code http2.ErrCode) {
-	c.spend(resetCost)
+	c.countReset()
 	if st := c.streams[id]; st != nil {
 		c.reset(st, code)
 	} else {

@@ -33,6 +33,24 @@ type lifecycle struct {
 	lastServed uint32 // from refusing on
 }
 
+// starvation is how long a window has been found closed, since a frame's worth of content
+// last went through it. A client cannot keep a response alive by taking a byte at a time.
+type starvation struct {
+	waited time.Duration
+	sent   int64
+}
+
+func (s *starvation) add(d time.Duration) time.Duration {
+	s.waited += d
+	return s.waited
+}
+
+func (s *starvation) feed(bytes int64) {
+	if s.sent += bytes; s.sent >= maxFrame {
+		*s = starvation{}
+	}
+}
+
 // Visit moves the connection's clock on and enforces its timeouts, so that requests
 // need no timers. It is to be called several times a second, and does not wait.
 func (c *Conn) Visit(now time.Duration, draining bool) {
@@ -41,18 +59,21 @@ func (c *Conn) Visit(now time.Duration, draining bool) {
 	// Whatever has begun since the last visit is dated to that, so it is the one to go by.
 	last := c.now
 	c.now = now
-	c.earn(int(now/(time.Second/creditPerSecond) - last/(time.Second/creditPerSecond)))
+	regained := int(now/(time.Second/creditPerSecond) - last/(time.Second/creditPerSecond))
+	c.earn(regained)
+	c.allowResets(regained)
 	stalled := last - c.opts.ClientTimeout
 	if c.writing && c.writingSince < stalled {
 		c.transport.Reset()
 	}
 	for _, st := range c.streams {
 		st.body.expire(stalled)
-		if st.stalledSince != 0 && st.stalledSince < stalled {
+		if st.stalled && st.starvation.add(now-last) > c.opts.ClientTimeout {
 			c.reset(st, http2.ErrCodeCancel)
 		}
 	}
-	if c.outflow <= 0 && c.sentData < stalled {
+	if c.outflow <= 0 && len(c.senders) > 0 && c.starvation.add(now-last) > c.opts.ClientTimeout {
+		c.starvation = starvation{}
 		for _, st := range c.senders {
 			c.reset(st, http2.ErrCodeCancel)
 		}

@@ -32,8 +32,8 @@ type output struct {
 	// senders wait for the connection's window, and take a frame each in turn.
 	senders []*Stream
 	// crowded wait for the queue to shorten, likewise.
-	crowded  []*Stream
-	sentData time.Duration // when content was last queued
+	crowded    []*Stream
+	starvation starvation // of the senders
 }
 
 var queues = sync.Pool{New: func() any { return new([]byte) }}
@@ -76,7 +76,6 @@ func (c *Conn) writeData(id uint32, data []byte, ends bool) {
 		flags = http2.FlagDataEndStream
 	}
 	c.writeFrame(http2.FrameData, flags, id, data)
-	c.sentData = c.now
 	c.earn(contentCredit)
 	c.updatesDue += 2 + len(data)/bytesPerUpdate
 }
@@ -101,13 +100,10 @@ func (st *Stream) awaitTurn(content bool) error {
 	for st.err == nil {
 		switch {
 		case content && st.outflow <= 0:
-			st.stalledSince = c.now + 1
+			st.stalled = true
 			st.waitUntil(func() bool { return st.outflow > 0 })
-			st.stalledSince = 0
+			st.stalled = false
 		case content && (c.outflow <= 0 || len(c.senders) > 0):
-			if len(c.senders) == 0 {
-				c.sentData = c.now
-			}
 			st.waitInLine(&c.senders, func() bool { return c.outflow > 0 && c.queued() < c.water })
 			if st.outflow > 0 {
 				return st.err

@@ -182,7 +182,7 @@ func (c *Conn) handleBlock() (*Stream, error) {
 	c.lastID = b.id
 	switch {
 	case c.stage >= refusing:
-		c.spend(resetCost)
+		c.spend(1)
 	case b.malformed || !b.finishRequest(st):
 		c.refuse(b.id, http2.ErrCodeProtocol)
 	case len(c.streams) >= maxStreams || c.handlers >= maxHandlers:
@@ -192,7 +192,7 @@ func (c *Conn) handleBlock() (*Stream, error) {
 	default:
 		c.handlers++
 		st.id, st.outflow, st.gotEnd, st.malformed = b.id, c.streamOutflow, b.ends, st.problem == ConnectionField
-		st.head = st.req.Method == http.MethodHead
+		st.head, st.opened = st.req.Method == http.MethodHead, c.now
 		if !b.ends {
 			st.body.open(st)
 		}

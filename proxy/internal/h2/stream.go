@@ -41,8 +41,10 @@ type exchange struct {
 	outflow         int64
 	answered        bool
 	gotEnd, sentEnd bool
-	malformed       bool            // it ends in a reset, even after a response
-	stalledSince    time.Duration   // zero unless it waits for its own window
+	malformed       bool // it ends in a reset, even after a response
+	opened          time.Duration
+	stalled         bool // it waits for its own window
+	starvation      starvation
 	err             error           // set once it is over before its time
 	ctx             context.Context //nolint:containedctx // it is what Context returns
 	cancel          context.CancelFunc
@@ -207,6 +209,7 @@ func (st *Stream) ends(last bool) bool {
 	if !last || st.malformed {
 		return false
 	}
+	st.conn.allowResets(1)
 	if st.sentEnd = true; st.gotEnd && st.detached {
 		delete(st.conn.streams, st.id)
 	}
@@ -224,6 +227,8 @@ func (st *Stream) writeData(p []byte, last bool) error {
 		st.outflow, c.outflow = st.outflow-n, c.outflow-n
 		c.writeData(st.id, p[:n], st.ends(last && n == int64(len(p))))
 		p = p[n:]
+		st.starvation.feed(n)
+		c.starvation.feed(n)
 		if st.body.waitingSince != 0 { // a client that is taking its response has not stalled
 			st.body.waitingSince = c.now + 1
 		}

@@ -150,7 +150,7 @@ func normalise(req *message.Request) *refusal {
 		return malformed("the method is not valid")
 	case req.Method == http.MethodConnect:
 		return &refusal{http.StatusMethodNotAllowed, "CONNECT is not supported: this is a reverse proxy"}
-	case strings.IndexByte(req.Target, '#') >= 0 || strings.IndexByte(req.Target, ' ') >= 0:
+	case strings.IndexByte(req.Target, '#') >= 0 || strings.IndexByte(req.Target, ' ') >= 0 || strings.IndexByte(req.Target, '\t') >= 0:
 		return malformed("the request target contains a fragment or a space")
 	}
 	// An absolute target replaces Host (RFC 9112 section 3.2.2). It names a

@@ -49,7 +49,7 @@ func (r *Responder) assemble(client Client, plan *engine.Plan, result *engine.Re
 	case whole:
 		res.Body, res.Length = &pageReader{listed: pieces}, lengthOf(pieces)
 		if !a.combination.Personal() {
-			r.Compressor.compressAssembled(plan, &res)
+			r.Compressor.compressAssembled(client, plan, &res)
 		}
 	case plan.Request.Method == http.MethodHead:
 		res.Body, res.Length = nil, message.Unknown

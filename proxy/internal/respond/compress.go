@@ -55,7 +55,7 @@ func (c *Compressor) preferred(plan *engine.Plan) string {
 
 // compressAssembled compresses a page that has been assembled from the store alone, if
 // the client takes a coding. The result is not kept, as any fragment may change.
-func (c *Compressor) compressAssembled(plan *engine.Plan, res *message.Response) {
+func (c *Compressor) compressAssembled(client Client, plan *engine.Plan, res *message.Response) {
 	if len(c.codings) == 0 || !store.Compressible(res) {
 		return
 	}
@@ -66,6 +66,7 @@ func (c *Compressor) compressAssembled(plan *engine.Plan, res *message.Response)
 	if coding == "" {
 		return
 	}
+	client.Context() // which says that this may wait
 	content, err := c.encode(coding, res.Body)
 	if err != nil {
 		panic(err) // memory is read and written
