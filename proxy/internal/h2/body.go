@@ -4,6 +4,7 @@ import (
 	"io"
 	"net/http"
 	"os"
+	"strings"
 	"time"
 
 	"github.com/larder-cache/larder/proxy/internal/message"
@@ -40,6 +41,7 @@ type requestBody struct {
 	received int64
 	trailer  message.Header
 	expects  bool // the client waits for 100 Continue
+	call     bool // it is gRPC
 
 	err          error         // what Read returns once the buffer is empty
 	waitingSince time.Duration // zero unless a Read is waiting
@@ -47,6 +49,7 @@ type requestBody struct {
 
 func (b *requestBody) open(st *Stream) {
 	b.st, b.inflow, b.expects = st, newInflow(streamWindow), st.req.Header.Lists("Expect", "100-continue")
+	b.call = strings.HasPrefix(st.req.Header.Get("Content-Type"), "application/grpc")
 	if st.req.Length != 0 {
 		st.req.Body = b
 	}
@@ -114,12 +117,12 @@ func (b *requestBody) Read(p []byte) (n int, err error) {
 }
 
 // expire fails a Read that has waited for too long. That is not the client's doing while
-// other uploads have all of the connection's window. Nor is it a stall where both sides
-// send when they have something to say, as in gRPC.
+// other uploads have all of the connection's window. Nor is it a stall in a gRPC call that
+// has been accepted, where each side sends when it has something to say.
 func (b *requestBody) expire(before time.Duration) {
 	switch st := b.st; {
 	case b.waitingSince == 0 || b.err != nil:
-	case st.conn.inflow.left == 0 || st.answered && st.req.Length == message.Unknown:
+	case st.conn.inflow.left == 0 || st.answered && b.call:
 		b.waitingSince = st.conn.now + 1
 	case b.waitingSince < before:
 		b.err = os.ErrDeadlineExceeded

@@ -267,7 +267,7 @@ func TestAByteAtATimeKeepsNoResponseAlive(t *testing.T) {
 
 func TestAnUploadIsNotBlamedForOthersOrForSilence(t *testing.T) {
 	connected(t, func(p *peer) {
-		p.post(1, "/echo") // both sides have begun, and neither has stated a length
+		p.post(1, "/echo", "content-type=application/grpc")
 		p.expect("HEADERS 1 :status=200")
 		p.pass(3*timeout, false)
 		for id := uint32(3); id < 11; id += 2 {

@@ -157,11 +157,12 @@ func (st *Stream) joinCookies() {
 	for _, f := range st.fields {
 		if f.Name != "Cookie" {
 			kept = append(kept, f)
-		} else if len(st.text) > start {
-			st.text = append(append(st.text, "; "...), f.Value...)
-		} else {
-			st.text = append(st.text, f.Value...)
+			continue
 		}
+		if len(st.text) > start {
+			st.text = append(st.text, "; "...)
+		}
+		st.text = append(st.text, f.Value...)
 	}
 	clear(st.fields[len(kept):])
 	st.fields = append(kept, message.Field{Name: "Cookie", Value: message.Borrow(st.text[start:])})
