@@ -44,7 +44,7 @@ type site struct {
 	Listen, Origin      string
 	Workers, MiB        int
 	Secure, Certificate string // empty without TLS
-	Small               bool   // every body is
+	Small               bool   // see setup
 }
 
 // Root tells nginx to keep its workers as root, who alone can read Dir.
@@ -90,7 +90,7 @@ type setup struct {
 	budgetMiB int    // zero for Larder's default, and room to spare in a peer
 	pprof     bool
 	secure    bool // it listens with TLS too
-	small     bool // every body is of 1 KiB
+	small     bool // HAProxy does best with its default buffers
 }
 
 const roomyMiB = 512

@@ -102,7 +102,7 @@ func (b *bench) compare(ctx context.Context, w work, profile, proxyCPUs, loadCPU
 		if which == varnish && w.way.secure() { // it has no TLS
 			continue
 		}
-		how := setup{cpus: proxyCPUs, secure: w.way.secure(), small: w.body == "1k" && w.way != churning}
+		how := setup{cpus: proxyCPUs, secure: w.way.secure(), small: w.body == "1k" || w.way.secure()}
 		if w.way == churning {
 			how.budgetMiB = budgetMiB
 		}
