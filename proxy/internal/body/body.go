@@ -34,6 +34,14 @@ func (b *Body) At(offset int64) []byte {
 	return unsafe.Slice(unsafe.StringData(b.small), len(b.small))[offset:]
 }
 
+// FirstByte is the first byte of a body that is shorter than a chunk, and otherwise zero.
+func (b *Body) FirstByte() byte {
+	if b.small == "" {
+		return 0
+	}
+	return b.small[0]
+}
+
 // Chunks yields the content in order, under the same terms as At.
 func (b *Body) Chunks(yield func([]byte) bool) {
 	for offset := int64(0); offset < b.Len(); {

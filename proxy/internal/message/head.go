@@ -58,6 +58,14 @@ func (h Head) Text() string {
 	return h.packed[textAt:][:int(h.packed[0])<<16|int(h.packed[1])<<8|int(h.packed[2])]
 }
 
+// FirstByte is the first byte of the head's memory, or zero.
+func (h Head) FirstByte() byte {
+	if h.packed == "" {
+		return 0
+	}
+	return h.packed[0]
+}
+
 // Size is the number of bytes that the head occupies.
 func (h Head) Size() int { return len(h.packed) }
 

@@ -14,6 +14,9 @@ import (
 // are not credentials, and nor is anything that is part of the key.
 func (r *Route) rankCredentials(analytics *wildcard.Set) {
 	for _, f := range r.Header {
+		if !mayConcern(f) {
+			continue
+		}
 		if key := rfc9111.APIKey(f); key != 0 && !r.rule.keysField(f.Name) {
 			r.Carried |= key
 		} else if f.Is("Authorization") && !r.rule.keysField(f.Name) {

@@ -121,6 +121,7 @@ func (t *Table) inspect(r *Route, req *message.Request) {
 	kept := req.Header[:0]
 	for _, f := range req.Header {
 		switch {
+		case !mayConcern(f):
 		case isForwarding(f):
 			r.Relayed = r.Relayed || ShowsRelay(f)
 			if !t.trusts(req.Peer, f) {
@@ -146,6 +147,20 @@ func (t *Table) inspect(r *Route, req *message.Request) {
 		kept = append(kept, f)
 	}
 	req.Header = kept
+}
+
+// mayConcern rules out, at a glance, most of the fields that browsers send and that
+// inspect has no case for.
+func mayConcern(f message.Field) bool {
+	switch f.Name[0] | 0x20 {
+	case 'u', 'p':
+		return false
+	case 'a': // Accept and its like
+		return len(f.Name) > 1 && f.Name[1]|0x20 != 'c'
+	case 's': // Sec-*
+		return len(f.Name) > 1 && f.Name[1]|0x20 != 'e'
+	}
+	return true
 }
 
 // trailerFilter keeps out of a request's trailer the fields that Larder has

@@ -46,6 +46,7 @@ func (s *shard) bucket(hash uint64) **Object { return &s.buckets[hash&uint64(len
 // Store.mu or the shard's lock.
 func (d *directory) variants(dst []*Object, key string, hash uint64) []*Object {
 	for o := *d.shard(hash).bucket(hash); o != nil; o = o.next {
+		o.prefetch()
 		if o.Key == key {
 			dst = append(dst, o)
 		}

@@ -1,6 +1,7 @@
 package store
 
 import (
+	"runtime"
 	"sync/atomic"
 	"time"
 
@@ -121,6 +122,10 @@ func (o *Object) ParseMarkup() {
 		_ = document.Close()
 	}
 }
+
+// prefetch reads a byte of the head and of a small body, just before the key is compared.
+// In a large cache all three miss the processor's, and this way it waits for them together.
+func (o *Object) prefetch() { runtime.KeepAlive(o.Head.FirstByte() + o.Body.FirstByte()) }
 
 // Age is how old the response is at now.
 func (o *Object) Age(now time.Time) time.Duration {
