@@ -313,3 +313,13 @@ func TestMarkupStaysHiddenFromSeveralRangesAndAfterA304(t *testing.T) {
 	l.get("/").is(200, "MISS", "part")
 	l.get("/").is(200, "HIT", "part")
 }
+
+func TestReplicasShareAPageAndItsFragments(t *testing.T) {
+	p := setupPair(t, documents(map[string][]string{
+		"/": {include("/part"), forAnyone, hasESI}, "/part": {"part", forAnyone},
+	}, notFound), "ESI=true")
+	p.a.get("/", site).is(200, "MISS", "part")
+	p.redis.awaitKeys(entryKeys, 2)
+	p.b.get("/", site).is(200, "HIT", "part").because("fleet")
+	p.expectRequests(2)
+}
