@@ -84,9 +84,9 @@ func (c *curve) observe(plan *engine.Plan, result *engine.Result, bytes int64) {
 		case o == nil:
 			return bytes
 		case result.Response != nil: // o is without its body
-			return o.Charge() + max(bytes, result.Response.Length)
+			return o.Cost() + max(bytes, result.Response.Length)
 		}
-		return o.Charge()
+		return o.Cost()
 	})
 }
 

@@ -89,7 +89,7 @@ func checkBooks(t *testing.T, s *Store, reading []*Object) {
 			if o.inCrowd() {
 				hostPostings += len(hosts)
 			}
-			if charged += o.Charge(); o.Kind != Marker {
+			if charged += o.charge(); o.Kind != Marker {
 				entries++
 			}
 			if o.Body.Len() > 0 {

@@ -15,7 +15,7 @@ func (s *Store) Admission(o *Object) body.Admission {
 		s.mu.Lock()
 		defer s.mu.Unlock()
 		p := s.partition(o)
-		admitted := p.policy.Admits(p.idOf(o), o.Charge()+size)
+		admitted := p.policy.Admits(p.idOf(o), o.charge()+size)
 		if !admitted { // it will not come to Put, which counts it otherwise
 			p.countNewVary(o, p.variants(nil, o.Key, p.hash(o.Key)))
 		}

@@ -31,10 +31,13 @@ func (o *Object) Size() int64 {
 	return size
 }
 
-// Charge is what the object costs the budget while it is stored.
-func (o *Object) Charge() int64 {
-	return o.Size() + body.Allocated(len(o.Key)) + cachecore.EntryOverhead + bucketSize + orderSize + o.targetSize()
+// Cost is what the object would cost the budget if no other had its target.
+func (o *Object) Cost() int64 {
+	return o.Size() + body.Allocated(len(o.Key)) + cachecore.EntryOverhead + bucketSize + orderSize + termSize
 }
+
+// charge is what the object costs the budget while it is stored. The caller holds Store.mu.
+func (o *Object) charge() int64 { return o.Cost() - termSize + o.targetSize() }
 
 // targetSize is the memory that the object's places in the index of targets take.
 func (o *Object) targetSize() int64 {

@@ -211,7 +211,7 @@ func (snap *Snapshot) Objects(s *Store) iter.Seq[*Object] {
 // newer response under its key, nor the hotter ones that were loaded before it.
 func (s *Store) Restore(o *Object, since purge.Position) bool {
 	others := s.bytes() + s.memory.InFlight() - o.Body.InFlight()
-	return others+o.Charge() <= s.opts.Budget && s.unlessPurged(o, since, func() vocab.Reason {
+	return others+o.charge() <= s.opts.Budget && s.unlessPurged(o, since, func() vocab.Reason {
 		variants := s.good.variants(nil, o.Key, s.good.hash(o.Key))
 		var newer *Object // a snapshot is in order of worth, and variants are in order of age
 		for _, other := range variants {

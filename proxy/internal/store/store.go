@@ -185,7 +185,7 @@ func (s *Store) insert(o, behind *Object) bool {
 	}
 	s.link(o, behind)
 	s.balance() // a body that was in flight is about to be charged as stored
-	stored := p.policy.Set(p.idOf(o), o, o.Charge(), left)
+	stored := p.policy.Set(p.idOf(o), o, o.charge(), left)
 	if !stored {
 		s.unlink(o)
 	}
