@@ -7,13 +7,13 @@ import (
 	"github.com/larder-cache/larder/internal/wildcard"
 )
 
-// TrackingParameters are added to links by advertisers and mailing lists, for scripts
+// trackingParameters are added to links by advertisers and mailing lists, for scripts
 // in the browser to read.
-var TrackingParameters = []string{
+var trackingParameters = []string{
 	"utm_*", "gclid", "gbraid", "wbraid", "gad_source", "dclid", "fbclid", "msclkid", "ttclid", "twclid", "mc_cid", "mc_eid", "_gl", "srsltid",
 }
 
-func isTracking(name string) bool { return wildcard.Any(TrackingParameters, name) }
+func isTracking(name string) bool { return wildcard.Any(trackingParameters, name) }
 
 // versionParameters tell apart the versions or forms of a resource, which may often be the same.
 var versionParameters = []string{"_rsc", "_hash", "dpl", "v", "ver", "version", "rev"}

@@ -78,7 +78,7 @@ func (e *Engine) fetchAsSent(ctx context.Context, plan *Plan, req *message.Reque
 	if plan.ESI.MayHide(got.Response) && req.Body == nil {
 		got.Close()
 		whole := *req
-		whole.Header = slices.DeleteFunc(slices.Clone(req.Header), rfc9111.IsCondition)
+		whole.Header = rfc9111.WithoutConditions(req.Header)
 		got = e.fetch(ctx, plan, &whole, inform)
 	}
 	// Larder's own error in place of a response is the same for any request.

@@ -83,7 +83,7 @@ func (got *fetched) variant(selector *store.VariantSelector) *store.Object {
 // varyOf returns the canonical Vary by which a response is stored. An upstream that
 // compresses without saying so in Vary still does it only for clients that ask.
 func varyOf(h message.Header) string {
-	if coding := h.Get("Content-Encoding"); coding != "" && !strings.EqualFold(coding, "identity") {
+	if message.IsEncoded(h.Get("Content-Encoding")) {
 		return keying.Vary(h.Joined("Vary") + ",accept-encoding")
 	}
 	return keying.Vary(h.Joined("Vary"))

@@ -109,7 +109,7 @@ func (p *Plan) wholeRequest() *message.Request {
 	req := *p.Request
 	req.Target, req.Header = p.Target, p.Header
 	if p.Conditional {
-		req.Header = slices.DeleteFunc(slices.Clone(p.Header), rfc9111.IsCondition)
+		req.Header = rfc9111.WithoutConditions(p.Header)
 	}
 	if req.Method == http.MethodHead {
 		req.Method = http.MethodGet

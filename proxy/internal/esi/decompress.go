@@ -25,14 +25,11 @@ var decompressors = map[string]func(io.Reader) (io.Reader, error){
 	},
 }
 
-// Compressed reports whether content with this Content-Encoding needs Decompress.
-func Compressed(coding string) bool { return coding != "" && !strings.EqualFold(coding, "identity") }
-
 // Decompress undoes a response's Content-Encoding as its body is read. Its ETag
 // becomes weak, since that was given to other bytes.
 func Decompress(res *message.Response) error {
 	coding := strings.ToLower(res.Header.Joined("Content-Encoding"))
-	if !Compressed(coding) {
+	if !message.IsEncoded(coding) {
 		return nil
 	}
 	open, known := decompressors[strings.TrimPrefix(coding, "x-")]

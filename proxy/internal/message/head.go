@@ -47,9 +47,6 @@ func pack(empty []byte, res *Response) []byte {
 	return b
 }
 
-// Clone returns a head with text of its own.
-func (h Head) Clone() Head { return Head{strings.Clone(h.packed)} }
-
 // Text is the head as HTTP/1.1 sends it, without the closing blank line.
 func (h Head) Text() string {
 	if h.packed == "" {

@@ -148,6 +148,9 @@ func (h Header) WithWeakETag() Header {
 	return h
 }
 
+// IsEncoded reports whether a Content-Encoding has changed the content's bytes.
+func IsEncoded(coding string) bool { return coding != "" && !strings.EqualFold(coding, "identity") }
+
 // MediaType returns the Content-Type in lower case, without parameters.
 func (h Header) MediaType() string {
 	mediaType, _, _ := strings.Cut(h.Get("Content-Type"), ";")

@@ -68,7 +68,7 @@ func closeBody(body io.Closer) { _ = body.Close() }
 // alone, and returns its header in that form.
 func (a *assembly) combine(plan *engine.Plan, h message.Header, age time.Duration) message.Header {
 	if edit := plan.ResponseEdit; edit != nil {
-		h = append(edit.AppendKept(nil, h), edit.Set...)
+		h = edit.AppendEdited(nil, h)
 	}
 	a.combination.Add(h, age, a.now)
 	a.combination.AddVary(plan.KeyedFields...)

@@ -59,7 +59,7 @@ func (e *editor) edit(extra message.Header) {
 	e.extra = append(e.extra[:0], extra...)
 	if edit := e.plan.ResponseEdit; edit != nil {
 		if e.extra = edit.AppendKept(e.extra[:0], e.extra); !e.edited {
-			e.res.Header = append(edit.AppendKept(h[:0], h), edit.Set...)
+			e.res.Header = edit.AppendEdited(h[:0], h)
 		}
 	}
 }

@@ -140,7 +140,7 @@ func (a *assembly) appendInclude(pieces []piece, include *esi.Include, at place,
 	} else {
 		err = a.try(nil, in, func(plan *engine.Plan, result *engine.Result) (int64, error) {
 			o := result.Object
-			if esi.Compressed(o.Head.Get("Content-Encoding")) {
+			if message.IsEncoded(o.Head.Get("Content-Encoding")) {
 				return 0, ErrNotStored
 			}
 			if note != nil {

@@ -84,7 +84,7 @@ func (a *assembly) fetch(out chan<- piece, in *inclusion) {
 		switch o := result.Object; {
 		case result.Response != nil:
 			res = *result.Response
-		case !esi.Compressed(o.Head.Get("Content-Encoding")):
+		case !message.IsEncoded(o.Head.Get("Content-Encoding")):
 			a.send(out, slices.Values(a.appendStored(nil, o, at, nil)))
 			return o.Body.Len(), nil
 		default:

@@ -21,6 +21,11 @@ func IsCondition(f message.Field) bool {
 	return false
 }
 
+// WithoutConditions returns a copy of a request's header that asks for the whole response.
+func WithoutConditions(h message.Header) message.Header {
+	return slices.DeleteFunc(slices.Clone(h), IsCondition)
+}
+
 // Validators returns the request fields that revalidate a stored response.
 func Validators(stored message.Header) message.Header {
 	var h message.Header

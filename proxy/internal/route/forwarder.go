@@ -69,7 +69,7 @@ func (f *forwarder) Do(ctx context.Context, req *message.Request, inform message
 		out.extend(esi.CapabilityField, esi.Capability)
 	}
 	if f.edit != nil {
-		out.Header = append(f.edit.AppendKept(out.Header[:0], out.Header), f.edit.Set...)
+		out.Header = f.edit.AppendEdited(out.Header[:0], out.Header)
 	}
 	return f.application.Do(ctx, &out.Request, inform)
 }
