@@ -13,6 +13,9 @@ type Group[K comparable, S any] struct {
 	// OnPanic, if set, is told of a run that panicked or called runtime.Goexit.
 	// It runs on the flight's goroutine, before Wait returns.
 	OnPanic func(*PanicError)
+	// OnEnd, if set, is given the state of each run that has ended, once no Join can
+	// find it any more. It runs on the flight's goroutine, before Wait returns.
+	OnEnd func(S)
 
 	mu      sync.Mutex // guards flights
 	flights map[K]*Flight[S]
@@ -22,7 +25,9 @@ type Group[K comparable, S any] struct {
 type Flight[S any] struct {
 	state S
 	err   error // set before done is closed
-	done  chan struct{}
+
+	mu   sync.Mutex    // guards done
+	done chan struct{} // nil until a caller waits or the run ends, as many flights have no Wait
 }
 
 // A PanicError is the error of a run that panicked or called runtime.Goexit.
@@ -52,7 +57,7 @@ func (g *Group[K, S]) Join(key K, joinable func(S) bool, start func() S, run fun
 	if f = g.flights[key]; f != nil && (joinable == nil || joinable(f.state)) {
 		return f, false
 	}
-	f = &Flight[S]{state: start(), done: make(chan struct{})}
+	f = &Flight[S]{state: start()}
 	if g.flights == nil {
 		g.flights = make(map[K]*Flight[S])
 	}
@@ -62,10 +67,13 @@ func (g *Group[K, S]) Join(key K, joinable func(S) bool, start func() S, run fun
 }
 
 func (g *Group[K, S]) execute(key K, f *Flight[S], run func(S) error) {
-	defer close(f.done)
+	defer f.end()
 	returned := false
 	defer func() {
 		g.forget(key, f)
+		if g.OnEnd != nil {
+			defer g.OnEnd(f.state)
+		}
 		if returned {
 			return
 		}
@@ -88,6 +96,23 @@ func (g *Group[K, S]) forget(key K, f *Flight[S]) {
 	}
 }
 
+// ended stands for the done of a flight that nobody was waiting for.
+var ended = func() chan struct{} {
+	c := make(chan struct{})
+	close(c)
+	return c
+}()
+
+func (f *Flight[S]) end() {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.done == nil {
+		f.done = ended
+	} else {
+		close(f.done)
+	}
+}
+
 // State returns what start made. Until Wait has returned the run's result, the
 // run may be using it.
 func (f *Flight[S]) State() S { return f.state }
@@ -95,11 +120,17 @@ func (f *Flight[S]) State() S { return f.state }
 // Wait returns the run's error, a *PanicError if the run did not return, or
 // ctx's error if ctx ends first. Leaving does not affect the flight.
 func (f *Flight[S]) Wait(ctx context.Context) error {
+	f.mu.Lock()
+	if f.done == nil {
+		f.done = make(chan struct{})
+	}
+	done := f.done
+	f.mu.Unlock()
 	select {
-	case <-f.done:
+	case <-done:
 	case <-ctx.Done():
 		select {
-		case <-f.done:
+		case <-done:
 		default:
 			return ctx.Err()
 		}

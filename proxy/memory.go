@@ -1,24 +1,37 @@
 package proxy
 
 import (
+	"math"
 	"os"
 	"runtime/debug"
 	"runtime/metrics"
+	"sync"
 	"time"
 )
 
 const (
-	// The collector may fill the budget and a fifth more, plus heapBase.
-	heapBase = 8 << 20
+	// The cache and the collector's garbage may fill the budget and this part of it more,
+	// plus heapBase.
+	headroomShare = 20
+	heapBase      = 8 << 20
 	// minHeadroom keeps a small heap from being collected all the time.
 	minHeadroom = 16 << 20
 	// codeSize is the resident part of the binary, which Go's limit does not count.
 	codeSize = 16 << 20
 )
 
-// governMemory sets Go's memory limit, unless the operator has.
+// operatorsLimit is GOMEMLIMIT, or math.MaxInt64.
+var operatorsLimit = sync.OnceValue(func() int64 {
+	if os.Getenv("GOMEMLIMIT") == "" {
+		return math.MaxInt64
+	}
+	return debug.SetMemoryLimit(-1)
+})
+
+// governMemory keeps Go's memory limit at what the bodies and heads, which lie outside
+// its heap, leave of the limit for the process.
 func (p *Proxy) governMemory() {
-	if os.Getenv("GOMEMLIMIT") != "" {
+	if os.Getenv("GOMEMLIMIT") == "off" {
 		return
 	}
 	samples := []metrics.Sample{
@@ -30,10 +43,14 @@ func (p *Proxy) governMemory() {
 	var percent int
 	for tick := time.Tick(200 * time.Millisecond); p.life.Err() == nil; <-tick {
 		metrics.Read(samples)
-		live := read(0)
-		needed := live + read(1) - read(2) - read(3) - read(4) // with stacks and the runtime's own
+		live, outside := read(0), p.store.Memory().Resident()
+		needed := outside + live + read(1) - read(2) - read(3) - read(4) // with stacks and the runtime's own
+		total := operatorsLimit()
+		if total == math.MaxInt64 {
+			total = memoryLimit(int64(p.cfg.CacheSize), int64(p.cfg.MemoryLimit), needed)
+		}
 		// Each setting stops the world for a moment, so small changes are skipped.
-		if next := memoryLimit(int64(p.cfg.CacheSize), int64(p.cfg.MemoryLimit), needed) &^ (1<<20 - 1); next != limit {
+		if next := max(total-outside, heapBase) &^ (1<<20 - 1); next != limit {
 			limit = next
 			debug.SetMemoryLimit(limit)
 		}
@@ -49,7 +66,7 @@ func (p *Proxy) governMemory() {
 // would keep the collector running without end. It stays within the container,
 // if there is one, for as long as that leaves the collector any room.
 func memoryLimit(budget, container, needed int64) int64 {
-	limit := max(budget+budget/5+heapBase, needed+max(needed/12, minHeadroom/2))
+	limit := max(budget+budget/headroomShare+heapBase, needed+max(needed/32, minHeadroom/2))
 	if container > 0 {
 		limit = min(limit, max(container-codeSize, needed+needed/32))
 	}

@@ -7,10 +7,10 @@ func TestMemoryLimit(t *testing.T) {
 		name                             string
 		budget, container, needed, limit int64 // in MiB
 	}{
-		{"follows the budget", 250, 0, 100, 308},
-		{"stays above what connections need", 250, 0, 600, 650},
+		{"follows the budget", 250, 0, 100, 270},
+		{"stays above what connections need", 250, 0, 600, 618},
 		{"leaves a small heap some room", 5, 0, 20, 28},
-		{"stays within the container", 250, 640, 600, 624},
+		{"stays within the container", 1000, 640, 600, 624},
 		{"but never below what is needed", 250, 640, 640, 660},
 	} {
 		if got := memoryLimit(tc.budget<<20, tc.container<<20, tc.needed<<20) >> 20; got != tc.limit {

@@ -8,9 +8,6 @@ import (
 	"net"
 	"net/http"
 	"net/http/httptest"
-	"runtime/debug"
-	"slices"
-	"strconv"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -20,7 +17,6 @@ import (
 
 	"github.com/larder-cache/larder/config"
 	"github.com/larder-cache/larder/proxy/internal/fleet"
-	"github.com/larder-cache/larder/proxy/internal/message"
 	"github.com/larder-cache/larder/proxy/internal/purge"
 	"github.com/larder-cache/larder/proxy/internal/store"
 )
@@ -37,11 +33,15 @@ func connect(t testing.TB, size int, prepare func(*Proxy)) net.Conn {
 		http.ServeContent(w, r, "", time.Time{}, strings.NewReader(strings.Repeat("x", size-1)+"$"))
 	}))
 	t.Cleanup(origin.Close)
-	cfg, err := config.Load([]string{"LARDER_UPSTREAM=" + origin.URL, "LARDER_LISTEN=127.0.0.1:0"})
+	return connectTo(t, origin.URL, prepare)
+}
+
+func connectTo(t testing.TB, origin string, prepare func(*Proxy)) net.Conn {
+	cfg, err := config.Load([]string{"LARDER_UPSTREAM=" + origin, "LARDER_LISTEN=127.0.0.1:0"})
 	if err != nil {
 		t.Fatal(err)
 	}
-	p := newProxy(cfg, zerolog.Nop(), store.Options{})
+	p := newProxy(cfg, zerolog.Nop(), store.Options{Poison: true})
 	p.useRules(nil)
 	prepare(p)
 	p.startEngine()
@@ -59,82 +59,6 @@ func connect(t testing.TB, size int, prepare func(*Proxy)) net.Conn {
 	}
 	t.Cleanup(func() { _ = c.Close() })
 	return c
-}
-
-const browserRequest = "GET /page?id=1 HTTP/1.1\r\nHost: Shop.example\r\nConnection: keep-alive\r\n" +
-	"User-Agent: Mozilla/5.0 (X11; Linux x86_64) AppleWebKit/537.36 (KHTML, like Gecko) Chrome/140.0.0.0 Safari/537.36\r\n" +
-	"Accept: text/html,application/xhtml+xml,application/xml;q=0.9,image/avif,image/webp,*/*;q=0.8\r\n" +
-	"Accept-Encoding: gzip, deflate, br, zstd\r\nAccept-Language: en-GB,en;q=0.9,de;q=0.8\r\nCache-Control: max-age=0\r\n" +
-	"Sec-Fetch-Site: same-origin\r\nSec-Fetch-Mode: navigate\r\nSec-Fetch-Dest: document\r\nReferer: https://shop.example/\r\n" +
-	"Cookie: _ga=GA1.1.1234567890.1700000000; consent=yes\r\nX-Forwarded-For: 203.0.113.9\r\nX-Forwarded-Proto: https\r\n\r\n"
-
-// roundTripper returns a function that sends a request and reads to the end of
-// the page, without allocating.
-func roundTripper(t testing.TB, c net.Conn, request string, size int) func() []byte {
-	out, in := []byte(request), make([]byte, size+4096)
-	return func() []byte {
-		_, err := c.Write(out)
-		n := 0
-		for err == nil && (n == 0 || in[n-1] != '$') {
-			var more int
-			more, err = c.Read(in[n:])
-			n += more
-		}
-		if err != nil {
-			t.Fatal(err)
-		}
-		return in[:n]
-	}
-}
-
-func skipUnderRace(t *testing.T) {
-	if info, _ := debug.ReadBuildInfo(); slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
-		t.Skip("the race detector makes pools drop what they hold")
-	}
-}
-
-func TestHitAllocatesNothing(t *testing.T) {
-	skipUnderRace(t)
-	for _, size := range []int{1 << 10, 16 << 10, 1 << 20} {
-		get := roundTripper(t, connect(t, size, func(*Proxy) {}), browserRequest, size)
-		get()
-		// This counts the whole process: parsing, routing, the store, the counters and the write.
-		if n := testing.AllocsPerRun(200, func() { get() }); n != 0 || !bytes.Contains(get(), []byte("X-Cache: HIT")) {
-			t.Errorf("a hit of %d bytes makes %v allocations:\n%.400s", size, n, get())
-		}
-	}
-}
-
-func TestHitUnderRulesAllocatesNothing(t *testing.T) {
-	skipUnderRace(t)
-	rule := config.Rule{ID: "1", ResponseHeaders: config.HeaderRules{Set: map[string]string{"X-A": "1"}, Remove: config.List{"x-cache"}}}
-	rule.Key.DropQuery, rule.Key.IgnoreCookies = config.List{"id"}, config.List{"*"}
-	get := roundTripper(t, connect(t, 1<<10, func(p *Proxy) { p.useRules([]config.Rule{rule}) }), strings.Replace(browserRequest, "Shop", "shop", 1), 1<<10)
-	get()
-	if n := testing.AllocsPerRun(200, func() { get() }); n != 0 || !bytes.Contains(get(), []byte("X-A: 1\r\nContent-Length: 1024\r\nAge:")) {
-		t.Errorf("a hit makes %v allocations:\n%.400s", n, get())
-	}
-}
-
-func BenchmarkHit(b *testing.B) {
-	get := roundTripper(b, connect(b, 1<<10, func(*Proxy) {}), browserRequest, 1<<10)
-	for b.ReportAllocs(); b.Loop(); {
-		get()
-	}
-}
-
-// BenchmarkMiss is for what a miss allocates, without sockets.
-func BenchmarkMiss(b *testing.B) {
-	tr := &trace{sizes: map[string]int64{}}
-	p := tr.newProxy(b, 16<<20, 1<<20)
-	req := &message.Request{Method: "GET", Scheme: "http", Host: "a.test", Version: "1.1"}
-	b.ReportAllocs()
-	for i := 0; b.Loop(); i++ {
-		req.Target = "/" + strconv.Itoa(i)
-		clear(tr.sizes)
-		tr.sizes[req.Target] = 1 << 10
-		handler{p}.Serve(sink{}, req)
-	}
 }
 
 // faultyFleet panics once: on a request's goroutine or on a fill's.

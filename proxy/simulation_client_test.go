@@ -7,6 +7,7 @@ import (
 	"math/rand/v2"
 	"net/http"
 	"net/netip"
+	"slices"
 	"strings"
 	"time"
 
@@ -93,9 +94,8 @@ func (c *simClient) Stream(res *message.Response, extra message.Header) (int64, 
 
 func (c *simClient) receiveHead(res *message.Response, extra message.Header) {
 	c.answer.Status, c.answer.Header = res.Status, http.Header{}
-	res.Header.AddTo(c.answer.Header)
-	for _, f := range extra {
-		c.answer.Header.Add(f.Name, strings.Clone(f.Value))
+	for _, f := range slices.Concat(res.Header, extra) {
+		c.answer.Header.Add(strings.Clone(f.Name), strings.Clone(f.Value))
 	}
 }
 

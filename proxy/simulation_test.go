@@ -237,16 +237,17 @@ func (s *simulation) edit(random *rand.Rand) {
 }
 
 // expectRest checks that nothing is held once the fills have ended and the cache is
-// purged. A pin that was never released shows as a body in flight.
+// purged. A pin that was never released shows as memory in use.
 func (s *simulation) expectRest() {
 	defer s.proxy.stop()
 	time.Sleep(time.Minute)
 	if _, err := s.proxy.Purge(s.proxy.life, Purge{All: true}); err != nil {
 		s.Report(err.Error())
 	}
-	stats, promised, open := s.proxy.store.Stats(), s.proxy.store.Memory().Promised(), s.origin.open.Load()
+	memory := s.proxy.store.Memory()
+	stats, promised, open := s.proxy.store.Stats(), memory.Promised()+memory.Used(), s.origin.open.Load()
 	if stats.Bytes != 0 || stats.InFlight != 0 || promised != 0 || open != 0 || s.proxy.engine.Waiting() != 0 {
-		s.Report(fmt.Sprintf("not at rest: %d bytes promised, %d responses open, %+v", promised, open, stats))
+		s.Report(fmt.Sprintf("not at rest: %d bytes promised or used, %d responses open, %+v", promised, open, stats))
 	}
 	for reason := range vocab.Reasons {
 		if n, _ := s.proxy.observer.Reason(reason); n > 0 {

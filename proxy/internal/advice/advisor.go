@@ -20,6 +20,8 @@ import (
 const (
 	// samplesPerTick is about how many requests a second are looked at.
 	samplesPerTick = 4096
+	// missCost is how many of those a miss counts for, since its content is read.
+	missCost = 8
 	// halfLife is the number of ticks after which all counts are halved.
 	halfLife = 600
 )
@@ -31,7 +33,7 @@ type Advisor struct {
 
 	mu       sync.Mutex
 	ticks    int
-	lately   float64 // requests since the last tick
+	lately   float64 // requests since the last tick, by their cost
 	requests float64 // Like all counts below, it is estimated from the sample, and decays.
 	busiest  ranking
 	scratch  []byte
@@ -69,12 +71,14 @@ func (a *Advisor) Observe(r *route.Route, result *engine.Result, bytes int64) {
 
 func (a *Advisor) examine(r *route.Route, result *engine.Result, weight float64) {
 	v := visit{Route: r, result: result, weight: weight}
+	cost := weight
 	if result.Outcome == vocab.Miss {
 		v.readContent(a.seen.seed)
+		cost *= missCost
 	}
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	a.lately += weight
+	a.lately += cost
 	a.requests += weight
 	page := a.busiest.add(a.pageName(r.Request), weight)
 	if result.Outcome != vocab.Miss && result.Outcome != vocab.Pass {

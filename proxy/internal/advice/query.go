@@ -13,7 +13,7 @@ func (v *visit) parameters() []string {
 	if query == "" {
 		return nil
 	}
-	return strings.SplitN(query, "&", maxNames)
+	return strings.SplitN(query, "&", min(strings.Count(query, "&")+1, maxNames))
 }
 
 func nameOf(parameter string) string {

@@ -5,41 +5,60 @@ package body
 import (
 	"unsafe"
 
-	"github.com/larder-cache/larder/proxy/internal/message"
+	"github.com/larder-cache/larder/proxy/internal/arena"
 )
 
 // Body is complete content that never changes. The zero value is empty.
 //
-// Whoever is given a Body holds one reference, and ends it with Release. The
-// chunks of a large body are reused after the last reference has ended.
+// Whoever is given a Body holds one reference, and ends it with Release. Its memory is
+// reused after the last reference has ended.
 type Body struct {
-	small string  // content shorter than a chunk, which the collector manages
-	large *chunks // any other content
+	memory *Memory
+	// content is the first byte of a body that is shorter than a chunk, and the *chunks
+	// of any other. A field for each would put every stored object in a larger size class.
+	content unsafe.Pointer
+	length  int64
 }
 
-// Len is the length of the content.
-func (b *Body) Len() int64 {
-	if b.large != nil {
-		return b.large.length
+func (m *Memory) smallBody(block []byte) Body {
+	if len(block) == 0 {
+		return Body{memory: m}
 	}
-	return int64(len(b.small))
+	return Body{m, unsafe.Pointer(&block[0]), int64(len(block))}
 }
+
+// large returns the chunks of a body, or nil if it is shorter than one.
+func (b *Body) large() *chunks {
+	if b.length == 0 || b.length < b.memory.chunkSize {
+		return nil
+	}
+	return (*chunks)(b.content)
+}
+
+// block is the content of a body that is not large.
+func (b *Body) block() []byte { return unsafe.Slice((*byte)(b.content), b.length) }
+
+// Len is the length of the content.
+func (b *Body) Len() int64 { return b.length }
+
+// Memory is where the body came from. It is nil for the zero value.
+func (b *Body) Memory() *Memory { return b.memory }
 
 // At returns the content from offset to the end of the chunk that holds it. The
 // caller must not change the bytes, nor use them after its Release.
 func (b *Body) At(offset int64) []byte {
-	if c := b.large; c != nil {
+	if c := b.large(); c != nil {
 		return c.list[offset/c.memory.chunkSize][offset%c.memory.chunkSize:]
 	}
-	return unsafe.Slice(unsafe.StringData(b.small), len(b.small))[offset:]
+	return b.block()[offset:]
 }
 
 // FirstByte is the first byte of a body that is shorter than a chunk, and otherwise zero.
 func (b *Body) FirstByte() byte {
-	if b.small == "" {
+	if b.length == 0 || b.large() != nil {
 		return 0
 	}
-	return b.small[0]
+	return b.block()[0]
 }
 
 // Chunks yields the content in order, under the same terms as At.
@@ -55,30 +74,40 @@ func (b *Body) Chunks(yield func([]byte) bool) {
 
 // Share returns another reference to the same content.
 func (b *Body) Share() Body {
-	if c := b.large; c != nil {
+	if c := b.large(); c != nil {
 		c.retain()
+	} else if b.length > 0 {
+		b.memory.Retain(b.block())
 	}
 	return *b
 }
 
 // Release ends a reference.
 func (b *Body) Release() {
-	if c := b.large; c != nil {
+	if c := b.large(); c != nil {
 		c.release()
+	} else if b.length > 0 {
+		b.memory.Free(b.block())
 	}
+}
+
+// Misplaced reports whether a copy of the body would leave less memory stranded. The
+// blocks of a large body strand too little to be worth it.
+func (b *Body) Misplaced() bool {
+	return b.length > 0 && b.large() == nil && b.memory.Misplaced(b.block())
 }
 
 // CountStored notes that the cache has gained (+1) or lost (-1) an entry with this
 // body. A large body that no entry has is charged as in flight.
 func (b *Body) CountStored(delta int) {
-	if c := b.large; c != nil {
+	if c := b.large(); c != nil {
 		c.account(func() { c.stored += delta })
 	}
 }
 
 // InFlight is the body's part of Memory.InFlight.
 func (b *Body) InFlight() int64 {
-	c := b.large
+	c := b.large()
 	if c == nil {
 		return 0
 	}
@@ -90,51 +119,53 @@ func (b *Body) InFlight() int64 {
 
 // Size is the memory that the body takes.
 func (b *Body) Size() int64 {
-	c := b.large
+	c := b.large()
 	if c == nil {
-		return Allocated(len(b.small))
+		return arena.Size(int(b.length))
 	}
 	last := len(c.list) - 1
 	bookkeeping := Allocated(int(unsafe.Sizeof(*c))) + Allocated(cap(c.list)*int(unsafe.Sizeof(c.list)))
-	return int64(last)*c.memory.chunkSize + Allocated(len(c.list[last])) + bookkeeping
+	return int64(last)*c.memory.chunkSize + arena.Size(len(c.list[last])) + bookkeeping
 }
 
 // Copy returns a Body with a copy of content.
 func (m *Memory) Copy(content []byte) Body {
-	if int64(len(content)) < m.chunkSize {
-		return Body{small: string(content)}
+	length := int64(len(content))
+	if length < m.chunkSize {
+		block := m.Alloc(len(content))
+		copy(block, content)
+		return m.smallBody(block)
 	}
 	c := newChunks(m)
-	c.length = int64(len(content))
 	for len(content) > 0 {
 		chunk := c.grow(int64(len(content)))
 		content = content[copy(chunk, content):]
 	}
-	return Body{large: c}
+	return Body{m, unsafe.Pointer(c), length}
 }
 
 // seal turns the chunks that hold length bytes into a Body. It moves the bytes of
 // a chunk that is not full to memory of their own size.
 func (c *chunks) seal(length int64) Body {
-	size := c.memory.chunkSize
+	m, size := c.memory, c.memory.chunkSize
 	if full := int(length / size); full < len(c.list) && int64(len(c.list[full])) == size {
-		spare, tail := c.list[full], make([]byte, length%size)
+		spare, tail := c.list[full], m.Alloc(int(length%size))
 		copy(tail, spare)
 		c.list = c.list[:full]
 		if len(tail) > 0 {
 			c.list = append(c.list, tail)
 		}
-		c.account(func() { c.held += Allocated(len(tail)) - size })
-		c.memory.recycle(spare)
+		c.account(func() { c.held += arena.Size(len(tail)) - size })
+		m.Free(spare)
 	}
 	switch {
 	case length == 0:
-		return Body{}
+		return m.smallBody(nil)
 	case length < size:
-		return Body{small: message.Borrow(c.list[0])}
+		m.Retain(c.list[0])
+		return m.smallBody(c.list[0])
 	}
-	c.length = length
-	c.account(func() { c.promised = 0 })
+	c.account(func() { c.promised, c.sealed = 0, true })
 	c.retain()
-	return Body{large: c}
+	return Body{m, unsafe.Pointer(c), length}
 }

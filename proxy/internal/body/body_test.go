@@ -3,6 +3,8 @@ package body
 import (
 	"slices"
 	"testing"
+
+	"github.com/larder-cache/larder/proxy/internal/arena"
 )
 
 var sizes = []int{0, 1, chunk - 1, chunk, chunk + 1, 3 * chunk, 3*chunk + 17}
@@ -29,9 +31,9 @@ func TestChunksAreReusedOnlyAfterTheLastRelease(t *testing.T) {
 	equal(t, "content of the second reference", contentOf(second), string(content))
 
 	second.Release()
-	equal(t, "a released byte", late[0], poisonByte)
-	next := m.Copy(text(chunk))
-	equal(t, "the chunk is reused", &next.At(0)[0], &late[0])
+	equal(t, "a released byte", late[0], arena.Poison)
+	next := m.Copy(text(2 * chunk))
+	equal(t, "the chunk is reused", &next.At(chunk)[0], &late[0])
 
 	defer func() { equal(t, "a further release panics", recover() != nil, true) }()
 	second.Release()

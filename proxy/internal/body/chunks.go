@@ -1,15 +1,19 @@
 package body
 
-import "sync"
+import (
+	"sync"
+
+	"github.com/larder-cache/larder/proxy/internal/arena"
+)
 
 // chunks is the memory of one body, with its references and its charge.
 type chunks struct {
 	memory *Memory
 	list   [][]byte // all but the last are full
-	length int64    // set once the body is complete
 
 	mu       sync.Mutex // guards the fields below
 	refs     int
+	sealed   bool  // a Body refers to it
 	stored   int   // entries of the cache that have this body
 	held     int64 // bytes in list
 	promised int64 // bytes that the budget has agreed to, including those held
@@ -20,9 +24,9 @@ func newChunks(m *Memory) *chunks { return &chunks{memory: m, refs: 1} }
 
 // grow appends a chunk for a body that has at most left bytes to go.
 func (c *chunks) grow(left int64) []byte {
-	chunk := c.memory.allocate(left)
+	chunk := c.memory.Alloc(int(min(left, c.memory.chunkSize)))
 	c.list = append(c.list, chunk)
-	c.account(func() { c.held += Allocated(len(chunk)) })
+	c.account(func() { c.held += arena.Size(len(chunk)) })
 	return chunk
 }
 
@@ -30,8 +34,8 @@ func (c *chunks) grow(left int64) []byte {
 func (c *chunks) dropFirst() {
 	chunk := c.list[0]
 	c.list[0], c.list = nil, c.list[1:]
-	c.account(func() { c.held -= Allocated(len(chunk)) })
-	c.memory.recycle(chunk)
+	c.account(func() { c.held -= arena.Size(len(chunk)) })
+	c.memory.Free(chunk)
 }
 
 func (c *chunks) retain() {
@@ -54,7 +58,7 @@ func (c *chunks) release() {
 	})
 	if last {
 		for _, chunk := range c.list {
-			c.memory.recycle(chunk)
+			c.memory.Free(chunk)
 		}
 	}
 }

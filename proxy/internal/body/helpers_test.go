@@ -6,6 +6,7 @@ import (
 	"math/rand/v2"
 	"testing"
 
+	"github.com/larder-cache/larder/proxy/internal/arena"
 	"github.com/larder-cache/larder/proxy/internal/message"
 	"github.com/larder-cache/larder/proxy/internal/vocab"
 )
@@ -24,24 +25,26 @@ func (l *limit) Balance()                   { l.balanced = l.memory.InFlight() }
 
 func newLimit(bytes int64) *limit {
 	l := &limit{bytes: bytes}
-	l.memory = NewMemory(Options{Budget: l, ChunkSize: chunk, Spare: 4, Poison: true})
+	l.memory = NewMemory(Options{Budget: l, ChunkSize: chunk, Arena: arena.Options{Spare: 1 << 20, Poison: true}})
 	return l
 }
 
-// testSpool counts a spool's callbacks.
+// testSpool is a spool and its Owner.
 type testSpool struct {
-	*Spool
-	t               *testing.T
-	abandoned, idle int
+	Spool
+	t         *testing.T
+	admitted  int64 // the largest size
+	abandoned int
 }
 
 func newSpool(t *testing.T, m *Memory, maxSize int64) *testSpool {
-	s := &testSpool{t: t}
-	s.Spool = m.NewSpool(SpoolOptions{MaxSize: maxSize, OnAbandon: func() { s.abandoned++ }, OnIdle: func() { s.idle++ }})
+	s := &testSpool{t: t, admitted: maxSize}
+	s.Start(m, maxSize, s)
 	return s
 }
 
-func admitAll(int64) bool { return true }
+func (s *testSpool) Admits(size int64) bool { return size <= s.admitted }
+func (s *testSpool) Abandon()               { s.abandoned++ }
 
 func (s *testSpool) reader() *Reader {
 	s.t.Helper()

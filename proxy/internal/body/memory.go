@@ -6,6 +6,7 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/larder-cache/larder/proxy/internal/arena"
 	"github.com/larder-cache/larder/proxy/internal/vocab"
 )
 
@@ -25,27 +26,23 @@ type Budget interface {
 type Options struct {
 	Budget    Budget
 	ChunkSize int64
-	Spare     int  // how many released chunks are kept for reuse
-	Poison    bool // overwrite released chunks, so that a late reader fails a test
+	Arena     arena.Options
 }
 
 // Memory hands out chunks, and counts those of large bodies that are in flight:
 // still arriving, or evicted while slow clients read them.
 type Memory struct {
+	*arena.Arena
 	budget    Budget
 	chunkSize int64
-	poison    bool
 
 	inFlight, promised atomic.Int64
 	promising          sync.Mutex // makes asking the budget and adding to promised one step
-
-	spareMu sync.Mutex
-	spare   [][]byte // never grows beyond its first capacity
 }
 
 // NewMemory returns a Memory that has handed out nothing.
 func NewMemory(opts Options) *Memory {
-	return &Memory{budget: opts.Budget, chunkSize: opts.ChunkSize, poison: opts.Poison, spare: make([][]byte, 0, opts.Spare)}
+	return &Memory{Arena: arena.New(opts.Arena), budget: opts.Budget, chunkSize: opts.ChunkSize}
 }
 
 // InFlight is the memory that large bodies hold outside the cache.
@@ -66,43 +63,6 @@ func (m *Memory) promise(c *chunks, size int64) vocab.Reason {
 	return vocab.None
 }
 
-// allocate returns a chunk, or size bytes if that is less.
-func (m *Memory) allocate(size int64) []byte {
-	if size < m.chunkSize {
-		return make([]byte, size)
-	}
-	m.spareMu.Lock()
-	if last := len(m.spare) - 1; last >= 0 {
-		defer m.spareMu.Unlock()
-		chunk := m.spare[last]
-		m.spare[last], m.spare = nil, m.spare[:last]
-		return chunk
-	}
-	m.spareMu.Unlock()
-	return make([]byte, m.chunkSize)
-}
-
-// poisonByte is not valid anywhere in UTF-8.
-const poisonByte = 0xFE
-
-// recycle takes back what allocate returned. A sync.Pool would keep any number of
-// chunks through two collections, outside the budget.
-func (m *Memory) recycle(chunk []byte) {
-	if int64(len(chunk)) < m.chunkSize {
-		return
-	}
-	if m.poison {
-		for i := range chunk {
-			chunk[i] = poisonByte
-		}
-	}
-	m.spareMu.Lock()
-	defer m.spareMu.Unlock()
-	if len(m.spare) < cap(m.spare) {
-		m.spare = append(m.spare, chunk)
-	}
-}
-
 // sizeClasses are the sizes in which the runtime allocates small objects.
 var sizeClasses = func() (classes []int64) {
 	sample := []metrics.Sample{{Name: "/gc/heap/allocs-by-size:bytes"}}
@@ -115,7 +75,7 @@ var sizeClasses = func() (classes []int64) {
 	return classes
 }()
 
-// Allocated is the memory that the runtime sets aside for n bytes.
+// Allocated is the memory that the runtime sets aside for n bytes on its heap.
 func Allocated(n int) int64 {
 	const page = 8 << 10
 	if i, _ := slices.BinarySearch(sizeClasses, int64(n)); i < len(sizeClasses) {

@@ -108,8 +108,8 @@ func (r *Reader) AwaitLength(ctx context.Context) (length int64, obstacle vocab.
 // Trailer implements message.Body.
 func (r *Reader) Trailer() message.Header { return r.spool.trailer }
 
-// Interrupt makes this and all later reads fail. Unlike Close, it keeps the spool
-// from becoming idle.
+// Interrupt makes this and all later reads fail. Unlike Close, it keeps the
+// reader's place at the spool.
 func (r *Reader) Interrupt() {
 	r.spool.mu.Lock()
 	defer r.spool.mu.Unlock()
@@ -130,7 +130,7 @@ func (r *Reader) Close() error {
 	s.readers[r.index], s.readers[last].index = s.readers[last], r.index
 	s.readers[last], s.readers = nil, s.readers[:last]
 	if s.sliding() && !s.closed && last == 0 {
-		s.opts.OnAbandon()
+		s.owner.Abandon()
 	}
 	s.more.Broadcast()
 	s.demand.Signal()

@@ -18,16 +18,21 @@ import (
 // outgrows the memory allowed, the writer waits a little, and then leaves that
 // reader behind.
 type Spool struct {
-	opts SpoolOptions
-
-	// These are the writer's alone.
-	length   int64 // as announced, or message.Unknown
-	admit    Admission
-	waited   time.Duration // for the slowest readers, in all
-	admitted int64         // the size up to which admit has agreed
-
-	mu           sync.Mutex // guards the fields below; the writer may read them without it
+	mu           sync.Mutex // guards the fields of transfer, where they do not say otherwise
 	more, demand sync.Cond  // readers wait on more, and the writer on demand
+
+	transfer
+}
+
+// transfer is the part of a Spool that starts afresh with each body.
+type transfer struct {
+	owner   Owner
+	maxSize int64 // of a body that may be stored
+
+	// These are the writer's alone. It may read the others without the lock.
+	length   int64         // as announced, or message.Unknown
+	waited   time.Duration // for the slowest readers, in all
+	admitted int64         // the size up to which the owner has agreed
 
 	chunks        *chunks
 	base          int64 // the offset of the first chunk that is left
@@ -39,19 +44,14 @@ type Spool struct {
 	trailer       message.Header
 }
 
-// SpoolOptions configure a Spool.
-type SpoolOptions struct {
-	// MaxSize is the largest body that may be stored.
-	MaxSize int64
-	// OnAbandon is called when a sliding spool has lost its last reader. It must
-	// not call the spool.
-	OnAbandon func()
-	// OnIdle is called once, when the writer and every reader have closed.
-	OnIdle func()
+// Owner is whoever a Spool receives a body for.
+type Owner interface {
+	// Admits reports whether the cache would store the body if it had this size.
+	Admits(size int64) bool
+	// Abandon is called when a sliding spool has lost its last reader. It must not call
+	// the spool.
+	Abandon()
 }
-
-// Admission reports whether the cache would store the body if it had this size.
-type Admission func(size int64) bool
 
 // minGap is how far a reader may always lag if there is memory, in chunks. At
 // 16 MiB it is above what socket buffers swallow, which makes a stalled client
@@ -64,11 +64,21 @@ const patience = time.Second
 
 var errTooLong = errors.New("the body is longer than its stated length")
 
-// NewSpool returns an empty spool. Its writer must call Close.
-func (m *Memory) NewSpool(opts SpoolOptions) *Spool {
-	s := &Spool{opts: opts, chunks: newChunks(m), length: message.Unknown}
-	s.more.L, s.demand.L = &s.mu, &s.mu
-	return s
+// Start readies a spool for a body, of which maxSize bytes may be stored. Its writer must
+// call Close. A spool may start again once the writer and every reader have closed.
+func (s *Spool) Start(m *Memory, maxSize int64, owner Owner) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	c := s.chunks
+	if c == nil {
+		s.more.L, s.demand.L = &s.mu, &s.mu
+	}
+	if c == nil || c.sealed || cap(c.list) > 1 {
+		c = newChunks(m)
+	} else {
+		*c = chunks{memory: m, refs: 1, list: c.list[:0]}
+	}
+	s.transfer = transfer{owner: owner, maxSize: maxSize, length: message.Unknown, chunks: c, readers: s.readers}
 }
 
 func (s *Spool) sliding() bool { return s.obstacle != vocab.None }
@@ -77,8 +87,8 @@ func (s *Spool) chunkSize() int64 { return s.chunks.memory.chunkSize }
 
 // Expect announces the body's length, which may be message.Unknown, and returns
 // what stands in the way of storing it. No memory is taken before bytes arrive.
-func (s *Spool) Expect(length int64, admit Admission) (obstacle vocab.Reason) {
-	s.length, s.admit = length, admit
+func (s *Spool) Expect(length int64) (obstacle vocab.Reason) {
+	s.length = length
 	return s.askForRoom(length, length)
 }
 
@@ -88,7 +98,7 @@ func (s *Spool) askForRoom(size, likely int64) (obstacle vocab.Reason) {
 		return vocab.None
 	}
 	if size > s.admitted {
-		if !s.admit(min(likely, s.opts.MaxSize)) {
+		if !s.owner.Admits(min(likely, s.maxSize)) {
 			return vocab.NotAdmitted
 		}
 		s.admitted = likely
@@ -121,7 +131,7 @@ func (s *Spool) Receive(src io.Reader) (obstacle vocab.Reason, err error) {
 		s.visible = s.size
 		s.more.Broadcast()
 	}
-	if s.size > s.opts.MaxSize {
+	if s.size > s.maxSize {
 		obstacle = vocab.TooLarge
 	}
 	return obstacle, err
@@ -140,7 +150,7 @@ func (s *Spool) grow() (obstacle vocab.Reason) {
 	if s.length == message.Unknown {
 		left = s.chunkSize()
 		if size := s.capacity() + left; !s.sliding() {
-			obstacle = s.askForRoom(size, 2*s.capacity()) // so that admit is asked only as the size doubles
+			obstacle = s.askForRoom(size, 2*s.capacity()) // so that the owner is asked only as the size doubles
 		}
 	}
 	s.mu.Lock()
@@ -210,7 +220,7 @@ func (s *Spool) awaitSlowest() {
 func (s *Spool) affordsGap() bool {
 	gap := s.capacity()
 	return gap <= 2*s.chunkSize() ||
-		gap <= max(s.opts.MaxSize, minGap*s.chunkSize()) && s.chunks.memory.budget.Affords(gap, 0)
+		gap <= max(s.maxSize, minGap*s.chunkSize()) && s.chunks.memory.budget.Affords(gap, 0)
 }
 
 func (s *Spool) dropBefore(offset int64) {
@@ -247,12 +257,11 @@ func (s *Spool) Close() {
 	s.unlockAfterLeaving()
 }
 
-// unlockAfterLeaving releases s.mu, and the spool too if nobody uses it any more.
+// unlockAfterLeaving releases s.mu, and the memory too if nobody uses it any more.
 func (s *Spool) unlockAfterLeaving() {
 	idle := s.closed && len(s.readers) == 0
 	s.mu.Unlock()
 	if idle {
 		s.chunks.release()
-		s.opts.OnIdle()
 	}
 }

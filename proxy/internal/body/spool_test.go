@@ -21,7 +21,7 @@ func TestEveryReaderGetsTheWholeBody(t *testing.T) {
 			early := s.reader()
 			streamed := make(chan []byte)
 			go func() { all, _ := io.ReadAll(iotest.OneByteReader(early)); streamed <- all }()
-			equal(t, "obstacle", s.Expect(length, admitAll), vocab.None)
+			equal(t, "obstacle", s.Expect(length), vocab.None)
 			equal(t, "obstacle", s.feed(content), vocab.None)
 			late := s.reader()
 			b := s.finish()
@@ -32,10 +32,9 @@ func TestEveryReaderGetsTheWholeBody(t *testing.T) {
 			equal(t, "trailer", late.Trailer().Get("X-Sum"), "1")
 
 			_, _ = early.Close(), early.Close()
-			equal(t, "idle with one reader left", s.idle, 0)
+			equal(t, "the memory is held for the last reader", m.Used() > 0, size > 0)
 			_ = late.Close()
-			equal(t, "idle", s.idle, 1)
-			equal(t, "bytes at rest", m.InFlight()+m.Promised(), 0)
+			equal(t, "bytes at rest", m.InFlight()+m.Promised()+m.Used(), 0)
 		}
 	}
 }
@@ -44,32 +43,32 @@ func TestMemoryIsTakenAsBytesArrive(t *testing.T) {
 	budget := newLimit(10 * chunk)
 	m := budget.memory
 	s := newSpool(t, m, 1<<20)
-	equal(t, "obstacle", s.Expect(8*chunk, admitAll), vocab.None)
+	equal(t, "obstacle", s.Expect(8*chunk), vocab.None)
 	equal(t, "promised", m.Promised(), 8*chunk)
 	equal(t, "in flight before the first byte", m.InFlight(), 0)
 	s.feed(text(2*chunk + 1))
 	equal(t, "room made", budget.balanced, 3*chunk)
-	equal(t, "obstacle to a second body", newSpool(t, m, 1<<20).Expect(3*chunk, admitAll), vocab.NoMemory)
+	equal(t, "obstacle to a second body", newSpool(t, m, 1<<20).Expect(3*chunk), vocab.NoMemory)
 	s.Slide(vocab.TooLarge)
 	equal(t, "promised once it slides", m.Promised(), 3*chunk)
 }
 
 func TestObstacles(t *testing.T) {
-	upTo := func(most int64) Admission { return func(size int64) bool { return size <= most } }
 	for name, tc := range map[string]struct {
 		budget, maxSize, length int64
-		admit                   Admission
+		admitted                int64
 		want                    vocab.Reason
 	}{
-		"refused by its length":  {1 << 20, 1 << 20, 9 * chunk, upTo(8 * chunk), vocab.NotAdmitted},
-		"refused as it grows":    {1 << 20, 1 << 20, message.Unknown, upTo(8 * chunk), vocab.NotAdmitted},
-		"out of memory":          {4 * chunk, 1 << 20, message.Unknown, admitAll, vocab.NoMemory},
-		"too large":              {1 << 20, 4 * chunk, message.Unknown, upTo(4 * chunk), vocab.TooLarge},
-		"one chunk asks nothing": {0, 1 << 20, chunk, upTo(0), vocab.None},
+		"refused by its length":  {1 << 20, 1 << 20, 9 * chunk, 8 * chunk, vocab.NotAdmitted},
+		"refused as it grows":    {1 << 20, 1 << 20, message.Unknown, 8 * chunk, vocab.NotAdmitted},
+		"out of memory":          {4 * chunk, 1 << 20, message.Unknown, 1 << 20, vocab.NoMemory},
+		"too large":              {1 << 20, 4 * chunk, message.Unknown, 4 * chunk, vocab.TooLarge},
+		"one chunk asks nothing": {0, 1 << 20, chunk, 0, vocab.None},
 	} {
 		t.Run(name, func(t *testing.T) {
 			s := newSpool(t, newLimit(tc.budget).memory, tc.maxSize)
-			got := s.Expect(tc.length, tc.admit)
+			s.admitted = tc.admitted
+			got := s.Expect(tc.length)
 			if tc.length == message.Unknown {
 				got = s.feed(text(9 * chunk))
 			}
@@ -81,7 +80,7 @@ func TestObstacles(t *testing.T) {
 func TestLastBytesWaitForComplete(t *testing.T) {
 	s := newSpool(t, newLimit(0).memory, 1<<20)
 	r := s.reader()
-	s.Expect(5, admitAll)
+	s.Expect(5)
 	s.feed(text(5))
 	equal(t, "ready", r.Ready(), false)
 	s.finish()
@@ -92,7 +91,7 @@ func TestBodyThatBreaksItsLengthFails(t *testing.T) {
 	for content, want := range map[string]error{"abc": io.ErrUnexpectedEOF, "abcdef": errTooLong} {
 		s := newSpool(t, newLimit(0).memory, 1<<20)
 		r := s.reader()
-		s.Expect(5, admitAll)
+		s.Expect(5)
 		var err error
 		for src := bytes.NewReader([]byte(content)); err == nil; {
 			_, err = s.Receive(src)

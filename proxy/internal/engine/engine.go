@@ -81,6 +81,7 @@ type Engine struct {
 	life context.Context //nolint:containedctx // fills belong to the engine, not to a request
 
 	fills        cachecore.Group[string, *fill]
+	spareFills   chan *fill
 	order        fetchOrder
 	waiting      atomic.Int64
 	transactions sync.Pool
@@ -88,9 +89,9 @@ type Engine struct {
 
 // New returns an Engine whose fills are cancelled when life ends.
 func New(life context.Context, opts Options) *Engine {
-	e := &Engine{Options: opts, life: life}
+	e := &Engine{Options: opts, life: life, spareFills: make(chan *fill, spareFills)}
 	e.order.seed = maphash.MakeSeed()
-	e.fills.OnPanic = opts.OnPanic
+	e.fills.OnPanic, e.fills.OnEnd = opts.OnPanic, (*fill).release
 	e.transactions.New = func() any {
 		t := &transaction{engine: e}
 		t.informer = t.inform

@@ -33,9 +33,9 @@ type fetched struct {
 	ticket *ticket
 }
 
-// fetch is the one place where a request goes upstream.
-func (e *Engine) fetch(ctx context.Context, plan *Plan, req *message.Request, inform message.Inform) *fetched {
-	got := &fetched{Fetch: rfc9111.Fetch{Audience: plan.Audience, Carried: plan.Carried, Sent: e.Now()}}
+// fetch is the one place where a request goes upstream. It sets and returns got.
+func (e *Engine) fetch(ctx context.Context, got *fetched, plan *Plan, req *message.Request, inform message.Inform) *fetched {
+	*got = fetched{Fetch: rfc9111.Fetch{Audience: plan.Audience, Carried: plan.Carried, Sent: e.Now()}}
 	if plan.Content != nil {
 		query := *req
 		query.Body = message.Bytes(plan.Content, nil)
@@ -72,14 +72,14 @@ func (e *Engine) fetch(ctx context.Context, plan *Plan, req *message.Request, in
 }
 
 // fetchAsSent is fetch for the request as the client sent it.
-func (e *Engine) fetchAsSent(ctx context.Context, plan *Plan, req *message.Request, inform message.Inform) *fetched {
-	got := e.fetch(ctx, plan, req, inform)
+func (e *Engine) fetchAsSent(ctx context.Context, got *fetched, plan *Plan, req *message.Request, inform message.Inform) *fetched {
+	e.fetch(ctx, got, plan, req, inform)
 	// Validators and a range apply to an assembled page, of which the upstream knows nothing.
 	if plan.ESI.MayHide(got.Response) && req.Body == nil {
 		got.Close()
 		whole := *req
 		whole.Header = rfc9111.WithoutConditions(req.Header)
-		got = e.fetch(ctx, plan, &whole, inform)
+		e.fetch(ctx, got, plan, &whole, inform)
 	}
 	// Larder's own error in place of a response is the same for any request.
 	got.partial = got.status != 0 && (req.Method == http.MethodHead || plan.Shaped || plan.Conditional && got.Status != http.StatusOK)

@@ -1,7 +1,6 @@
 package engine
 
 import (
-	"context"
 	"net/http"
 	"slices"
 	"sync/atomic"
@@ -20,11 +19,19 @@ import (
 // fill fetches one response for whoever wants it. It belongs to no request: it runs
 // on a goroutine of its own, and any waiter may leave at any time.
 type fill struct {
-	engine   *Engine
-	plan     Plan // the leader's, detached
-	selector store.VariantSelector
-	probed   *fetched      // a response to store in place of fetching one
-	seen     *store.Object // what the leader found stored; it is only compared
+	workspace
+	attempt
+}
+
+// attempt is the part of a fill that starts afresh with each fetch.
+type attempt struct {
+	// users counts the waiters, and the run until nobody can join it. The fill is reused
+	// after the last.
+	users atomic.Int32
+
+	plan   Plan          // the leader's, detached
+	probed *fetched      // a response to store in place of fetching one
+	seen   *store.Object // what the leader found stored; it is only compared
 
 	class fillClass
 	// trial means that the fill sends a partial request as it is, because nothing shows
@@ -38,26 +45,25 @@ type fill struct {
 	// These follow the log for the waiters: the first by the key alone, and the second
 	// once the response's tags are known.
 	keyWatch, responseWatch purge.Watch
-	ticket                  *ticket
+	ticket                  *ticket // its own, or that of the probe
+	ownTicket               ticket
 	closed                  atomic.Bool // later requests need a newer fill
 
 	lease    fleet.Lease // until the fleet has been told the result
 	outdated bool        // the response shows that the stale copy must go
 
-	ctx    context.Context //nolint:containedctx // it spans the fetch and a leader's reading of it
-	cancel context.CancelFunc
-	spool  *body.Spool
+	cancel func() // ends the fetch, and a leader's reading of it
 
-	interim   chan *message.Response // for the leader
-	outcome   outcome                // written by the fill alone, and not after ready is closed
+	outcome   outcome // written by the fill alone, and not after ready is closed
 	ready     chan struct{}
 	published atomic.Bool
+	returned  bool // run has not panicked
 
 	// stale is what is being revalidated. It is pinned until the fill has ended, and
 	// if the upstream has failed, until the last waiter has left.
 	stale *store.Object
 
-	// The fill holds these until it has ended and its last waiter has left.
+	// The fill holds these until its last user has left.
 	whole    *store.Object     // the response, once its body is whole
 	unshared *message.Response // the response, if it is for the leader alone
 }
@@ -100,35 +106,39 @@ const (
 	needless              // another fill has just ended, or this one was dropped unsent, so the waiters look again
 )
 
-// maxInterim is how many 1xx responses wait for a leader that is slow to read.
-const maxInterim = 16
-
 // newFill returns a fill with this request as its leader. key is a copy of the plan's.
 func (t *transaction) newFill(key string) *fill {
-	e := t.engine
-	f := &fill{plan: t.plan.detach(key), class: t.class, probed: t.probed, seen: t.stored}
+	f := t.engine.takeFill(t.plan, key)
+	f.class, f.probed, f.seen = t.class, t.probed, t.stored
 	if f.probed != nil {
-		f.ticket, f.cancel = f.probed.ticket, f.probed.Close
-		return e.prepare(f, f.probed.since)
+		return f.prepare(f.probed.since)
 	}
 	f.trial = t.plan.partial() && !t.cacheable
-	return e.prepare(f, e.Store.Log().Position())
+	return f.prepare(t.engine.Store.Log().Position())
 }
 
 // prepare completes a new fill, whose response a purge after since will void.
-func (e *Engine) prepare(f *fill, since purge.Position) *fill {
-	f.engine, f.since = e, since
+func (f *fill) prepare(since purge.Position) *fill {
+	e := f.engine
+	f.since, f.ready = since, make(chan struct{})
 	f.selector.Header, f.selector.Analytics = f.plan.Header, f.plan.Analytics
-	f.interim, f.ready = make(chan *message.Response, maxInterim), make(chan struct{})
 	f.keyWatch.Start(since)
 	f.responseWatch.Start(since)
-	if f.probed == nil {
-		f.ticket = e.order.ticket(f.plan.Key)
-		f.ctx, f.cancel = context.WithCancel(e.life)
+	if f.probed != nil {
+		f.ticket, f.cancel = f.probed.ticket, f.probed.Close
+	} else {
+		f.ownTicket = e.order.ticket(f.plan.Key)
+		f.ticket, f.cancel = &f.ownTicket, f.endContext
 	}
-	f.spool = e.Store.Memory().NewSpool(body.SpoolOptions{MaxSize: e.Store.MaxObject(), OnAbandon: f.cancel, OnIdle: f.release})
+	f.spool.Start(e.Store.Memory(), e.Store.MaxObject(), f)
 	return f
 }
+
+// Admits implements body.Owner.
+func (f *fill) Admits(size int64) bool { return f.engine.Store.Admits(f.outcome.object, size) }
+
+// Abandon implements body.Owner.
+func (f *fill) Abandon() { f.cancel() }
 
 // addWaiter gives a request a reader of the fill's body. It fails with
 // body.ErrTooLate if the request needs a newer fill, as when this one has ended or
@@ -167,8 +177,15 @@ func (f *fill) run() error {
 	defer f.end()
 	if f.probed != nil {
 		f.storeOrHandOver(f.probed)
-		return nil
+	} else {
+		f.obtain()
 	}
+	f.returned = true
+	return nil
+}
+
+// obtain gets the response from the fleet or the upstream, unless the store has it by now.
+func (f *fill) obtain() {
 	vary, needed := f.findStale()
 	switch {
 	case !needed:
@@ -178,7 +195,6 @@ func (f *fill) run() error {
 	default:
 		f.storeOrHandOver(f.fetch())
 	}
-	return nil
 }
 
 // publish wakes the waiters, to act on the outcome. Only the first call counts.
@@ -194,7 +210,7 @@ func (f *fill) end() {
 		f.outcome = outcome{kind: panicked, failed: true}
 		f.publish()
 	}
-	if f.unshared == nil {
+	if !f.returned && f.unshared == nil { // a panic may have left the response open
 		f.cancel()
 	}
 	if !f.outcome.failed { // no waiter needs it, and a slow one must not keep it in memory
@@ -204,13 +220,17 @@ func (f *fill) end() {
 	f.tellFleet(nil)
 }
 
-// release runs when the fill has ended and its last waiter has left.
+// release ends a use of the fill.
 func (f *fill) release() {
+	if f.users.Add(-1) > 0 {
+		return
+	}
 	f.dropUnshared()
 	if f.outcome.failed {
 		f.stale.Release()
 	}
 	f.whole.Release()
+	f.recycle()
 }
 
 // dropUnshared ends the fetch of a response that was kept for the leader.
@@ -242,7 +262,8 @@ func (f *fill) findStale() (vary string, needed bool) {
 }
 
 func (f *fill) hasNegative(partial bool, now time.Time) bool {
-	note := f.engine.Store.Note(f.plan.negativeKey(partial), &f.selector, now)
+	f.noteKey = f.plan.appendNegativeKey(f.noteKey[:0], partial)
+	note := f.engine.Store.Note(message.Borrow(f.noteKey), &f.selector, now)
 	defer note.Release()
 	return note != nil && note.Kind == store.Negative
 }
@@ -256,27 +277,21 @@ func (f *fill) keepsStale(now time.Time) bool {
 // the stale copy's validators if there are any, and turns a 304 into the response that
 // it stands for.
 func (f *fill) fetch() *fetched {
-	inform := func(res *message.Response) {
-		select {
-		case f.interim <- res:
-		default:
-		}
-	}
-	wanted := func() bool { return f.background || f.spool.Readers() > 0 }
 	f.ticket.renew()
 	f.trial = f.trial && f.stale == nil // a stored copy shows that the resource can be shared
 	if f.trial {
-		asSent := *f.plan.Request
-		asSent.Wanted = wanted
-		return f.engine.fetchAsSent(f.ctx, &f.plan, &asSent, inform)
+		f.sent = *f.plan.Request
+		f.sent.Wanted = f.wanted
+		return f.engine.fetchAsSent(f.ctx, &f.got, &f.plan, &f.sent, f.inform)
 	}
-	req := f.plan.wholeRequest()
-	req.Wanted = wanted
+	req := &f.sent
+	*req = f.plan.wholeRequest()
+	req.Wanted = f.wanted
 	if f.stale != nil && f.stale.Validated && !f.plan.CachedPost {
 		old := f.stale.Head.Response()
 		conditional := *req
 		conditional.Header = append(rfc9111.Validators(old.Header), req.Header...)
-		got := f.engine.fetch(f.ctx, &f.plan, &conditional, inform)
+		got := f.engine.fetch(f.ctx, &f.got, &f.plan, &conditional, f.inform)
 		if got.Status != http.StatusNotModified {
 			return got
 		}
@@ -291,5 +306,5 @@ func (f *fill) fetch() *fetched {
 			return got
 		}
 	}
-	return f.engine.fetch(f.ctx, &f.plan, req, inform)
+	return f.engine.fetch(f.ctx, &f.got, &f.plan, req, f.inform)
 }

@@ -13,7 +13,7 @@ import (
 // not, the fill may have gained a lease, and a stale copy to revalidate.
 func (f *fill) takeFromFleet(vary string) (ended bool) {
 	f.ticket.enter() // what another replica is fetching may be older than a later fetch here
-	ctx := f.ctx
+	var ctx context.Context = f.ctx
 	if f.stale == nil && f.plan.hasToken() { // the other replica's fetch may be another user's
 		var cancel context.CancelFunc
 		ctx, cancel = context.WithTimeout(ctx, tokenPatience)
@@ -21,7 +21,7 @@ func (f *fill) takeFromFleet(vary string) (ended bool) {
 	}
 	f.whole, f.lease = f.engine.Fleet.Claim(ctx, fleet.Miss{
 		Key: f.plan.Key, Vary: vary, Selector: &f.selector, Audience: f.plan.Audience, Since: f.since,
-		Wanted: f.wants, Revalidates: func() bool { return f.stale != nil },
+		Wanted: f.wantsShared, Revalidates: f.revalidates,
 	})
 	switch o := f.whole; {
 	case o == nil:

@@ -43,7 +43,7 @@ func (t *transaction) formClass() fillClass {
 	return t.audienceClass() + fillClass("\nform="+t.plan.form())
 }
 
-// waiter is a request's place at a fill. While its body is open, the fill keeps its
+// waiter is a request's place at a fill. While it has one, the fill keeps its
 // own objects pinned. The zero value is at no fill.
 type waiter struct {
 	fill   *fill
@@ -57,6 +57,9 @@ func (w *waiter) leave() {
 	}
 	if w.body != nil {
 		_ = w.body.Close()
+	}
+	if w.fill != nil {
+		w.fill.release()
 	}
 	*w = waiter{}
 }
@@ -91,11 +94,16 @@ func (t *transaction) join() state {
 		replaces = running.closed.Load() && !running.published.Load()
 		var err error
 		w.body, err = running.addWaiter(t.result.Time)
-		return err == nil || errors.Is(err, body.ErrTooMany)
+		if errors.Is(err, body.ErrTooLate) {
+			return false
+		}
+		running.users.Add(1)
+		return true
 	}
 	startFill := func() *fill {
 		f := t.newFill(key)
 		f.replacement = replaces
+		f.users.Add(1)
 		w.body, _ = f.spool.NewReader(1) // the first cannot fail
 		return f
 	}

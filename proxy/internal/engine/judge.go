@@ -72,7 +72,8 @@ func (got *fetched) failsCondition() bool {
 
 // variant returns which variant of its key the response to a selector's request is.
 func (got *fetched) variant(selector *store.VariantSelector) *store.Object {
-	v := &store.Extra{Vary: varyOf(got.Header)}
+	v := store.NewExtra()
+	v.Vary = varyOf(got.Header)
 	v.Variant = strings.Clone(selector.Variant(v.Vary))
 	if language := got.Header.Joined("Content-Language"); language != "" {
 		v.Alias = strings.Clone(selector.Alias(v.Vary, language))

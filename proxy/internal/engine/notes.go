@@ -56,14 +56,16 @@ func (p *Plan) appendForm(key []byte, partial bool) []byte {
 	return keying.AppendFacet(key, "form", p.form())
 }
 
-// negativeKey and markerKey share no memory with the plan.
-func (p *Plan) negativeKey(partial bool) string {
-	return string(p.appendCredentials(p.appendForm([]byte(p.Key), partial)))
+func (p *Plan) appendNegativeKey(dst []byte, partial bool) []byte {
+	return p.appendCredentials(p.appendForm(append(dst, p.Key...), partial))
 }
 
-func (p *Plan) markerKey(partial bool) string {
-	return string(p.appendAudience(p.appendForm([]byte(p.Key), partial)))
+func (p *Plan) appendMarkerKey(dst []byte, partial bool) []byte {
+	return p.appendAudience(p.appendForm(append(dst, p.Key...), partial))
 }
+
+// negativeKey shares no memory with the plan.
+func (p *Plan) negativeKey(partial bool) string { return string(p.appendNegativeKey(nil, partial)) }
 
 // findNotes sets t.marker, and returns the negative entry that applies to the
 // request, if any. The caller must release it.
@@ -78,18 +80,18 @@ func (t *transaction) findNotes() (negative *store.Object) {
 }
 
 func (t *transaction) findNotesOfForm(partial bool) (negative *store.Object) {
-	find := func(extend func([]byte) []byte) *store.Object {
-		t.noteKey = extend(t.plan.appendForm(append(t.noteKey[:0], t.plan.Key...), partial))
+	find := func(appendKey func([]byte, bool) []byte) *store.Object {
+		t.noteKey = appendKey(t.noteKey[:0], partial)
 		return t.engine.Store.Note(message.Borrow(t.noteKey), &t.selector, t.result.Time)
 	}
-	note := find(t.plan.appendAudience)
+	note := find(t.plan.appendMarkerKey)
 	if note != nil && note.Kind == store.Marker {
 		t.marker.Release()
 		t.marker = note.Pin()
 	}
 	if t.plan.Audience != rfc9111.Anonymous {
 		note.Release()
-		note = find(t.plan.appendCredentials)
+		note = find(t.plan.appendNegativeKey)
 	}
 	if note != nil && note.Kind != store.Negative {
 		note.Release()
@@ -101,7 +103,7 @@ func (t *transaction) findNotesOfForm(partial bool) (negative *store.Object) {
 // noteUnstored stores a note of why a response was not stored, and returns it.
 func (e *Engine) noteUnstored(plan *Plan, selector *store.VariantSelector, got *fetched, reason vocab.Reason, since purge.Position) *store.Object {
 	got.parseTags()
-	note := newNote(plan.markerKey(got.partial), reason, got.Status, got.tags, e.Now())
+	note := newNote(string(plan.appendMarkerKey(nil, got.partial)), reason, got.Status, got.tags, e.Now())
 	switch {
 	case got.failsCondition():
 		note.Kind = store.Memo
@@ -115,9 +117,10 @@ func (e *Engine) noteUnstored(plan *Plan, selector *store.VariantSelector, got *
 }
 
 // removeNote removes the request's note, once a response has shown it to be wrong.
-func (e *Engine) removeNote(plan *Plan, selector *store.VariantSelector) {
-	if note := e.Store.Note(plan.markerKey(false), selector, e.Now()); note != nil {
-		e.Store.Remove(note)
+func (f *fill) removeNote() {
+	f.noteKey = f.plan.appendMarkerKey(f.noteKey[:0], false)
+	if note := f.engine.Store.Note(message.Borrow(f.noteKey), &f.selector, f.engine.Now()); note != nil {
+		f.engine.Store.Remove(note)
 		note.Release()
 	}
 }
@@ -127,8 +130,9 @@ func (e *Engine) removeNote(plan *Plan, selector *store.VariantSelector) {
 func newNote(key string, reason vocab.Reason, status int, tags purge.Tags, now time.Time) *store.Object {
 	note := &store.Object{
 		Key: key, Kind: store.Marker, Reason: reason, Status: uint16(status), Born: now.UnixNano(),
-		Freshness: rfc9111.Freshness{Lifetime: NoteLifetime}, Extra: &store.Extra{Tags: tags},
+		Freshness: rfc9111.Freshness{Lifetime: NoteLifetime}, Extra: store.NewExtra(),
 	}
+	note.Tags = tags
 	switch reason {
 	case vocab.NoMemory, vocab.NotAdmitted, vocab.Purged, vocab.Truncated:
 		note.Kind = store.Memo

@@ -42,9 +42,9 @@ type overtaker struct {
 var anyVariant = &overtaker{variant: &store.Object{Extra: &store.Extra{}}}
 
 // ticket returns a ticket for a fetch that has not been sent yet.
-func (o *fetchOrder) ticket(key string) *ticket {
+func (o *fetchOrder) ticket(key string) ticket {
 	hash := maphash.String(o.seed, key)
-	return &ticket{bucket: &o.buckets[hash%uint64(len(o.buckets))], key: hash}
+	return ticket{bucket: &o.buckets[hash%uint64(len(o.buckets))], key: hash}
 }
 
 // enter notes that the fetch is about to be sent.

@@ -26,7 +26,7 @@ func (t *transaction) pass() state {
 	if !t.plan.Request.Safe() {
 		return t.passWrite()
 	}
-	return t.relay(t.engine.fetchAsSent(t.caller.Context(), t.plan, t.plan.Request, t.informer), t.passReason)
+	return t.relay(t.engine.fetchAsSent(t.caller.Context(), &t.got, t.plan, t.plan.Request, t.informer), t.passReason)
 }
 
 // passWrite is pass for an unsafe request. The upstream goes on with a write whose
@@ -34,7 +34,7 @@ func (t *transaction) pass() state {
 // same. A request whose body breaks off still ends at once.
 func (t *transaction) passWrite() state {
 	ctx, cancel := context.WithCancel(t.engine.life)
-	got := t.engine.fetch(ctx, t.plan, t.plan.Request, t.informer)
+	got := t.engine.fetch(ctx, &t.got, t.plan, t.plan.Request, t.informer)
 	stop := context.AfterFunc(t.caller.Context(), cancel)
 	t.result.unwatch = func() bool {
 		cancel()
@@ -47,14 +47,18 @@ func (t *transaction) passWrite() state {
 // be shared. If this one can, a fill stores it after all.
 func (t *transaction) probe() state {
 	e, plan, marked := t.engine, t.plan, t.passReason
-	since, ticket := e.Store.Log().Position(), e.order.ticket(plan.Key)
+	if t.ticket == nil {
+		t.ticket = new(ticket)
+	}
+	since, ticket := e.Store.Log().Position(), t.ticket
+	*ticket = e.order.ticket(plan.Key)
 	ticket.enter()
 	defer func() {
 		if t.probed == nil {
 			ticket.leave()
 		}
 	}()
-	got := e.fetchAsSent(t.caller.Context(), plan, plan.Request, t.informer)
+	got := e.fetchAsSent(t.caller.Context(), &t.got, plan, plan.Request, t.informer)
 	if t.caller.Context().Err() != nil {
 		return t.relay(got, marked)
 	}
@@ -82,7 +86,8 @@ func (t *transaction) probe() state {
 		}
 		return t.relay(got, marked)
 	}
-	got.since, got.ticket, t.probed = since, ticket, got
+	got.since, got.ticket, t.ticket = since, ticket, nil
+	t.probed = new(*got) // the fill outlives the transaction
 	return join
 }
 

@@ -90,22 +90,9 @@ func (p *Plan) hasToken() bool {
 	return p.Audience == rfc9111.Authorized || p.Audience != rfc9111.Anonymous && slices.ContainsFunc(p.Header, rfc9111.IsAPIKey)
 }
 
-// detach returns a copy of the plan for a fill, with text of its own. key is a copy
-// of p.Key.
-func (p *Plan) detach(key string) Plan {
-	detached := *p
-	detached.Key, detached.Request = key, p.Request.Clone()
-	keyed := detached.Request
-	if p.Shaped || p.OwnHeader {
-		keyed = (&message.Request{Target: p.Target, Header: p.Header}).Clone()
-	}
-	detached.Target, detached.Header = keyed.Target, keyed.Header
-	return detached
-}
-
 // wholeRequest returns the request for the whole response, whatever part of it the
 // client wants, and with nothing that a rule has left out of the key.
-func (p *Plan) wholeRequest() *message.Request {
+func (p *Plan) wholeRequest() message.Request {
 	req := *p.Request
 	req.Target, req.Header = p.Target, p.Header
 	if p.Conditional {
@@ -114,5 +101,5 @@ func (p *Plan) wholeRequest() *message.Request {
 	if req.Method == http.MethodHead {
 		req.Method = http.MethodGet
 	}
-	return &req
+	return req
 }

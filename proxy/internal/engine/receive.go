@@ -13,11 +13,9 @@ import (
 // the fill is still storing. Waiters are told as soon as there is a pause. They see
 // the last bytes only after the commit, so that a client that has the response will
 // find it stored.
-func (f *fill) receive(got *fetched, head *message.Response, storing bool) {
+func (f *fill) receive(got *fetched, storing bool) {
 	defer f.publish()
 	timeout := f.engine.UpstreamTimeout
-	stalled := time.AfterFunc(timeout, f.cancel)
-	defer stalled.Stop()
 	// A body with no stated length may have no end, and a fill holds memory and the
 	// purge log for as long as it is storing.
 	deadline := time.Now().Add(timeout)
@@ -31,12 +29,10 @@ func (f *fill) receive(got *fetched, head *message.Response, storing bool) {
 		if !storing || !got.Body.Ready() && (f.spool.Received() > 0 || !f.keepsStale(got.Received)) {
 			f.publish() // the waiters of a streamed miss wake here
 		}
-		stalled.Stop()
 		if !f.spool.AwaitDemand() {
 			return
 		}
-		stalled.Reset(timeout)
-		obstacle, err := f.spool.Receive(got.Body)
+		obstacle, err := f.receivePart(got.Body)
 		switch {
 		case obstacle != vocab.None || errors.Is(err, io.EOF):
 		case err != nil:
@@ -57,7 +53,7 @@ func (f *fill) receive(got *fetched, head *message.Response, storing bool) {
 		}
 		if errors.Is(err, io.EOF) {
 			if storing {
-				f.commit(got, head, f.spool.Seal(), got.Body.Trailer())
+				f.commit(got, f.spool.Seal(), got.Body.Trailer())
 			}
 			f.spool.Complete(got.Body.Trailer())
 		}
@@ -65,6 +61,26 @@ func (f *fill) receive(got *fetched, head *message.Response, storing bool) {
 			return
 		}
 	}
+}
+
+// receivePart is the spool's Receive within the upstream's timeout.
+func (f *fill) receivePart(src message.Body) (obstacle vocab.Reason, err error) {
+	switch {
+	case src.Ready():
+		return f.spool.Receive(src)
+	case f.probed != nil: // the response does not end with the fill's context
+		defer time.AfterFunc(f.engine.UpstreamTimeout, f.cancel).Stop()
+		return f.spool.Receive(src)
+	case f.stalled == nil:
+		f.stalled = time.AfterFunc(f.engine.UpstreamTimeout, f.endContext)
+	default:
+		f.stalled.Reset(f.engine.UpstreamTimeout)
+	}
+	obstacle, err = f.spool.Receive(src)
+	if !f.stalled.Stop() { // it is about to end the context, which the next fill must not take
+		f.endContext()
+	}
+	return obstacle, err
 }
 
 // keepStaleAfterHeader is keepStale for a response whose body has broken off. It is

@@ -15,7 +15,7 @@ func (t *transaction) resumable(reader *body.Reader, res *message.Response) mess
 	e, plan, ctx := t.engine, t.plan, t.caller.Context()
 	return &resumingBody{
 		Body: reader, status: res.Status, etag: res.Header.Get("ETag"), length: res.Length,
-		refetch: func() *fetched { return e.fetch(ctx, plan, plan.wholeRequest(), nil) },
+		refetch: func() *fetched { return e.fetch(ctx, new(fetched), plan, new(plan.wholeRequest()), nil) },
 	}
 }
 

@@ -48,7 +48,7 @@ func run(t *testing.T, scenario func(r *rig)) {
 		scenario(r)
 		r.expectFetches(0)
 		s.Purge(purge.Everything())
-		equal(t, "bytes at rest", s.Stats().Bytes+s.Memory().Promised(), 0)
+		equal(t, "bytes at rest", s.Stats().Bytes+s.Memory().Promised()+s.Memory().Used(), 0)
 	})
 }
 

@@ -1,7 +1,6 @@
 package engine
 
 import (
-	"context"
 	"net/http"
 
 	"github.com/larder-cache/larder/proxy/internal/message"
@@ -35,7 +34,7 @@ func (t *transaction) share() state {
 			}
 		}
 		res.Body = t.resumable(w.body, res)
-		r.Response, r.unwatch = res, context.AfterFunc(t.caller.Context(), w.body.Interrupt)
+		r.Response, r.unwatch = res, message.OnEnd(t.caller.Context(), w.body.Interrupt)
 	}
 
 	r.Object, r.Outcome, r.Reason = o.object.Pin(), w.outcome(), o.reason
@@ -87,8 +86,8 @@ func (t *transaction) takeOver() state {
 	f := t.waiter.fill
 	reason := f.outcome.reason
 	if !f.sentAsIs() && t.needsOwnFetch(f.unshared, reason) {
-		t.waiter.leave()
 		f.dropUnshared() // at once: the pass may need its place under the cap on requests
+		t.waiter.leave()
 		return t.passFor(reason)
 	}
 	r := &t.result
@@ -98,7 +97,7 @@ func (t *transaction) takeOver() state {
 		r.Outcome = vocab.Miss
 	}
 	r.Response.Header = t.engine.forClients(r.Response.Header)
-	r.unwatch = context.AfterFunc(t.caller.Context(), f.cancel)
+	r.unwatch = message.OnEnd(t.caller.Context(), f.cancel)
 	r.waiter, t.waiter = t.waiter, waiter{}
 	return done
 }

@@ -38,7 +38,7 @@ func (f *fill) storeOrHandOver(got *fetched) {
 		return
 	}
 
-	o, head := f.newObject(got, &verdict)
+	o := f.newObject(got, &verdict)
 	if o.Kind == store.Good {
 		f.ticket.overtake(o)
 		if got.partial {
@@ -47,9 +47,10 @@ func (f *fill) storeOrHandOver(got *fetched) {
 		}
 	}
 	hasBody := got.Body != nil && got.refreshed == nil
+	f.outcome.object = o
 	var obstacle vocab.Reason
 	if hasBody {
-		obstacle = f.spool.Expect(got.Length, f.engine.Store.Admission(o))
+		obstacle = f.spool.Expect(got.Length)
 	}
 	// A body that will not be stored is still offered, unless only the leader waits.
 	if obstacle != vocab.None && f.streamThrough(got, obstacle) <= 1 && !f.leaderless.Load() {
@@ -58,19 +59,19 @@ func (f *fill) storeOrHandOver(got *fetched) {
 	}
 
 	defer got.Close()
-	f.outcome.kind, f.outcome.object, f.outcome.reason = offered, o, cmp.Or(o.Reason, obstacle)
+	f.outcome.kind, f.outcome.reason = offered, cmp.Or(o.Reason, obstacle)
 	f.outdated = f.outdated || o.Kind == store.Good && f.stale != nil
 	if got.Length > fleet.MaxBody { // the other replicas need not wait for the body
 		f.tellFleet(newNote("", vocab.TooLarge, got.Status, "", got.Received))
 	}
 	switch old := got.refreshed; {
 	case old != nil:
-		f.commit(got, head, old.Body.Share(), old.Trailer)
+		f.commit(got, old.Body.Share(), old.Trailer)
 	case !hasBody:
-		f.commit(got, head, body.Body{}, nil)
+		f.commit(got, f.engine.Store.Memory().Copy(nil), nil)
 	default:
 		defer f.boundFleetWait(got.Status)()
-		f.receive(got, head, obstacle == vocab.None)
+		f.receive(got, obstacle == vocab.None)
 	}
 }
 
@@ -113,34 +114,35 @@ func (f *fill) handOver(got *fetched, reason vocab.Reason) {
 	f.publish()
 }
 
-// newObject returns the stored form of a response, less its body, and the head
-// that it was made from.
-func (f *fill) newObject(got *fetched, v *rfc9111.Verdict) (*store.Object, *message.Response) {
+// newObject returns the stored form of a response, less its body. Its head is made from
+// f.head, and is the fill's until the commit.
+func (f *fill) newObject(got *fetched, v *rfc9111.Verdict) *store.Object {
 	o := got.variant(&f.selector)
 	o.Key, o.Born, o.Freshness, o.Tags = f.plan.Key, got.Received.Add(-v.Age).UnixNano(), v.Freshness, got.tags
 	if v.Negative {
 		o.Key, o.Kind, o.Reason = f.plan.negativeKey(got.partial), store.Negative, cmp.Or(got.failure, vocab.UpstreamError)
 	}
-	head := &message.Response{Status: got.Status, Phrase: got.Phrase, Length: got.Length}
+	head := &f.head
+	*head = message.Response{Status: got.Status, Phrase: got.Phrase, Length: got.Length, Header: append(head.Header[:0], got.Header...)}
 	if v.Negative && got.Body == nil { // an error in answer to HEAD is stored without its content
 		head.Length = 0
 	}
-	head.Header = slices.DeleteFunc(f.engine.forClients(slices.Clone(got.Header)), func(field message.Field) bool {
+	head.Header = slices.DeleteFunc(f.engine.forClients(head.Header), func(field message.Field) bool {
 		withheld := field.IsAny(v.Withheld...)
 		if withheld {
 			f.outcome.withheld = append(f.outcome.withheld, field)
 		}
 		return withheld || field.Is("Age")
 	})
-	o.SetHead(head)
-	o.Compressible = store.Compressible(head)
-	return o, head
+	o.Head, f.packed = message.PackHead(f.packed, head)
+	o.Status, o.Compressible = uint16(head.Status), store.Compressible(head)
+	return o
 }
 
 // commit gives the response its body, whose reference it takes over, and stores it
 // unless a purge has overtaken it.
-func (f *fill) commit(got *fetched, head *message.Response, content body.Body, trailer message.Header) {
-	o := f.outcome.object
+func (f *fill) commit(got *fetched, content body.Body, trailer message.Header) {
+	o, head := f.outcome.object, &f.head
 	if f.published.Load() { // waiters hold the object without a body, which must not change
 		o = o.Clone()
 	}
@@ -171,7 +173,7 @@ func (f *fill) commit(got *fetched, head *message.Response, content body.Body, t
 	case o.Kind == store.Negative: // its own reason says why the URL is not cached
 		obstacle = vocab.None
 	case obstacle == vocab.None:
-		f.engine.removeNote(&f.plan, &f.selector)
+		f.removeNote()
 		if f.stale != nil && f.stale.Vary != o.Vary {
 			f.engine.Store.Remove(f.stale)
 		}

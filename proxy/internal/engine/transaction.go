@@ -13,6 +13,8 @@ type transaction struct {
 	engine   *Engine
 	selector store.VariantSelector
 	noteKey  []byte
+	got      fetched        // by a pass or a probe
+	ticket   *ticket        // for a probe; nil once a fill has taken it
 	informer message.Inform // t.inform, bound once
 
 	progress
@@ -56,6 +58,9 @@ func (t *transaction) end() {
 	t.marker.Release()
 	t.waiter.leave()
 	t.progress, t.selector.Header = progress{}, nil
+	if t.got.Response != nil {
+		t.got = fetched{}
+	}
 	t.engine.transactions.Put(t)
 }
 

@@ -34,10 +34,11 @@ func (f *fill) startSuccessor() {
 	e.fills.Join(f.plan.Key+string(class),
 		func(running *fill) bool { return running != f && !running.closed.Load() },
 		func() *fill {
-			next := &fill{plan: f.plan, class: class, background: true, lease: f.lease}
+			next := e.takeFill(&f.plan, f.plan.Key)
+			next.class, next.background, next.lease = class, true, f.lease
 			next.leaderless.Store(true)
 			f.lease = nil
-			return e.prepare(next, e.Store.Log().Position())
+			return next.prepare(e.Store.Log().Position())
 		},
 		(*fill).run)
 }

@@ -58,8 +58,9 @@ func (t *transaction) afterUnshared(f *fill) state {
 		o.holdsFor == sameForm && t.plan.form() != f.plan.form():
 		return t.retryIn(t.class + t.formClass())
 	}
+	reason := f.outcome.reason
 	t.waiter.leave()
-	return t.probeFor(f.outcome.reason)
+	return t.probeFor(reason)
 }
 
 // tokenPatience is how long a request with a token waits for another user's fetch of

@@ -32,7 +32,7 @@ type Handler interface {
 }
 
 // Client is where a request's answer goes: any number of Inform calls, then one
-// Send or Stream. Their extra is more fields. Those, and the head for Send, are lent
+// Send or Stream. Their extra is more fields. Those, and the head, are lent
 // until they return. They leave out the body for HEAD.
 type Client interface {
 	// Context ends when the client has gone. A handler calls it before it waits for

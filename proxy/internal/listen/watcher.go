@@ -5,34 +5,29 @@ import (
 	"errors"
 	"io"
 	"os"
-	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/larder-cache/larder/proxy/internal/message"
 )
 
 // never is the absence of a deadline.
 var never time.Time
 
 // watcher notices a client that leaves while its request waits or streams, and
-// is the context that then ends. Watching takes a goroutine and a read, so the
+// has the context that then ends. Watching takes a goroutine and a read, so the
 // reaper starts it only for a request that it finds waiting twice in a row.
 //
 // A client that closes only its sending side looks the same as one that has left. If
 // it does so between an unsafe request and the response, it is taken to be waiting:
 // it could not safely ask again.
 type watcher struct {
-	context.Context //nolint:containedctx // it lives as long as the connection
-	cancel          context.CancelFunc
+	left *message.Cancellation // nil until a request has asked for it
 
 	state      atomic.Int32
 	quit, done chan struct{} // one token each per watch that has begun
 	// heldOpen means that the client's side was still open when the response began.
 	heldOpen atomic.Bool
-
-	mu      sync.Mutex
-	onLeave func()
-	taken   bool // onLeave has been set, and not yet given back
-	untake  func() bool
 }
 
 // The states of a watcher.
@@ -46,47 +41,21 @@ const (
 // Context implements Client.
 func (c *conn) Context() context.Context {
 	w := &c.watcher
-	if w.Context == nil {
-		w.Context, w.cancel = context.WithCancel(context.Background())
-		w.quit, w.done, w.untake = make(chan struct{}, 1), make(chan struct{}, 1), w.giveBack
+	if w.left == nil {
+		w.left = message.NewCancellation(context.Background())
+		w.quit, w.done = make(chan struct{}, 1), make(chan struct{}, 1)
 	}
 	if w.state.Load() == unarmed {
 		w.heldOpen.Store(false)
 		w.state.Store(armed)
 	}
-	return w
-}
-
-// OnEnd is context.AfterFunc without its allocations, for a function that does
-// not block and a stop that is called once.
-func (w *watcher) OnEnd(f func()) (stop func() bool) {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	if w.taken || w.Err() != nil {
-		return context.AfterFunc(w.Context, f)
-	}
-	w.onLeave, w.taken = f, true
-	return w.untake
-}
-
-func (w *watcher) giveBack() (stopped bool) {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	stopped, w.onLeave, w.taken = w.onLeave != nil, nil, false
-	return stopped
+	return w.left
 }
 
 // end ends the context.
 func (w *watcher) end() {
-	if w.Context == nil {
-		return
-	}
-	w.cancel()
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	if w.onLeave != nil {
-		w.onLeave()
-		w.onLeave = nil
+	if w.left != nil {
+		w.left.End()
 	}
 }
 

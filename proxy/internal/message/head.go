@@ -3,9 +3,10 @@ package message
 import (
 	"encoding/binary"
 	"strings"
+	"unsafe"
 )
 
-// Head is a response's status line and fields in one immutable string. HTTP/1.1
+// Head is a response's status line and fields in one string, which may be borrowed. HTTP/1.1
 // sends the text as it is; other protocols and header rules get the fields by
 // their recorded lengths, without parsing. The zero value has no text.
 type Head struct {
@@ -45,6 +46,15 @@ func pack(empty []byte, res *Response) []byte {
 		lines = lines[end:]
 	}
 	return b
+}
+
+// Packed is the head's memory, which must not be changed.
+func (h Head) Packed() []byte { return unsafe.Slice(unsafe.StringData(h.packed), len(h.packed)) }
+
+// CopyTo returns a copy of the head in memory of its Size.
+func (h Head) CopyTo(memory []byte) Head {
+	copy(memory, h.packed)
+	return Head{Borrow(memory)}
 }
 
 // Text is the head as HTTP/1.1 sends it, without the closing blank line.
@@ -105,15 +115,15 @@ func (h Head) Get(name string) string {
 	return ""
 }
 
-// Response unpacks the head. The result has no Body, and may be changed.
+// Response unpacks the head. The result has no Body, has text of its own, and may be changed.
 func (h Head) Response() *Response {
 	mostFields := (len(h.packed) - len(h.Text())) / 2
 	res := &Response{Header: make(Header, 0, mostFields)}
-	h.Unpack(res)
+	Head{strings.Clone(h.packed)}.Unpack(res)
 	return res
 }
 
-// Unpack is Response into res, whose Header it reuses.
+// Unpack is Response into res, whose Header it reuses. The text is still the head's.
 func (h Head) Unpack(res *Response) {
 	phrase, _, _ := strings.Cut(h.Text()[phraseAt:], "\r\n")
 	*res = Response{Status: h.Status(), Phrase: phrase, Header: res.Header[:0], Length: Unknown}

@@ -7,6 +7,7 @@ import (
 	"net/http"
 	"net/netip"
 	"net/url"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -70,22 +71,44 @@ type Request struct {
 // Clone returns a copy of the request with text of its own. A listener only lends
 // its buffers to a request, so whatever outlives the handler needs a copy.
 func (r *Request) Clone() *Request {
+	c := new(RequestCopy)
+	c.Set(r)
+	return &c.Request
+}
+
+// RequestCopy is a copy of a request, in memory that the next copy reuses.
+type RequestCopy struct {
+	Request
+	text   []byte
+	fields Header
+}
+
+// Set makes c a copy of r.
+func (c *RequestCopy) Set(r *Request) {
 	size := len(r.Method) + len(r.Host) + len(r.Target) + len(r.Upgrade)
 	for _, f := range r.Header {
 		size += len(f.Name) + len(f.Value)
 	}
-	text := make([]byte, 0, size)
+	c.text = slices.Grow(c.text[:0], size)
 	own := func(s string) string {
-		text = append(text, s...)
-		return Borrow(text[len(text)-len(s):])
+		c.text = append(c.text, s...)
+		return Borrow(c.text[len(c.text)-len(s):])
 	}
-	c := *r
-	c.Method, c.Host, c.Target, c.Upgrade = own(r.Method), own(r.Host), own(r.Target), own(r.Upgrade)
-	c.Header = make(Header, len(r.Header))
-	for i, f := range r.Header {
-		c.Header[i] = Field{own(f.Name), own(f.Value)}
+	c.fields = slices.Grow(c.fields[:0], len(r.Header))
+	for _, f := range r.Header {
+		c.fields = append(c.fields, Field{own(f.Name), own(f.Value)})
 	}
-	return &c
+	c.Request = *r
+	c.Method, c.Host, c.Target, c.Upgrade, c.Header = own(r.Method), own(r.Host), own(r.Target), own(r.Upgrade), slices.Clip(c.fields)
+}
+
+// Clear erases the copy, and keeps its memory unless that is unusually large.
+func (c *RequestCopy) Clear() {
+	const keptText = 4 << 10
+	clear(c.text)
+	if c.Request = (Request{}); cap(c.text) > keptText {
+		*c = RequestCopy{}
+	}
 }
 
 // Safe reports whether the method changes nothing (RFC 9110 section 9.2.1).

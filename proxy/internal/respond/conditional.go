@@ -11,7 +11,7 @@ import (
 	"github.com/larder-cache/larder/proxy/internal/rfc9111"
 )
 
-// cutToRequest applies the client's validators and range to a whole response. If
+// cutToRequest applies the client's validators and range to a whole response, in place. If
 // the answer is a part of the body, open provides it.
 //
 // ranges is false where the client is offered a coding. It may then hold the start of
@@ -32,10 +32,10 @@ func cutToRequest(res *message.Response, plan *engine.Plan, now time.Time, range
 			With("Content-Range", fmt.Sprintf("bytes %d-%d/%d", part.Start, part.Start+part.Length-1, size))
 		res.Status, res.Phrase, res.Length, res.Body = status, "", part.Length, withoutTrailer{open(part)}
 	case http.StatusNotModified:
-		*res = message.Response{Status: status, Header: rfc9111.WithoutContent(res.Header)}
+		*res = message.Response{Status: status, Header: rfc9111.DeleteContent(res.Header)}
 	case http.StatusPreconditionFailed, http.StatusRequestedRangeNotSatisfiable:
 		// The lifetime is the content's: a cache further on must not give it to this answer.
-		header := rfc9111.WithoutContent(res.Header).Without("Cache-Control", "CDN-Cache-Control", "Surrogate-Control", "Expires")
+		header := rfc9111.DeleteContent(res.Header).Without("Cache-Control", "CDN-Cache-Control", "Surrogate-Control", "Expires")
 		if status == http.StatusRequestedRangeNotSatisfiable {
 			header = header.With("Content-Range", fmt.Sprintf("bytes */%d", size))
 		}

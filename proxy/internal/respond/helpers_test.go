@@ -92,7 +92,7 @@ func (c *client) Stream(res *message.Response, extra message.Header) (sent int64
 }
 
 func (c *client) keep(call string, res *message.Response, extra message.Header) {
-	c.calls, c.status, c.length, c.header, c.extra = append(c.calls, call), res.Status, res.Length, res.Header, text(extra)
+	c.calls, c.status, c.length, c.header, c.extra = append(c.calls, call), res.Status, res.Length, message.NewHead(&message.Response{Status: 200, Header: res.Header, Length: message.Unknown}).Response().Header, text(extra)
 }
 
 // cache is a store with small chunks, which are overwritten once they are released.

@@ -36,9 +36,10 @@ type Responder struct {
 	Compressor *Compressor
 	Fragments  Fragments
 
-	editor editor
-	extra  message.Header
-	text   []byte // of the values in extra
+	editor   editor
+	response message.Response // as it is cut to the request
+	extra    message.Header
+	text     []byte // of the values in extra
 }
 
 // Respond sends the result to the client. A failure ends the client's connection or stream.
@@ -84,12 +85,23 @@ func awaitWhole(client Client, result *engine.Result, wanted bool) *store.Object
 
 // sendArriving answers with a response as its body arrives.
 func (r *Responder) sendArriving(client Client, plan *engine.Plan, result *engine.Result) Delivery {
-	res := *result.Response
-	if !result.Final {
-		ranges := r.Compressor.coding(plan, result.Object) == ""
-		cutToRequest(&res, plan, result.Time, ranges, skipTo(res.Body))
+	if result.Final {
+		return r.stream(client, result.Response)
 	}
-	return r.stream(client, &res)
+	res := &r.response
+	defer r.forgetResponse()
+	header := append(res.Header[:0], result.Response.Header...)
+	*res = *result.Response
+	res.Header = header
+	ranges := r.Compressor.coding(plan, result.Object) == ""
+	cutToRequest(res, plan, result.Time, ranges, skipTo(res.Body))
+	return r.stream(client, res)
+}
+
+func (r *Responder) forgetResponse() {
+	header := r.response.Header
+	clear(header[:cap(header)])
+	r.response = message.Response{Header: header[:0]}
 }
 
 // sendObject answers with a complete object. Without validators or a range, that is
@@ -102,7 +114,9 @@ func (r *Responder) sendObject(client Client, plan *engine.Plan, o *store.Object
 		}
 		return sent
 	}
-	res := o.Head.Response()
+	res := &r.response
+	defer r.forgetResponse()
+	o.Head.Unpack(res)
 	cutToRequest(res, plan, now, ranges, o.Open)
 	if res.Status == int(o.Status) && !message.Bodiless(res.Status) {
 		res.Body = o.Open(rfc9111.Span{Length: o.Body.Len()})

@@ -92,11 +92,13 @@ func Precondition(request, response message.Header, now time.Time) int {
 	return 0
 }
 
-// WithoutContent returns a response's header for an answer that leaves its
-// content out, such as a 304 (RFC 9110 section 15.4.5).
-func WithoutContent(h message.Header) message.Header {
-	return h.Without("Content-Type", "Content-Encoding", "Content-Language", "Content-Range",
-		"Content-Disposition", "Content-MD5", "Content-Digest", "Trailer")
+// DeleteContent turns a response's header, in place, into that of an answer that leaves
+// its content out, such as a 304 (RFC 9110 section 15.4.5).
+func DeleteContent(h message.Header) message.Header {
+	return slices.DeleteFunc(h, func(f message.Field) bool {
+		return f.IsAny("Content-Type", "Content-Encoding", "Content-Language", "Content-Range",
+			"Content-Disposition", "Content-MD5", "Content-Digest", "Trailer")
+	})
 }
 
 func listsTag(request message.Header, name, etag string, match func(a, b string) bool) bool {

@@ -3,9 +3,9 @@ package route
 import (
 	"cmp"
 	"context"
-	"slices"
 	"strconv"
 	"strings"
+	"sync"
 
 	"github.com/larder-cache/larder/proxy/internal/engine"
 	"github.com/larder-cache/larder/proxy/internal/esi"
@@ -23,20 +23,31 @@ type forwarder struct {
 	edit        *message.Edit // may be nil
 }
 
-// outbound is a request with room for its fields, so that both are one allocation.
+// outbound is a request on its way, in memory that the next one reuses.
 type outbound struct {
 	message.Request
-	room [8]message.Field
+	peer []byte
+}
+
+var outbounds = sync.Pool{New: func() any { return new(outbound) }}
+
+func (out *outbound) release() {
+	clear(out.Header)
+	out.Request = message.Request{Header: out.Header[:0]}
+	outbounds.Put(out)
 }
 
 // Do implements engine.Origin.
 func (f *forwarder) Do(ctx context.Context, req *message.Request, inform message.Inform) (*message.Response, error) {
-	out := &outbound{Request: *req}
-	out.Header = append(slices.Grow(out.room[:0], len(req.Header)+4), req.Header...)
+	out := outbounds.Get().(*outbound)
+	defer out.release()
+	header := append(out.Header, req.Header...)
+	out.Request, out.peer = *req, req.Peer.AppendTo(out.peer[:0])
+	out.Header = header
 
 	// What a proxy in front has said only in Forwarded is repeated in the other fields.
 	// The scheme and the host come from parameters that appendURLFields puts in the key.
-	scheme, host, peer := req.Scheme, req.Host, req.Peer.String()
+	scheme, host, peer := req.Scheme, req.Host, message.Borrow(out.peer)
 	clients, forwarded := peer, req.Header.Has("Forwarded")
 	if forwarded {
 		scheme, host = cmp.Or(req.Header.ForwardedProto(), scheme), cmp.Or(req.Header.ForwardedHost(), host)

@@ -32,7 +32,7 @@ func must(t *testing.T, err error) {
 type mirror struct{ addresses config.Upstreams }
 
 func (m mirror) Do(_ context.Context, req *message.Request, _ message.Inform) (*message.Response, error) {
-	return &message.Response{Status: 200, Phrase: m.addresses.String(), Header: req.Header}, nil
+	return &message.Response{Status: 200, Phrase: m.addresses.String(), Header: req.Clone().Header}, nil
 }
 
 // newTable loads the entries of a rules file, if there are any, and some settings.

@@ -1,26 +1,23 @@
 package store
 
-import "github.com/larder-cache/larder/proxy/internal/body"
-
 // inFlightShare is the part of a full cache that bodies in flight may push out.
 const inFlightShare = 4
 
-// spareChunks is how many released chunks wait for reuse, outside the budget.
-func spareChunks(opts Options) int { return int(min(max(opts.Budget/64/opts.ChunkSize, 4), 64)) }
+// slack is how much memory may wait for reuse outside the budget, and again how much
+// may lie stranded between objects.
+func slack(budget int64) int64 { return min(max(budget/128, 256<<10), 16<<20) }
 
-// Admission returns the test of whether o, which has no body yet, would be stored
-// with a body of some size. The test evicts nothing.
-func (s *Store) Admission(o *Object) body.Admission {
-	return func(size int64) bool {
-		s.mu.Lock()
-		defer s.mu.Unlock()
-		p := s.partition(o)
-		admitted := p.policy.Admits(p.idOf(o), o.charge()+size)
-		if !admitted { // it will not come to Put, which counts it otherwise
-			p.countNewVary(o, p.variants(nil, o.Key, p.hash(o.Key)))
-		}
-		return admitted
+// Admits reports whether o, which has no body yet, would be stored with a body of
+// some size. It evicts nothing.
+func (s *Store) Admits(o *Object, size int64) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	p := s.partition(o)
+	admitted := p.policy.Admits(p.idOf(o), o.charge()+size)
+	if !admitted { // it will not come to Put, which counts it otherwise
+		p.countNewVary(o, p.variants(nil, o.Key, p.hash(o.Key)))
 	}
+	return admitted
 }
 
 // budget is the store as bodies in flight see it.
@@ -46,6 +43,7 @@ func (b budget) Balance() {
 // balance has the good responses leave room for notes and bodies in flight.
 // Evicting a body that is being read puts it in flight, hence the loop.
 func (s *Store) balance() {
+	s.defragmentIfDue()
 	for {
 		outside := s.memory.InFlight() + s.notes.policy.Bytes()
 		if outside == s.reserved {

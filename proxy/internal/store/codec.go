@@ -82,7 +82,7 @@ func (d *Decoder) Text() string { return string(d.bytes()) }
 // shares no memory with the input, and is safe to send. The caller must release it.
 func (d *Decoder) Object(key string, memory *body.Memory) (*Object, error) {
 	const longest = 1 << 61 // above any lifetime, and small enough to add up
-	o := &Object{Key: key, Extra: &Extra{}}
+	o := &Object{Key: key, Extra: NewExtra()}
 	o.Kind, o.Born = Kind(d.number(int64(Memo))), d.number(1<<63-1)
 	for _, duration := range [...]*time.Duration{&o.Lifetime, &o.WhileRevalidate, &o.IfError} {
 		*duration = time.Duration(d.number(longest))

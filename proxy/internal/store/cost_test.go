@@ -27,7 +27,7 @@ func putItem(s *Store, i, bodySize int, tagged, varies bool) {
 func newItem(s *Store, key string, i, bodySize int, tagged, varies bool) *Object {
 	r := &Object{
 		Key: key, Body: s.memory.Copy(zeros[:bodySize]), Born: s.opts.Now().UnixNano(),
-		Freshness: rfc9111.Freshness{Lifetime: time.Hour}, Extra: &Extra{},
+		Freshness: rfc9111.Freshness{Lifetime: time.Hour}, Extra: NewExtra(),
 	}
 	r.SetHead(&message.Response{Status: 200, Header: message.Header{{Name: "Cache-Control", Value: "max-age=3600"}}, Length: int64(bodySize)})
 	if tagged {
@@ -50,11 +50,12 @@ func tenantKey(i int) string { return "http://" + tenantHost(i) + "/" }
 
 func forwardedTenantKey(i int) string { return "http://inner:8080/\nx-forwarded-host=" + tenantHost(i) }
 
-func liveHeap() int64 {
+// inUse is the live heap, and what a store has outside it.
+func inUse(s *Store) int64 {
 	var stats runtime.MemStats
 	runtime.GC()
 	runtime.ReadMemStats(&stats)
-	return int64(stats.HeapAlloc)
+	return int64(stats.HeapAlloc) + s.memory.Resident()
 }
 
 func TestChargeIsCloseToHeap(t *testing.T) {
@@ -63,11 +64,11 @@ func TestChargeIsCloseToHeap(t *testing.T) {
 		tagged, varies bool
 	}{{20000, 0, false, false}, {30000, 100, true, false}, {15000, 100, true, true}, {5000, 3000, false, true}, {300, 100_000, false, false}} {
 		s := newStore(1<<30, new(clock).now)
-		before := liveHeap()
+		before := inUse(s)
 		for i := range c.entries {
 			putItem(s, i, c.body, c.tagged, c.varies)
 		}
-		heap, charged := (liveHeap()-before)/int64(c.entries), s.Stats().Bytes/int64(c.entries)
+		heap, charged := (inUse(s)-before)/int64(c.entries), s.Stats().Bytes/int64(c.entries)
 		t.Logf("%+v: %d bytes charged an entry, %d on the heap", c, charged, heap)
 		if ratio := float64(charged) / float64(heap); ratio < 0.9 || ratio > 1.15 {
 			t.Errorf("the charge is %.2f of the heap", ratio)
@@ -78,11 +79,11 @@ func TestChargeIsCloseToHeap(t *testing.T) {
 func TestChargeIsCloseToHeapAmongManyHosts(t *testing.T) {
 	for _, key := range []func(int) string{tenantKey, forwardedTenantKey} {
 		s := newStore(1<<30, new(clock).now)
-		before := liveHeap()
+		before := inUse(s)
 		for i := range tenants {
 			putKey(s, key(i))
 		}
-		heap, charged := (liveHeap()-before)/tenants, s.Stats().Bytes/tenants
+		heap, charged := (inUse(s)-before)/tenants, s.Stats().Bytes/tenants
 		t.Logf("%q: %d bytes charged an entry, %d on the heap", key(0), charged, heap)
 		if ratio := float64(charged) / float64(heap); ratio < 0.9 || ratio > 1.15 {
 			t.Errorf("the charge is %.2f of the heap", ratio)

@@ -61,8 +61,9 @@ func (e Encoded) Relabelled(plain *message.Response) Encoded {
 	res := *plain
 	res.Header = res.Header.Without("Accept-Ranges", "Content-MD5", "Content-Digest", "Repr-Digest").With("Content-Encoding", e.Coding).WithWeakETag()
 	res.Length = e.Form.Body.Len()
-	e.Form = e.Form.Clone().Compact()
+	e.Form = e.Form.Clone()
 	e.Form.SetHead(&res)
+	e.Form.Compact()
 	return e
 }
 

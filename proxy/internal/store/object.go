@@ -34,7 +34,7 @@ func (k Kind) Served() bool { return k == Good || k == Negative }
 //
 // An Object is pinned while it is used. Whoever makes one, or gets one from a
 // look-up, holds a pin and must Release it. The store holds one of its own. After
-// the last, the memory of the body is reused; the other fields stay readable.
+// the last, the memory of the head and the body is reused; the other fields stay readable.
 type Object struct {
 	Key  string
 	Head message.Head // with Content-Length once the body is complete; empty in a marker or memo
@@ -47,6 +47,7 @@ type Object struct {
 	Kind         Kind
 	Reason       vocab.Reason // of a note
 	Compressible bool
+	ownsHead     bool // Head is a block of the memory that Body is from
 
 	extraPins atomic.Int32 // the pins beside the first, so that a new Object has one
 	used      atomic.Bool  // a look-up has chosen it since its key last had too many variants
@@ -79,6 +80,16 @@ func (o *Object) Pin() *Object {
 	return o
 }
 
+// tryPin is Pin for an object whose last pin may have ended.
+func (o *Object) tryPin() bool {
+	for extra := o.extraPins.Load(); extra >= 0; extra = o.extraPins.Load() {
+		if o.extraPins.CompareAndSwap(extra, extra+1) {
+			return true
+		}
+	}
+	return false
+}
+
 // Release ends a pin.
 func (o *Object) Release() {
 	if o == nil {
@@ -88,10 +99,17 @@ func (o *Object) Release() {
 	case left < 0:
 		panic("store: an object was released too often")
 	case left == 0:
+		o.releaseHead()
 		o.Body.Release()
 		for _, e := range o.Encoded {
 			e.Form.Release()
 		}
+	}
+}
+
+func (o *Object) releaseHead() {
+	if o.ownsHead {
+		o.Body.Memory().Free(o.Head.Packed())
 	}
 }
 
@@ -101,16 +119,22 @@ func (o *Object) Clone() *Object {
 	for _, e := range o.Encoded {
 		e.Form.Pin()
 	}
+	if o.ownsHead {
+		o.Body.Memory().Retain(o.Head.Packed())
+	}
+	extra := NewExtra()
+	*extra = Extra{Vary: o.Vary, Variant: o.Variant, Alias: o.Alias, Tags: o.Tags, Trailer: o.Trailer, Encoded: o.Encoded, Template: o.Template}
 	return &Object{
-		Key: o.Key, Head: o.Head, Body: o.Body.Share(), Born: o.Born, Freshness: o.Freshness,
-		Extra:  &Extra{Vary: o.Vary, Variant: o.Variant, Alias: o.Alias, Tags: o.Tags, Trailer: o.Trailer, Encoded: o.Encoded, Template: o.Template},
-		Status: o.Status, Kind: o.Kind, Reason: o.Reason, Compressible: o.Compressible,
+		Key: o.Key, Head: o.Head, Body: o.Body.Share(), Born: o.Born, Freshness: o.Freshness, Extra: extra,
+		Status: o.Status, Kind: o.Kind, Reason: o.Reason, Compressible: o.Compressible, ownsHead: o.ownsHead,
 	}
 }
 
 // SetHead sets the head and the status.
 func (o *Object) SetHead(res *message.Response) {
-	o.Head, o.Status = message.NewHead(res), uint16(res.Status)
+	head := message.NewHead(res)
+	o.releaseHead()
+	o.Head, o.Status, o.ownsHead = head, uint16(res.Status), false
 }
 
 // ParseMarkup sets Template, once the object has its body, if the key and the head
@@ -141,7 +165,7 @@ func (o *Object) BackOff(until time.Time) { o.retryAt.Store(until.UnixNano()) }
 // BackingOff reports whether a refresh failed a moment ago.
 func (o *Object) BackingOff(now time.Time) bool { return now.UnixNano() < o.retryAt.Load() }
 
-// Subject is the object as a purge sees it.
+// Subject is the object as a purge sees it. Only a pinned one may be held against a purge.
 func (o *Object) Subject() purge.Subject {
 	subject := purge.Response(o.Key, o.Tags, o.Head)
 	subject.Marker = o.Kind == Marker

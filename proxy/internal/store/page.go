@@ -10,7 +10,7 @@ import (
 
 // Page is a part of the responses that a selector picks, in the order of their keys.
 type Page struct {
-	Objects []*Object // not pinned
+	Objects []*Object // not pinned, so their heads and bodies must not be read
 	Total   int       // on all pages
 	Next    string    // the position of the last object, or empty on the last page
 }

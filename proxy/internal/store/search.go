@@ -8,8 +8,8 @@ import (
 	"github.com/larder-cache/larder/proxy/internal/purge"
 )
 
-// Select yields the objects that any selector picks, and counts no access. They are
-// not pinned, so the caller must not read their bodies.
+// Select yields the objects that any selector picks, and counts no access. Each is
+// pinned until the next is asked for.
 func (s *Store) Select(selectors ...purge.Selector) iter.Seq[*Object] {
 	p := purge.Purge{Selectors: selectors}.Prepared()
 	return func(yield func(*Object) bool) {
@@ -30,7 +30,7 @@ type identity struct {
 
 func (s *Store) identity(o *Object) identity { return identity{s.partition(o).idOf(o), o.Kind} }
 
-// covered yields the objects that a prepared purge covers, once each. Selectors with
+// covered yields the objects that a prepared purge covers, pinned and once each. Selectors with
 // a target or a tag use the indexes, and the others share one walk over the keys in
 // their scope. No lock is held while a selector is tried or an object is yielded.
 func (s *Store) covered(p *purge.Purge) iter.Seq[*Object] {
@@ -42,6 +42,10 @@ func (s *Store) covered(p *purge.Purge) iter.Seq[*Object] {
 			if len(seen) > 0 && seen[s.identity(o)] {
 				return true
 			}
+			if o = s.pinListed(o); o == nil {
+				return true
+			}
+			defer o.Release()
 			if subject := o.Subject(); !p.Covers(&subject) {
 				return true
 			}

@@ -5,12 +5,13 @@ import (
 	"unsafe"
 
 	"github.com/larder-cache/larder/cachecore"
+	"github.com/larder-cache/larder/proxy/internal/arena"
 	"github.com/larder-cache/larder/proxy/internal/body"
 )
 
 // Size is the memory that the object and its places in the index of tags take.
 func (o *Object) Size() int64 {
-	size := body.Allocated(int(unsafe.Sizeof(*o))) + body.Allocated(o.Head.Size()) + o.Body.Size()
+	size := body.Allocated(int(unsafe.Sizeof(*o))) + arena.Size(o.Head.Size()) + o.Body.Size()
 	if o.shared {
 		return size
 	}
@@ -65,21 +66,36 @@ const (
 	maxCommonVariant = 128
 )
 
-// Compact replaces an Extra that says nothing particular by a shared one. It is
-// the last change to an object before others see it.
+// Compact copies the head to the memory that the body is from, and replaces an Extra
+// that says nothing particular by a shared one. It is the last change to an object
+// before others see it.
 func (o *Object) Compact() *Object {
+	if memory := o.Body.Memory(); memory != nil && !o.ownsHead {
+		o.Head, o.ownsHead = o.Head.CopyTo(memory.Alloc(o.Head.Size())), true
+	}
 	switch {
 	case o.Tags != "" || len(o.Trailer) > 0 || o.Encoded != nil || o.Template != nil || o.shared:
 	case o.Vary == "":
-		o.Extra = plain
+		o.shareExtra(plain)
 	case o.Vary == "accept-encoding" && len(o.Variant) <= maxCommonVariant:
 		commonExtras.Lock()
 		defer commonExtras.Unlock()
 		if known, ok := commonExtras.byVariant[o.Variant]; ok {
-			o.Extra = known
+			o.shareExtra(known)
 		} else if len(commonExtras.byVariant) < maxCommonExtras {
 			o.shared, commonExtras.byVariant[o.Variant] = true, o.Extra
 		}
 	}
 	return o
 }
+
+func (o *Object) shareExtra(common *Extra) {
+	*o.Extra = Extra{}
+	spareExtras.Put(o.Extra)
+	o.Extra = common
+}
+
+var spareExtras = sync.Pool{New: func() any { return new(Extra) }}
+
+// NewExtra returns an empty Extra for one object.
+func NewExtra() *Extra { return spareExtras.Get().(*Extra) }

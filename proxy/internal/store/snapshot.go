@@ -112,9 +112,13 @@ func (s *Store) writeSnapshot(w io.Writer, label Label) (saved int, err error) {
 	put(record)
 	now, start, running := s.opts.Now(), s.log.Position(), s.log.Running()
 	for _, hot := range s.good.policy.Hottest() {
-		o, since, subject := s.Current(hot), start, hot.Subject()
+		o, since := s.Current(hot), start
+		if o == nil {
+			continue
+		}
+		subject := o.Subject()
 		purged := since.Advance(&subject) || slices.ContainsFunc(running, func(p *purge.Purge) bool { return p.Covers(&subject) })
-		if o != nil && o.Left(now) > 0 && !purged && err == nil {
+		if o.Left(now) > 0 && !purged && err == nil {
 			record = AppendObject(AppendText(record[:0], o.Key), o)
 			put(record)
 			saved++

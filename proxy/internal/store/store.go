@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/larder-cache/larder/cachecore"
+	"github.com/larder-cache/larder/proxy/internal/arena"
 	"github.com/larder-cache/larder/proxy/internal/body"
 	"github.com/larder-cache/larder/proxy/internal/purge"
 	"github.com/larder-cache/larder/proxy/internal/vocab"
@@ -26,7 +27,7 @@ type Options struct {
 	MaxObject int64 // the largest body that is stored
 	Now       func() time.Time
 	ChunkSize int64 // zero for body.ChunkSize
-	Poison    bool  // see body.Options
+	Poison    bool  // see arena.Options
 }
 
 // Store is the local cache.
@@ -41,6 +42,7 @@ type Store struct {
 	order         order
 	entries       int64 // the objects that clients are answered from
 	reserved      int64 // what the policy of good has been told to leave free
+	defragmenter  defragmenter
 }
 
 // New returns an empty store.
@@ -49,7 +51,7 @@ func New(opts Options) *Store {
 		opts.ChunkSize = body.ChunkSize
 	}
 	s := &Store{opts: opts, log: purge.NewLog(int(min(max(opts.Budget/64, 128<<10), 4<<20)))}
-	s.memory = body.NewMemory(body.Options{Budget: budget{s}, ChunkSize: opts.ChunkSize, Spare: spareChunks(opts), Poison: opts.Poison})
+	s.memory = body.NewMemory(body.Options{Budget: budget{s}, ChunkSize: opts.ChunkSize, Arena: arena.Options{Spare: slack(opts.Budget), Poison: opts.Poison}})
 	s.targets.seed, s.tags.seed = maphash.MakeSeed(), maphash.MakeSeed()
 	s.order.blocks = make([]block, 1)
 	for p, bytes := range map[*partition]int64{&s.good: opts.Budget, &s.notes: opts.Budget / notesShare} {
@@ -162,6 +164,15 @@ func (s *Store) Current(o *Object) *Object {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return s.partition(o).current(o).Pin()
+}
+
+// pinListed returns, pinned, an object that was listed without a pin. If that has gone,
+// it returns the copy that has taken its place, or nil.
+func (s *Store) pinListed(o *Object) *Object {
+	if o.tryPin() {
+		return o
+	}
+	return s.Current(o)
 }
 
 // Remove removes the stored object that o is a copy of, unless that has been replaced.

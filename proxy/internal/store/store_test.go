@@ -37,7 +37,7 @@ func find(s *Store, target, flavour string) *Object {
 func request(s *Store, target, flavour string, size int) bool {
 	o := find(s, target, flavour)
 	if o == nil {
-		put(s, variant(s, target, flavour, size), s.log.Position())
+		put(s, variant(s, target, flavour, size).Compact(), s.log.Position())
 	}
 	o.Release()
 	return o != nil
@@ -106,7 +106,7 @@ func TestVariantThatKeepsMissingGainsAdmission(t *testing.T) {
 		"by Put": func(s *Store) bool { return request(s, "/varied", "a", size) },
 		"before its body arrives": func(s *Store) bool {
 			find(s, "/varied", "a")
-			return s.Admission(variant(s, "/varied", "a", 0))(size)
+			return s.Admits(variant(s, "/varied", "a", 0), size)
 		},
 	} {
 		s, attempts := hotStore(), 1
@@ -121,22 +121,28 @@ func TestVariantThatKeepsMissingGainsAdmission(t *testing.T) {
 
 func TestAdmissionOfALargeBodyEvictsNothing(t *testing.T) {
 	s := hotStore()
-	admits, before := s.Admission(variant(s, "/large", "", 0)), s.Stats()
-	if admits(1<<20) || !admits(100<<10) {
+	large, before := variant(s, "/large", "", 0), s.Stats()
+	if s.Admits(large, 1<<20) || !s.Admits(large, 100<<10) {
 		t.Error("want a one-off of 1 MiB refused, and one of 100 KiB admitted")
 	}
 	for range 15 {
 		find(s, "/large", "")
 	}
-	if !admits(1<<20) || s.Stats().Entries != before.Entries {
+	if !s.Admits(large, 1<<20) || s.Stats().Entries != before.Entries {
 		t.Errorf("want it admitted once it is popular, and %d entries, not %d", before.Entries, s.Stats().Entries)
 	}
 }
 
+type admitsAll struct{ body.Owner }
+
+func (admitsAll) Admits(int64) bool { return true }
+
 func TestLargeBodiesInFlightLeaveRoomForSmallerOnes(t *testing.T) {
 	s := hotStore()
 	expect := func(length int64) vocab.Reason {
-		return s.memory.NewSpool(body.SpoolOptions{MaxSize: 1 << 20}).Expect(length, func(int64) bool { return true })
+		var spool body.Spool
+		spool.Start(s.memory, 1<<20, admitsAll{})
+		return spool.Expect(length)
 	}
 	var accepted int
 	for range 10 {

@@ -104,12 +104,7 @@ type call struct {
 }
 
 func (c *conn) roundTrip(ctx context.Context, req *message.Request, host string, inform message.Inform) (*message.Response, failure) {
-	k := &call{conn: c}
-	if client, ok := ctx.(interface{ OnEnd(func()) func() bool }); ok {
-		k.unwatch = client.OnEnd(c.abort)
-	} else {
-		k.unwatch = context.AfterFunc(ctx, c.abort)
-	}
+	k := &call{conn: c, unwatch: message.OnEnd(ctx, c.abort)}
 	heard, err := k.exchange(req, host, inform)
 	if err == nil {
 		return &k.response, failure{}
