@@ -29,6 +29,19 @@ func TestSupersededFlightLeavesItsSuccessor(t *testing.T) {
 	equal(t, "flights", len(g.flights), 0)
 }
 
+func TestOnEndComesWhenNobodyCanJoin(t *testing.T) {
+	var g Group[int, gate]
+	var ended gate
+	g.OnEnd = func(state gate) {
+		equal(t, "flights", len(g.flights), 0)
+		ended = state
+	}
+	f, _ := g.Join(1, nil, newGate, await)
+	f.State() <- nil
+	equal(t, "error", f.Wait(t.Context()), nil)
+	equal(t, "the state that has ended", ended, f.State())
+}
+
 func TestRunThatDoesNotReturn(t *testing.T) {
 	for name, exit := range map[string]func(){"panic": func() { panic("boom") }, "Goexit": runtime.Goexit} {
 		t.Run(name, func(t *testing.T) {

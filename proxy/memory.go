@@ -44,10 +44,10 @@ func (p *Proxy) governMemory() {
 	for tick := time.Tick(200 * time.Millisecond); p.life.Err() == nil; <-tick {
 		metrics.Read(samples)
 		live, outside := read(0), p.store.Memory().Resident()
-		needed := outside + live + read(1) - read(2) - read(3) - read(4) // with stacks and the runtime's own
+		heap := live + read(1) - read(2) - read(3) - read(4) // with stacks and the runtime's own
 		total := operatorsLimit()
 		if total == math.MaxInt64 {
-			total = memoryLimit(int64(p.cfg.CacheSize), int64(p.cfg.MemoryLimit), needed)
+			total = memoryLimit(int64(p.cfg.CacheSize), int64(p.cfg.MemoryLimit), outside, heap)
 		}
 		// Each setting stops the world for a moment, so small changes are skipped.
 		if next := max(total-outside, heapBase) &^ (1<<20 - 1); next != limit {
@@ -65,10 +65,11 @@ func (p *Proxy) governMemory() {
 // many connections, it stays above what is needed: a limit that cannot be met
 // would keep the collector running without end. It stays within the container,
 // if there is one, for as long as that leaves the collector any room.
-func memoryLimit(budget, container, needed int64) int64 {
-	limit := max(budget+budget/headroomShare+heapBase, needed+max(needed/32, minHeadroom/2))
+func memoryLimit(budget, container, outside, heap int64) int64 {
+	needed := outside + heap
+	limit := max(budget+budget/headroomShare+heapBase, needed+max(heap/12, minHeadroom/2))
 	if container > 0 {
-		limit = min(limit, max(container-codeSize, needed+needed/32))
+		limit = min(limit, max(container-codeSize, needed+heap/32))
 	}
 	return limit
 }

@@ -28,6 +28,7 @@ func (p *Proxy) WriteMetrics(w io.Writer) {
 	observe.Single(e, "cache_entries", "gauge", "Stored responses.", s.Entries)
 	observe.Single(e, "cache_bytes", "gauge", "Memory charged for what is stored.", s.Bytes)
 	observe.Single(e, "cache_in_flight_bytes", "gauge", "Memory charged for large bodies outside the cache.", s.InFlightBytes)
+	observe.Single(e, "cache_off_heap_bytes", "gauge", "Memory that bodies and heads take outside the Go heap.", p.store.Memory().Resident())
 	observe.Single(e, "cache_budget_bytes", "gauge", "The memory budget.", s.BudgetBytes)
 	observe.Single(e, "cache_evictions_total", "counter", "Keys removed to make room.", s.Evictions)
 	observe.Single(e, "cache_rejections_total", "counter", "New keys that lost to more popular ones.", s.Rejections)

@@ -5,6 +5,7 @@ package main
 import (
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -26,10 +27,14 @@ func (p *proxy) stats(ctx context.Context) (s stats, err error) {
 	return s, err
 }
 
-var heapAlloc = regexp.MustCompile(`# HeapAlloc = (\d+)`)
+var (
+	heapAlloc = regexp.MustCompile(`# HeapAlloc = (\d+)`)
+	offHeap   = regexp.MustCompile(`(?m)^larder_cache_off_heap_bytes (\d+)$`)
+)
 
-// liveHeap collects twice, because it takes two collections to empty a sync.Pool.
-func (p *proxy) liveHeap(ctx context.Context) (int64, error) {
+// liveMemory is the live heap, and what Larder keeps outside it. It collects twice,
+// because it takes two collections to empty a sync.Pool.
+func (p *proxy) liveMemory(ctx context.Context) (int64, error) {
 	var page []byte
 	for range 2 {
 		var err error
@@ -37,7 +42,10 @@ func (p *proxy) liveHeap(ctx context.Context) (int64, error) {
 			return 0, err
 		}
 	}
-	return findNumber(heapAlloc, page)
+	heap, heapErr := findNumber(heapAlloc, page)
+	page, fetchErr := fetch(ctx, p.admin, "/metrics")
+	outside, outsideErr := findNumber(offHeap, page)
+	return heap + outside, errors.Join(heapErr, fetchErr, outsideErr)
 }
 
 // fillUp loads a cache of budgetMiB until it has no room, and returns its entries.

@@ -138,13 +138,13 @@ func (b *bench) entryOverhead(ctx context.Context, t *table) error {
 		{"Overhead per entry with `Vary: Accept-Encoding`", objects{"vary", "1k", []string{"Accept-Encoding: gzip, deflate, br, zstd"}}},
 	} {
 		err := b.with(ctx, larder, setup{cpus: b.proxyCore, budgetMiB: roomyMiB, pprof: true}, func(p *proxy) error {
-			heap, heapErr := b.heapPerEntry(ctx, p, kind.objects)
+			heap, heapErr := b.memoryPerEntry(ctx, p, kind.objects)
 			payload, payloadErr := b.payload(ctx, kind.objects)
 			if err := errors.Join(heapErr, payloadErr); err != nil {
 				return err
 			}
 			overhead := heap - float64(payload)
-			t.add(kind.title, fmt.Sprintf("%.0f bytes of live heap beyond %d of key, headers and body", overhead, payload))
+			t.add(kind.title, fmt.Sprintf("%.0f bytes of live memory beyond %d of key, headers and body", overhead, payload))
 			return nil
 		})
 		if err != nil {
@@ -154,16 +154,16 @@ func (b *bench) entryOverhead(ctx context.Context, t *table) error {
 	return nil
 }
 
-func (b *bench) heapPerEntry(ctx context.Context, p *proxy, o objects) (float64, error) {
+func (b *bench) memoryPerEntry(ctx context.Context, p *proxy, o objects) (float64, error) {
 	const count = 100_000
-	before, err := p.liveHeap(ctx)
+	before, err := p.liveMemory(ctx)
 	if err != nil {
 		return 0, err
 	}
 	if err := b.load(ctx, p, o, 0, count); err != nil {
 		return 0, err
 	}
-	after, heapErr := p.liveHeap(ctx)
+	after, heapErr := p.liveMemory(ctx)
 	s, statsErr := p.stats(ctx)
 	if err := errors.Join(heapErr, statsErr); err != nil {
 		return 0, err

@@ -44,6 +44,9 @@ func (a *Advisor) Fetched(target string, res *message.Response) {
 func recognise(target string, res *message.Response) (profile string) {
 	h := res.Header
 	for _, f := range h {
+		if f.Name[0]|0x20 != 'x' && !f.IsAny("Link", "Set-Cookie") {
+			continue
+		}
 		switch name := strings.ToLower(f.Name); {
 		case name == "x-pingback" || name == "link" && strings.Contains(f.Value, "api.w.org") || name == "x-redirect-by" && f.Value == "WordPress":
 			return "wordpress"

@@ -89,14 +89,17 @@ func (r *Reader) Ready() bool {
 // the body will not be kept whole, or ctx ends.
 func (r *Reader) AwaitLength(ctx context.Context) (length int64, obstacle vocab.Reason) {
 	s := r.spool
-	defer context.AfterFunc(ctx, func() {
-		s.mu.Lock()
-		defer s.mu.Unlock()
-		s.more.Broadcast()
-	})()
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	for !r.interrupted && !s.sliding() && s.err == nil && ctx.Err() == nil {
+	pending := func() bool { return !r.interrupted && !s.sliding() && s.err == nil && ctx.Err() == nil }
+	if pending() {
+		defer context.AfterFunc(ctx, func() {
+			s.mu.Lock()
+			defer s.mu.Unlock()
+			s.more.Broadcast()
+		})()
+	}
+	for pending() {
 		s.more.Wait()
 	}
 	if !s.sliding() && !errors.Is(s.err, io.EOF) {

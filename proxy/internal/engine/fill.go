@@ -6,6 +6,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/larder-cache/larder/internal/stack"
+
 	"github.com/larder-cache/larder/proxy/internal/body"
 	"github.com/larder-cache/larder/proxy/internal/esi"
 	"github.com/larder-cache/larder/proxy/internal/fleet"
@@ -174,6 +176,7 @@ func (f *fill) purgedBefore(arrival purge.Position) bool {
 // run is the fill's life. Whichever way it ends, waiters get an outcome and readers
 // get an end.
 func (f *fill) run() error {
+	stack.Grow()
 	defer f.end()
 	if f.probed != nil {
 		f.storeOrHandOver(f.probed)

@@ -34,6 +34,8 @@ type conn struct {
 	req     message.Request
 	body    *requestBody
 	watcher watcher
+	last    lastWrite
+	holder  holder
 	head    []byte // scratch
 
 	keepAlive bool
@@ -136,6 +138,7 @@ func (c *conn) await(wait time.Duration) bool {
 	c.idleSince.Store(c.server.clock.Load() + 1)
 	_, err := c.in.Peek(1)
 	c.idleSince.Store(0)
+	c.noteRequest()
 	return err == nil && c.limitRead(c.server.opts.HeaderTimeout)
 }
 
@@ -158,7 +161,7 @@ func (c *conn) serveRequest() bool {
 	}
 	c.watcher.stop(c)
 	c.body, c.req = nil, message.Request{}
-	return c.keepAlive && !c.unread
+	return c.sendHeld() && c.keepAlive && !c.unread
 }
 
 func (c *conn) refuse(r *refusal) {
@@ -229,6 +232,7 @@ func (c *conn) expire(now, drainGrace int64) {
 		return
 	}
 	c.watcher.visit(c)
+	c.last.visit(c)
 	if by := c.writeBy.Load(); by > 0 && now > by {
 		c.raw.Reset()
 	}

@@ -63,7 +63,7 @@ func (readerBody) Trailer() message.Header { return nil }
 // reply sends a complete response with no field but Content-Length.
 func reply(client Client, status int, text string) {
 	head := message.NewHead(&message.Response{Status: status, Length: int64(len(text))})
-	_ = client.Send(head, nil, chunks{[]byte(text), 64})
+	_ = client.Send(head, nil, chunks{[]byte(text), copyBelow})
 }
 
 // handler is a Handler that answers a refusal with its cause.

@@ -67,7 +67,6 @@ func (c *conn) endHead(head []byte) []byte {
 // Send implements Client.
 func (c *conn) Send(head message.Head, extra message.Header, content message.Content) (err error) {
 	buf := message.GetBuffer()
-	defer buf.Release()
 	out := c.endHead(extra.AppendTo(append(buf[:0], head.Text()...)))
 	if !c.keepAlive {
 		c.raw.Closing()
@@ -81,6 +80,11 @@ func (c *conn) Send(head message.Head, extra message.Header, content message.Con
 		first = first[:min(len(first), len(buf)/2)]
 		out, offset = append(out, first...), int64(len(first))
 	}
+	if offset == end && c.mayHold(int64(len(out))) {
+		c.hold(buf, len(out))
+		return nil
+	}
+	defer buf.Release()
 	var room [socket.MaxParts][]byte
 	for parts := append(room[:0], out); err == nil && (len(parts) > 0 || offset < end); parts = parts[:0] {
 		for limit := min(end, offset+writeSlice); offset < limit && len(parts) < len(room); {
@@ -127,7 +131,8 @@ func (c *conn) Stream(res *message.Response, extra message.Header) (written int6
 		return c.tunnel(append(head, '\r', '\n'), res.Tunnel)
 	}
 	if res.Body == nil || c.req.Method == http.MethodHead {
-		_, err = c.Write(c.endHead(head))
+		head = c.endHead(head)
+		_, err = c.writerOf(int64(len(head))).Write(head)
 	} else {
 		chunked := res.Length == message.Unknown && c.req.Version == "1.1"
 		if chunked {
@@ -136,7 +141,12 @@ func (c *conn) Stream(res *message.Response, extra message.Header) (written int6
 			c.keepAlive = false
 		}
 		c.watcher.beforeResponse(c)
-		written, err = message.Copy(c, c.endHead(head), res.Body, chunked)
+		head = c.endHead(head)
+		var dst io.Writer = c
+		if res.Length != message.Unknown {
+			dst = c.writerOf(int64(len(head)) + min(res.Length, writeSlice))
+		}
+		written, err = message.Copy(dst, head, res.Body, chunked)
 		// The framing shows this response to be short. A plain close lets the
 		// client read what did arrive, which a reset might discard.
 		if _, upstream := errors.AsType[message.ReadError](err); upstream && (chunked || res.Length != message.Unknown) {

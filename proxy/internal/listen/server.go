@@ -17,6 +17,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/larder-cache/larder/internal/stack"
+
 	"github.com/rs/zerolog"
 
 	"github.com/larder-cache/larder/proxy/internal/h2"
@@ -110,7 +112,11 @@ func (s *Server) Serve(l net.Listener, secure *tls.Config) {
 			s.mu.Lock()
 			s.conns[c] = struct{}{}
 			s.mu.Unlock()
-			go c.serve(s.open.Add(1))
+			nth := s.open.Add(1)
+			go func() {
+				stack.Grow()
+				c.serve(nth)
+			}()
 		}
 	}()
 }

@@ -47,7 +47,7 @@ func (c *Cork) Hold() {
 func (c *Cork) TryRelease() (done bool, err error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	sent, err := c.tryWriteOnce(*c.held)
+	sent, err := c.TryWrite(*c.held)
 	var rest *[]byte
 	if err == nil && sent < len(*c.held) {
 		rest = new(slices.Clone((*c.held)[sent:])) // the buffer may be far larger, and the wait long

@@ -76,8 +76,8 @@ func (c *Conn) Write(p []byte) (int, error) {
 	return len(p) - unwritten, err
 }
 
-// tryWriteOnce writes as much as the socket takes without waiting.
-func (c *Conn) tryWriteOnce(p []byte) (n int, err error) {
+// TryWrite writes as much as the socket takes without waiting.
+func (c *Conn) TryWrite(p []byte) (n int, err error) {
 	c.once = true
 	n, err = c.Write(p)
 	c.once = false

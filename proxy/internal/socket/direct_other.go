@@ -36,8 +36,8 @@ func (c *Conn) WriteParts(parts [][]byte) error {
 	return err
 }
 
-// tryWriteOnce leaves all of p to a write that may wait.
-func (*Conn) tryWriteOnce([]byte) (int, error) { return 0, nil }
+// TryWrite leaves all of p to a write that may wait.
+func (*Conn) TryWrite([]byte) (int, error) { return 0, nil }
 
 // LimitUnsent does nothing here.
 func (*Conn) LimitUnsent(int) {}
