@@ -13,7 +13,7 @@ type Config struct {
 	Admin    Admin
 
 	CacheSize            Size     `env:"CACHE_SIZE" example:"512MiB" computed:"half the cgroup limit, else 256MiB" help:"The memory budget."`
-	MaxObjectSize        Size     `env:"MAX_OBJECT_SIZE" example:"16MiB" computed:"an eighth of the cache" help:"Larger bodies stream through unstored."`
+	MaxObjectSize        Size     `env:"MAX_OBJECT_SIZE" example:"16MiB" computed:"an eighth of the cache, and no limit in slices" help:"Larger bodies stream through unstored."`
 	DefaultTTL           Duration `env:"DEFAULT_TTL" envDefault:"0" example:"90s" help:"Lifetime of a response that states none, for requests without credentials."`
 	MaxTTL               Duration `env:"MAX_TTL" envDefault:"0" example:"1h" help:"Cap on any response's lifetime; 0 for none."`
 	NegativeTTL          Duration `env:"NEGATIVE_TTL" envDefault:"5s" example:"5s" help:"How long a 5xx or a failure is remembered; 0 turns this off."`
@@ -80,7 +80,13 @@ type Config struct {
 	Rules             []Rule        `env:"-"` // of the file, as of start-up
 	Certificates      *Certificates `env:"-"` // nil without files
 	AdminCertificates *Certificates `env:"-"`
+
+	defaultObjectSize Size `env:"-"` // MaxObjectSize, if that was not set
 }
+
+// LimitsSlices reports whether MaxObjectSize has been set, and so also holds for bodies
+// that are stored in slices.
+func (c *Config) LimitsSlices() bool { return c.MaxObjectSize != c.defaultObjectSize }
 
 // Admin is the settings of the admin port, which its clients read too.
 type Admin struct {

@@ -215,7 +215,7 @@ func (c *Config) finishSizes(m *mistakes) {
 		m.add("CACHE_SIZE", fmt.Sprintf("does not fit the container's memory limit of %s, which has room for %dMiB", limit, fits))
 	}
 	if c.MaxObjectSize == 0 {
-		c.MaxObjectSize = c.CacheSize / 8
+		c.MaxObjectSize, c.defaultObjectSize = c.CacheSize/8, c.CacheSize/8
 	} else if c.MaxObjectSize > c.CacheSize {
 		m.add("MAX_OBJECT_SIZE", "is larger than the cache of "+c.CacheSize.String())
 	}

@@ -1,10 +1,8 @@
 package e2e
 
 import (
-	"io"
 	"net/http"
 	"strings"
-	"sync/atomic"
 	"testing"
 	"time"
 )
@@ -66,29 +64,4 @@ func TestValidatorsAndRangesReachTheUpstreamOnAPass(t *testing.T) {
 	equal(t, "Range", o.lastRequest().Header.Get("Range"), "bytes=3-4")
 	l.get("/", `If-None-Match: "a"`).is(304, "PASS", "")
 	equal(t, "If-None-Match", o.lastRequest().Header.Get("If-None-Match"), `"a"`)
-}
-
-// video is a large file whose byte at offset i is i mod 251.
-type video struct{ read *atomic.Int64 }
-
-func (v video) ReadAt(p []byte, offset int64) (int, error) {
-	for i := range p {
-		p[i] = byte((offset + int64(i)) % 251)
-	}
-	v.read.Add(int64(len(p)))
-	return len(p), nil
-}
-
-func TestSeekIntoAHugeVideoFetchesLittle(t *testing.T) {
-	var read atomic.Int64
-	l, _ := setup(t, func(c *call) {
-		addFields(c.w.Header(), []string{fresh, "Content-Type: video/mp4"})
-		http.ServeContent(c.w, c.Request, "", time.Time{}, io.NewSectionReader(video{&read}, 0, 2<<30))
-	})
-	for range 3 {
-		l.get("/", "Range: bytes=2008000001-2008000003").is(206, "PASS", "\x01\x02\x03").because("too-large")
-	}
-	if n := read.Load(); n > 32<<20 {
-		t.Errorf("the origin read %d bytes", n)
-	}
 }

@@ -46,7 +46,7 @@ func TestCurlResumesADownloadThatBrokeOff(t *testing.T) {
 				must(t, err)
 				equal(t, "the file is whole", string(got) == content, true)
 			}
-			equal(t, "resumed from the cache", l.stats().Hits == 1, name == "stored")
+			equal(t, "the file is stored", l.get("/").Header.Get("X-Cache") == "HIT", name == "stored")
 		})
 	}
 }

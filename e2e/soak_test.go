@@ -53,11 +53,11 @@ func TestSoak(t *testing.T) {
 func newSoakRun(t *testing.T, replicas int) *soakRun {
 	s := &soakRun{
 		t: t, rulesFile: tempFile(t, "rules.yaml", soak.Rules(1)),
-		Oracle: &soak.Oracle{Site: soak.NewSite(*soakSeed, 1), Report: func(violation string) { t.Error(violation) }},
+		Oracle: &soak.Oracle{SlicedAbove: 384 << 10, Site: soak.NewSite(*soakSeed, 1), Report: func(violation string) { t.Error(violation) }},
 	}
 	s.origin = newOriginAt(t, "tcp", freeAddr(t), s.serve)
 	cert := newCertificate(t)
-	settings := slices.Concat(cert.settings(), soak.Settings(), []string{"RULES=" + s.rulesFile, "CACHE_SIZE=3MiB", "MAX_OBJECT_SIZE=512KiB", "=GOMAXPROCS=2"})
+	settings := slices.Concat(cert.settings(), soak.Settings(), []string{"RULES=" + s.rulesFile, "CACHE_SIZE=3MiB", "=GOMAXPROCS=2"})
 	if replicas > 1 {
 		s.redis = startRedis(t)
 		settings = append(settings, "REDIS_URL=redis://"+s.redis.addr, "NAMESPACE=soak")

@@ -7,7 +7,6 @@ import (
 	"net"
 	"net/http"
 	"strings"
-	"sync/atomic"
 	"testing"
 	"time"
 )
@@ -118,7 +117,7 @@ func digest(r io.Reader) string {
 
 func TestUploadsOfAnySizeInConstantMemory(t *testing.T) {
 	l, _ := setup(t, func(c *call) { c.reply(200, digest(c.Body)) })
-	upload := func() io.Reader { return io.NewSectionReader(video{new(atomic.Int64)}, 0, 100<<20) }
+	upload := func() io.Reader { return io.NewSectionReader(cut{}, 0, 100<<20) }
 	want := digest(upload())
 	open(t, client, "POST", l.url, upload()).finish().is(200, "PASS", want)
 

@@ -32,6 +32,8 @@ type Entry struct {
 	Tags       []string `json:"tags"`
 	BodyBytes  int      `json:"body_bytes"`
 	Bytes      int64    `json:"bytes"` // its charge against the budget
+	// SliceBytes is present if the body is stored in slices, and is how much of it memory has.
+	SliceBytes *int64 `json:"slice_bytes,omitempty"`
 }
 
 // Unstored describes a recent response that was not stored.
@@ -171,7 +173,10 @@ func (p *Proxy) describe(o *store.Object, now time.Time) Entry {
 		ServedTo:   [...]string{rfc9111.Anonymous: "anonymous", rfc9111.WithCookie: "cookie", rfc9111.Authorized: "authorization"}[o.Audience],
 		AgeSeconds: int64(age.Seconds()), TTLSeconds: int64((o.Lifetime - age.Truncate(time.Second)).Seconds()),
 		TTLSource: p.lifetimeSource(o.Key, o.Source),
-		Tags:      slices.AppendSeq([]string{}, o.Tags.All()), BodyBytes: int(o.Body.Len()), Bytes: o.Size(),
+		Tags:      slices.AppendSeq([]string{}, o.Tags.All()), BodyBytes: int(o.Length()), Bytes: o.Size(),
+	}
+	if o.Slices != nil {
+		e.SliceBytes = new(o.Slices.Bytes())
 	}
 	if o.Kind == store.Negative {
 		e.State = "negative"

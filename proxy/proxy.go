@@ -6,6 +6,7 @@ package proxy
 import (
 	"context"
 	"crypto/rand"
+	"math"
 	"net"
 	"sync"
 	"sync/atomic"
@@ -87,6 +88,9 @@ func newProxy(cfg *config.Config, log zerolog.Logger, opts store.Options) *Proxy
 	p.life, p.stop = context.WithCancel(context.Background())
 
 	opts.Budget, opts.MaxObject, opts.Now = int64(cfg.CacheSize), int64(cfg.MaxObjectSize), p.now
+	if opts.MaxSliced = max(opts.MaxSliced, opts.MaxObject); !cfg.LimitsSlices() {
+		opts.MaxSliced = math.MaxInt64 / 2
+	}
 	p.store = store.New(opts)
 	p.fleet = fleet.Alone(p.replica())
 	p.upstreams.limit = upstream.NewLimit(int(cfg.UpstreamMaxRequests), int(cfg.UpstreamQueue), cfg.UpstreamTimeout.Duration)
@@ -108,6 +112,7 @@ func (p *Proxy) startEngine() {
 	p.engine = engine.New(p.life, engine.Options{
 		Store: p.store, Fleet: p.fleet, Observer: &p.observer, Now: p.now, Log: p.noisy, OnPanic: p.logPanic,
 		ClientRefresh:   p.cfg.ClientRefresh,
+		Compresses:      len(p.cfg.Compress) > 0,
 		ForwardTags:     p.cfg.ForwardTags,
 		MaxWaiters:      int(p.cfg.MaxWaiters),
 		UpstreamTimeout: p.cfg.UpstreamTimeout.Duration,

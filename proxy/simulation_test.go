@@ -67,7 +67,7 @@ func TestSimulation(t *testing.T) {
 	if !t.Failed() && *simRequests > requestsPerRun && !total.Covers(map[string]string{
 		"outcomes": "HIT MISS STALE PASS", "statuses": "200 206 304 500 502 504", "bodies": "whole partial compressed",
 		"origin": "stalls resets errors truncations hangs", "purges": "url prefix tag soft",
-		"unstored": "purged too-large no-memory not-admitted", "cache": "collapsing evicting", "requests": "crowds",
+		"unstored": "purged too-large no-memory not-admitted", "cache": "collapsing evicting", "requests": "crowds", "slices": "200 206",
 	}) {
 		t.Error("the simulation exercised too little")
 	}
@@ -136,11 +136,12 @@ func (s *simulation) start(random *rand.Rand, rulesFile string) error {
 	// All that the site can store at once takes about 700 KiB.
 	cfg.CacheSize = oneOf[config.Size](random, 32<<10, 64<<10, 256<<10, 2<<20)
 	cfg.MaxObjectSize = oneOf[config.Size](random, 4<<10, 16<<10, 32<<10)
+	s.SlicedAbove = int(min(cfg.CacheSize/8, cfg.MaxObjectSize))
 	if random.IntN(3) > 0 { // compressing is slow
 		cfg.Compress = nil
 	}
 	log := zerolog.New(errorLog(s.Report)).Level(zerolog.ErrorLevel)
-	s.proxy = newProxy(cfg, log, store.Options{ChunkSize: body.ChunkSize / shrink, Poison: true})
+	s.proxy = newProxy(cfg, log, store.Options{ChunkSize: body.ChunkSize / shrink, MaxSliced: oneOf(random, 0, int64(1<<20), 1<<20), Poison: true})
 	s.origin = &simOrigin{site: s.Site, random: rand.New(rand.NewPCG(s.seed, 1)), latency: oneOf[time.Duration](random, 2, 20, 200) * time.Millisecond}
 	s.proxy.rules.Store(route.NewTable(cfg, cfg.Rules, s.proxy.name, func(config.Upstreams) engine.Origin { return s.origin }))
 	s.proxy.startEngine()
@@ -205,7 +206,7 @@ func (s *simulation) visit(client *simClient, random *rand.Rand) (judged bool) {
 func (s *simulation) crowd(random *rand.Rand) (requests int64) {
 	const size = 30
 	time.Sleep(upTo(random, 500*time.Millisecond))
-	c := s.NewCrowd(random, int(s.proxy.cfg.MaxObjectSize))
+	c := s.NewCrowd(random, s.SlicedAbove)
 	var wg sync.WaitGroup
 	for range size {
 		own := rand.New(rand.NewPCG(random.Uint64(), 0))

@@ -17,7 +17,8 @@ type Crowd struct {
 	most     floor
 }
 
-// NewCrowd picks a page for a crowd. Larder must store bodies of up to maxObject bytes.
+// NewCrowd picks a page for a crowd. Larder must store bodies of up to maxObject bytes
+// whole.
 func (s *Site) NewCrowd(random *rand.Rand, maxObject int) *Crowd {
 	const firstLine = 100
 	for {

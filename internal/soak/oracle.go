@@ -40,6 +40,9 @@ type Oracle struct {
 	// as only a simulation can promise. It adds the checks that depend on that.
 	Exact bool
 
+	// SlicedAbove is the size of body above which Larder may store slices.
+	SlicedAbove int
+
 	delivered sync.Map // of each delivery, when a client first had it
 }
 
@@ -72,6 +75,11 @@ func (o *Oracle) Judge(v *Visit, a *Answer) {
 			o.Violation("other-user", v, a, "an error that was meant for another request")
 		}
 		o.judgeAge(v, a, negativeTTL)
+	case http.StatusRequestedRangeNotSatisfiable:
+		_, size, _ := strings.Cut(a.Header.Get("Content-Range"), "/")
+		if n, err := strconv.Atoi(size); !v.seeks || err != nil || n > v.first {
+			o.Violation("corrupt", v, a, "a range within the body was refused")
+		}
 	case http.StatusBadGateway, http.StatusGatewayTimeout:
 		if strings.Contains(a.Body, "127.0.0.1") {
 			o.Violation("corrupt", v, a, "an error names an address")
@@ -136,6 +144,12 @@ func (o *Oracle) judgeAge(v *Visit, a *Answer, allowed time.Duration) {
 	}
 }
 
+// mayBeSliced reports whether a response may lose a slice while it is sent, so that it
+// depends on the site after all.
+func (o *Oracle) mayBeSliced(a *Answer, size int) bool {
+	return size > o.SlicedAbove && a.Header.Get("Accept-Ranges") != ""
+}
+
 var decoders = map[string]func(dst, src []byte) ([]byte, error){
 	"gzip": fasthttp.AppendGunzipBytes, "br": fasthttp.AppendUnbrotliBytes, "zstd": fasthttp.AppendUnzstdBytes,
 }
@@ -171,7 +185,7 @@ func (o *Oracle) bodyProblem(v *Visit, a *Answer, e edition) string {
 	switch {
 	case v.Method == http.MethodHead:
 		return ""
-	case a.Err != nil && !v.Leaves && strings.Contains(a.Header.Get("Cache-Status"), "; hit"):
+	case a.Err != nil && !v.Leaves && strings.Contains(a.Header.Get("Cache-Status"), "; hit") && !o.mayBeSliced(a, len(v.Page.body(e))):
 		return "a stored response broke off"
 	case !whole && coding == "" && !strings.HasPrefix(want, got):
 		return "the part that arrived is wrong"

@@ -89,12 +89,18 @@ func (s *Site) Reply(ctx context.Context, method, path string, request http.Head
 		w := httptest.NewRecorder()
 		maps.Copy(w.Header(), header)
 		http.ServeContent(w, &http.Request{Method: method, Header: request}, "", time.Time{}, strings.NewReader(body))
-		return Reply{Status: w.Code, Header: w.Header(), Rest: w.Body.String()}
+		if reply = (Reply{Status: w.Code, Header: w.Header()}); w.Body.Len() == 0 {
+			return reply
+		}
+		body = w.Body.String()
+	} else {
+		reply = Reply{Status: http.StatusOK, Header: header}
+		if random.IntN(2) == 0 || header.Get("Accept-Ranges") != "" {
+			header.Set("Content-Length", strconv.Itoa(len(body)))
+		}
 	}
-
-	reply = Reply{Status: http.StatusOK, Header: header}
-	if random.IntN(2) == 0 {
-		header.Set("Content-Length", strconv.Itoa(len(body)))
+	if request.Get("If-Range") != "" {
+		s.Counts.Add("slices", strconv.Itoa(reply.Status))
 	}
 	cut := random.IntN(len(body))
 	reply.First, reply.Rest = body[:cut], body[cut:]

@@ -65,6 +65,8 @@ func cacheControl(value string, more ...string) http.Header {
 var sections = []section{
 	{name: "long", fields: cacheControl(long), lifetime: time.Hour, largest: 60 << 10},
 	{name: "large", fields: cacheControl(long), lifetime: time.Hour, largest: largestBody},
+	{name: "ranged", fields: cacheControl(long, "Accept-Ranges", "bytes", "Cache-Control", "no-transform"), lifetime: time.Hour, largest: largestBody},
+	{name: "reranged", fields: cacheControl("max-age=1, no-transform", "Accept-Ranges", "bytes"), lifetime: time.Second, largest: largestBody},
 	{name: "varied", fields: cacheControl(long, "Vary", "Accept-Language"), lifetime: time.Hour, largest: 100 << 10, varies: true},
 	{name: "short", fields: cacheControl("max-age=1"), lifetime: time.Second, largest: 200 << 10},
 	{name: "lazy", fields: cacheControl("max-age=1, stale-while-revalidate=2"), lifetime: time.Second, largest: 8 << 10},

@@ -21,7 +21,8 @@ type Visit struct {
 
 	language, user string
 	validator      string
-	first, last    int // of the range, if last is positive
+	seeks          bool // the range may start beyond the body
+	first, last    int  // of the range, if last is positive
 
 	began              time.Duration
 	purged, softPurged int64
@@ -59,6 +60,9 @@ func (s *Site) complete(random *rand.Rand, v *Visit) *Visit {
 		v.Method = http.MethodHead
 	case n < 35:
 		v.first = random.IntN(2) * random.IntN(16) // within every body
+		if p.fields.Get("Accept-Ranges") != "" && v.crowd == nil && random.IntN(2) == 0 {
+			v.first, v.seeks = random.IntN(p.largest/2), true
+		}
 		v.last = v.first + 1 + random.IntN(p.largest)
 		v.Header.Set("Range", fmt.Sprintf("bytes=%d-%d", v.first, v.last))
 	case n < 60:

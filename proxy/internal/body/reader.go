@@ -132,7 +132,7 @@ func (r *Reader) Close() error {
 	last := len(s.readers) - 1
 	s.readers[r.index], s.readers[last].index = s.readers[last], r.index
 	s.readers[last], s.readers = nil, s.readers[:last]
-	if s.sliding() && !s.closed && last == 0 {
+	if s.sliding() && s.err == nil && last == 0 {
 		s.owner.Abandon()
 	}
 	s.more.Broadcast()

@@ -3,7 +3,7 @@
 // socket.
 //
 // A request's side is the loop in Resolve, whose states are in lookup.go,
-// join.go, wait.go, share.go and pass.go. The fetch's side is a fill, which starts in fill.go.
+// join.go, wait.go, share.go, pass.go and slices.go. The fetch's side is a fill, which starts in fill.go.
 package engine
 
 import (
@@ -18,6 +18,7 @@ import (
 	"github.com/larder-cache/larder/cachecore"
 	"github.com/larder-cache/larder/proxy/internal/fleet"
 	"github.com/larder-cache/larder/proxy/internal/message"
+	"github.com/larder-cache/larder/proxy/internal/slicer"
 	"github.com/larder-cache/larder/proxy/internal/store"
 	"github.com/larder-cache/larder/proxy/internal/vocab"
 )
@@ -69,6 +70,7 @@ type Options struct {
 	OnPanic  func(*cachecore.PanicError)
 
 	ClientRefresh   bool          // honour a request's no-cache, max-age and min-fresh
+	Compresses      bool          // stored text is offered in codings, for which it has to be whole
 	ForwardTags     bool          // leave the tag fields in responses, for a cache in front
 	MaxWaiters      int           // at one fill, beside its leader
 	UpstreamTimeout time.Duration // for each part of a body that is being stored
@@ -82,6 +84,7 @@ type Engine struct {
 
 	fills        cachecore.Group[string, *fill]
 	spareFills   chan *fill
+	slicer       *slicer.Slicer
 	order        fetchOrder
 	waiting      atomic.Int64
 	transactions sync.Pool
@@ -90,6 +93,7 @@ type Engine struct {
 // New returns an Engine whose fills are cancelled when life ends.
 func New(life context.Context, opts Options) *Engine {
 	e := &Engine{Options: opts, life: life, spareFills: make(chan *fill, spareFills)}
+	e.slicer = slicer.New(life, slicer.Options{Store: opts.Store, Timeout: opts.UpstreamTimeout, OnChange: e.noteChange, OnPanic: opts.OnPanic})
 	e.order.seed = maphash.MakeSeed()
 	e.fills.OnPanic, e.fills.OnEnd = opts.OnPanic, (*fill).release
 	e.transactions.New = func() any {
@@ -108,14 +112,15 @@ func (e *Engine) Waiting() int64 { return e.waiting.Load() }
 type state uint8
 
 const (
-	lookUp   state = iota // answer from the store if it has something usable
-	miss                  // decide how to get the response from the upstream
-	join                  // become a waiter at a fill, starting one if need be
-	wait                  // wait for that fill's outcome
-	share                 // take the fill's response, if it suits this request
-	takeOver              // as the fill's leader, take a response that nobody else gets
-	probe                 // pass, since earlier responses could not be shared, and see if this one can
-	pass                  // send the request upstream as it is
+	lookUp     state = iota // answer from the store if it has something usable
+	miss                    // decide how to get the response from the upstream
+	join                    // become a waiter at a fill, starting one if need be
+	wait                    // wait for that fill's outcome
+	share                   // take the fill's response, if it suits this request
+	takeOver                // as the fill's leader, take a response that nobody else gets
+	probe                   // pass, since earlier responses could not be shared, and see if this one can
+	pass                    // send the request upstream as it is
+	readSlices              // open the part of a body in slices that the request asks for
 	done
 )
 
@@ -125,7 +130,11 @@ func (e *Engine) ResolveStored(plan *Plan) (Result, bool) {
 	t := e.begin(nil, plan)
 	defer t.end()
 	stored := plan.Bypass == vocab.None && t.lookUp() == done
-	return t.result, stored
+	if !stored {
+		t.result.Object.Release()
+		return Result{}, false
+	}
+	return t.result, true
 }
 
 // Resolve gets the answer to a request. The caller must close the result, and keep
@@ -155,6 +164,8 @@ func (e *Engine) Resolve(caller Caller, plan *Plan) Result {
 			next = t.probe()
 		case pass:
 			next = t.pass()
+		case readSlices:
+			next = t.readSlices()
 		}
 	}
 	return t.result

@@ -18,15 +18,17 @@ import (
 type fetched struct {
 	*message.Response
 	rfc9111.Fetch
-	status    int           // as the upstream sent it; zero if it did not
-	failure   vocab.Reason  // why it did not
-	unwanted  bool          // the request was never sent, because its waiters had left
+	status    int          // as the upstream sent it; zero if it did not
+	failure   vocab.Reason // why it did not
+	err       error
 	refreshed *store.Object // the stored response that a 304 has confirmed
 	tags      purge.Tags    // set by parseTags
 	// partial means that the response may answer a HEAD, validators, a range or what a
 	// rule leaves out of the key. It cannot be stored as the resource, but it still
 	// shows whether a fill's response could be.
 	partial bool
+	sliced  bool         // set by judge: if it is stored, that is in slices
+	part    rfc9111.Span // of the whole that the body has, if a 206 has been turned into a 200
 
 	// These are set if probe hands the response to a fill.
 	since  purge.Position // from before the request
@@ -56,8 +58,8 @@ func (e *Engine) fetch(ctx context.Context, got *fetched, plan *Plan, req *messa
 	} else {
 		got.Response, got.failure = Failure(err)
 	}
-	got.unwanted = errors.Is(err, message.ErrUnwanted)
-	if ctx.Err() == nil && got.failure != vocab.BadRequest && !got.unwanted {
+	got.err = err
+	if ctx.Err() == nil && got.failure != vocab.BadRequest && !got.unwanted() {
 		report := Fetch{Target: req.Target, Took: got.Received.Sub(got.Sent), Response: res, Failure: got.failure, Err: err}
 		if err != nil {
 			report.Response = nil
@@ -70,6 +72,9 @@ func (e *Engine) fetch(ctx context.Context, got *fetched, plan *Plan, req *messa
 	}
 	return got
 }
+
+// unwanted reports whether the request was never sent, because its waiters had left.
+func (got *fetched) unwanted() bool { return errors.Is(got.err, message.ErrUnwanted) }
 
 // fetchAsSent is fetch for the request as the client sent it.
 func (e *Engine) fetchAsSent(ctx context.Context, got *fetched, plan *Plan, req *message.Request, inform message.Inform) *fetched {

@@ -66,8 +66,9 @@ type attempt struct {
 	stale *store.Object
 
 	// The fill holds these until its last user has left.
-	whole    *store.Object     // the response, once its body is whole
-	unshared *message.Response // the response, if it is for the leader alone
+	whole       *store.Object     // the response, once its body is whole
+	unshared    *message.Response // the response, if it is for the leader alone
+	releaseBody func()            // lets the slicer drop the response, if it has adopted that
 }
 
 // outcome tells a fill's waiters what to do.
@@ -229,6 +230,9 @@ func (f *fill) release() {
 		return
 	}
 	f.dropUnshared()
+	if f.releaseBody != nil {
+		f.releaseBody()
+	}
 	if f.outcome.failed {
 		f.stale.Release()
 	}
@@ -294,6 +298,9 @@ func (f *fill) fetch() *fetched {
 		old := f.stale.Head.Response()
 		conditional := *req
 		conditional.Header = append(rfc9111.Validators(old.Header), req.Header...)
+		if f.stale.Slices != nil {
+			conditional.Address = f.stale.Slices.Address
+		}
 		got := f.engine.fetch(f.ctx, &f.got, &f.plan, &conditional, f.inform)
 		if got.Status != http.StatusNotModified {
 			return got
@@ -306,7 +313,10 @@ func (f *fill) fetch() *fetched {
 			old.Header, old.Body = header, f.stale.Open(rfc9111.Span{Length: f.stale.Body.Len()})
 			got.Response, got.refreshed = old, f.stale
 			got.Carried = 0 // the content was not made with this request's cookies
-			return got
+			if f.stale.Slices == nil || f.keepsSlices(got) {
+				return got
+			}
+			got.Close()
 		}
 	}
 	return f.engine.fetch(f.ctx, &f.got, &f.plan, req, f.inform)

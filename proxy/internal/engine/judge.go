@@ -27,13 +27,14 @@ func (e *Engine) judge(got *fetched, plan *Plan) rfc9111.Verdict {
 		header = header.With("Content-Type", first)
 	}
 	v := rfc9111.Judge(status, header, got.Fetch, plan.Policy)
+	got.sliced = v.Refusal == vocab.None && !v.Negative && e.isSliced(got, plan)
 	switch {
 	case v.Refusal != vocab.None:
 	case rfc9111.ChangesVariantCookie(plan.Header, got.Header):
 		v.Refusal = vocab.SetCookie
 	case !got.parseTags():
 		v.Refusal = vocab.TooManyTags
-	case length > e.Store.MaxObject():
+	case length > e.Store.MaxObject() && !got.sliced:
 		v.Refusal = vocab.TooLarge
 	case got.partial && v.Negative && plan.Shaped: // it may be due to what the rule leaves out of the key
 		v.Refusal = vocab.UpstreamError
@@ -50,7 +51,7 @@ func (got *fetched) whole() (status int, length int64) {
 	if !got.partial || got.Status != http.StatusNotModified && got.Status != http.StatusPartialContent {
 		return got.Status, got.Length
 	}
-	if length, ok := rfc9111.CompleteLength(got.Header); ok {
+	if _, length, ok := rfc9111.ContentRange(got.Header); ok {
 		return http.StatusOK, length
 	}
 	return http.StatusOK, message.Unknown

@@ -74,7 +74,7 @@ func (t *transaction) miss() state {
 	case t.plan.Looped: // it would wait for its own fill
 		return t.refuseLoop()
 	case directives.OnlyIfCached:
-		return t.refuse(http.StatusGatewayTimeout, vocab.OnlyIfCached, "nothing fresh is stored for this request")
+		return t.refuseUnstored()
 	case t.plan.OwnConnection:
 		return t.passFor(vocab.Authorization)
 	case directives.NoStore:
@@ -85,6 +85,10 @@ func (t *transaction) miss() state {
 		return t.probeFor(t.marker.Reason)
 	}
 	return join
+}
+
+func (t *transaction) refuseUnstored() state {
+	return t.refuse(http.StatusGatewayTimeout, vocab.OnlyIfCached, "nothing fresh is stored for this request")
 }
 
 func (t *transaction) refuseLoop() state {

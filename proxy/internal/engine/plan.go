@@ -70,6 +70,20 @@ func (p *Plan) WantsRange(status int) bool {
 	return p.Conditional && status == http.StatusOK && p.Request.Method == http.MethodGet && p.Request.Header.Has("Range")
 }
 
+// Cut returns how the request's validators and range cut a whole response: the status of
+// the answer, and the part of the body that it has. Ranges count only if they are allowed.
+func (p *Plan) Cut(res *message.Response, now time.Time, ranges bool) (status int, part rfc9111.Span) {
+	if p.Conditional && res.Status/100 == 2 {
+		if status := rfc9111.Precondition(p.Request.Header, res.Header, now); status != 0 {
+			return status, part
+		}
+		if ranges && res.Length != message.Unknown && p.WantsRange(res.Status) {
+			return rfc9111.Range(p.Request.Header, res.Header, res.Length, now)
+		}
+	}
+	return res.Status, rfc9111.Span{Length: res.Length}
+}
+
 // partial reports whether the request asks for less than the whole response: by
 // HEAD, with validators, or with a range.
 func (p *Plan) partial() bool { return p.Conditional || p.Request.Method == http.MethodHead }

@@ -12,7 +12,7 @@ import (
 // Result is the answer to a request, in one of four forms:
 //
 //	Object only    a complete response, from the store or a fill
-//	both           a response whose body is still arriving; Object has its metadata
+//	both           a response whose body is arriving, or lies in slices; Object has its metadata
 //	Response only  a response for this request alone
 //	neither        the caller left before there was an answer
 type Result struct {
@@ -67,6 +67,9 @@ func (r *Result) Status() int {
 // and returns the complete object, which is valid until Close. It returns nil if there
 // will be none, or ctx ends first. Response can then still be read from its start.
 func (r *Result) AwaitObject(ctx context.Context) *store.Object {
+	if r.waiter.body == nil {
+		return nil
+	}
 	if _, obstacle := r.waiter.body.AwaitLength(ctx); obstacle != vocab.None {
 		return nil
 	}

@@ -53,7 +53,7 @@ func (t *transaction) share() state {
 	if !o.hasBody {
 		r.waiter, t.waiter = t.waiter, waiter{}
 	}
-	return done
+	return t.afterAnswer()
 }
 
 // suits reports whether a waiter may have the response that another request

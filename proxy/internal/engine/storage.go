@@ -17,7 +17,7 @@ import (
 // from the upstream is stored. It keeps the stale copy in place of a failure, hands the
 // leader a response that cannot be shared, or shares and stores the response.
 func (f *fill) storeOrHandOver(got *fetched) {
-	if got.unwanted {
+	if got.unwanted() {
 		f.outcome.kind = needless
 		f.publish()
 		return
@@ -38,11 +38,18 @@ func (f *fill) storeOrHandOver(got *fetched) {
 		return
 	}
 
+	if got.sliced && got.partial {
+		got.asWhole(&f.plan)
+	}
 	o := f.newObject(got, &verdict)
 	if o.Kind == store.Good {
 		f.ticket.overtake(o)
 		if got.partial {
 			f.endTrial(got, o)
+			return
+		}
+		if got.sliced {
+			f.storeSliced(got, o)
 			return
 		}
 	}
@@ -157,8 +164,12 @@ func (f *fill) commit(got *fetched, content body.Body, trailer message.Header) {
 		}
 	}
 	o.ParseMarkup()
-	f.whole = o.Compact()
+	f.commitWhole(got, o.Compact())
+}
 
+// commitWhole is the end of commit, for an object that changes no more.
+func (f *fill) commitWhole(got *fetched, o *store.Object) {
+	f.whole = o
 	obstacle := vocab.Overtaken
 	since, subject := f.since, o.Subject()
 	if since.Advance(&subject) { // which leaves Put little to check while the ticket is locked

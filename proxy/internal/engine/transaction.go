@@ -73,7 +73,7 @@ func (t *transaction) setStored(o *store.Object) {
 // answer ends the transaction with a complete object, and takes over its pin.
 func (t *transaction) answer(o *store.Object, outcome vocab.Outcome, reason vocab.Reason) state {
 	t.result.Object, t.result.Outcome, t.result.Reason = o, outcome, reason
-	return done
+	return t.afterAnswer()
 }
 
 // answerStored ends the transaction with the request's stored variant.

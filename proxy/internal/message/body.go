@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"math"
 	"net/http/httputil"
 	"slices"
 	"strconv"
@@ -154,6 +155,7 @@ func (e ReadError) Unwrap() error { return e.Err }
 // that is ready. A body that fails is left without its end.
 func Copy(dst io.Writer, head []byte, body Body, chunked bool) (written int64, err error) {
 	const sizeLine, crlf = 8, 2 // room around a chunk's data
+	lender, lends := body.(Lender)
 	buf := GetBuffer()
 	defer buf.Release()
 	if len(head) > 0 && (chunked || len(head) > len(buf)/2 || !body.Ready()) {
@@ -186,6 +188,27 @@ func Copy(dst io.Writer, head []byte, body Body, chunked bool) (written int64, e
 		written += int64(n)
 		switch {
 		case whole:
+			return written, nil
+		case readErr != nil:
+			return written, ReadError{readErr}
+		case lends && !chunked:
+			rest, err := copyLent(dst, lender)
+			return written + rest, err
+		}
+	}
+}
+
+func copyLent(dst io.Writer, body Lender) (written int64, err error) {
+	for {
+		part, readErr := body.Lend(math.MaxInt)
+		if len(part) > 0 {
+			if _, err := dst.Write(part); err != nil {
+				return written, err
+			}
+		}
+		written += int64(len(part))
+		switch {
+		case errors.Is(readErr, io.EOF):
 			return written, nil
 		case readErr != nil:
 			return written, ReadError{readErr}

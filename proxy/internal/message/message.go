@@ -32,6 +32,19 @@ type Body interface {
 	Trailer() Header
 }
 
+// Lender is a Body whose bytes lie in memory, and need not be copied.
+type Lender interface {
+	// Lend is Read of at most limit bytes, which are valid until the next call. No
+	// other goroutine may close the body meanwhile.
+	Lend(limit int) ([]byte, error)
+}
+
+// Seeker is a Body that reaches a part without reading what comes before it.
+type Seeker interface {
+	// Narrow cuts the body down to a part. It comes before the first Read.
+	Narrow(start, length int64)
+}
+
 // Content is a complete body that lies in memory, in one or more chunks.
 type Content interface {
 	Len() int64
@@ -61,6 +74,9 @@ type Request struct {
 	Sized  bool  // the client sent Content-Length, be it zero
 	Body   Body  // nil if there is none
 
+	// Address, if positive, is the address of the upstream to try first, as Response
+	// numbers them. Numbers beyond the last start again at the first.
+	Address int
 	// Wanted, if set, is asked after the request has waited in a queue. If it returns
 	// false, the request is not sent.
 	Wanted func() bool
@@ -133,6 +149,8 @@ type Response struct {
 	Header Header
 	Length int64 // as Content-Length states it, also for HEAD; or Unknown
 	Body   Body  // nil if there is none
+
+	Address int // which of the upstream's addresses sent it, from 1; otherwise zero
 
 	// Tunnel is the upstream's connection after a 101.
 	Tunnel io.ReadWriteCloser

@@ -17,20 +17,16 @@ import (
 // ranges is false where the client is offered a coding. It may then hold the start of
 // the plain body or of a compressed one, and a date in If-Range does not tell which.
 func cutToRequest(res *message.Response, plan *engine.Plan, now time.Time, ranges bool, open func(rfc9111.Span) message.Body) {
-	if !plan.Conditional || res.Status/100 != 2 {
+	size := res.Length
+	status, part := plan.Cut(res, now, ranges)
+	if status == res.Status {
 		return
-	}
-	request, size := plan.Request.Header, res.Length
-	status := rfc9111.Precondition(request, res.Header, now)
-	var part rfc9111.Span
-	if status == 0 && ranges && size != message.Unknown && plan.WantsRange(res.Status) {
-		status, part = rfc9111.Range(request, res.Header, size, now)
 	}
 	switch status {
 	case http.StatusPartialContent:
 		res.Header = res.Header.Without("Content-MD5", "Content-Digest", "Trailer").
 			With("Content-Range", fmt.Sprintf("bytes %d-%d/%d", part.Start, part.Start+part.Length-1, size))
-		res.Status, res.Phrase, res.Length, res.Body = status, "", part.Length, withoutTrailer{open(part)}
+		res.Status, res.Phrase, res.Length, res.Body = status, "", part.Length, open(part)
 	case http.StatusNotModified:
 		*res = message.Response{Status: status, Header: rfc9111.DeleteContent(res.Header)}
 	case http.StatusPreconditionFailed, http.StatusRequestedRangeNotSatisfiable:
@@ -43,21 +39,24 @@ func cutToRequest(res *message.Response, plan *engine.Plan, now time.Time, range
 	}
 }
 
-// withoutTrailer is the body of a 206. The trailer of the whole describes other
-// bytes, and may not have arrived.
-type withoutTrailer struct{ message.Body }
-
-func (withoutTrailer) Trailer() message.Header { return nil }
-
-// skipTo returns a way to open a part of a body that can only be read in order.
+// skipTo returns a way to open a part of a body, of which nothing has been read.
 func skipTo(whole message.Body) func(rfc9111.Span) message.Body {
-	return func(part rfc9111.Span) message.Body { return &partBody{whole, part} }
+	return func(part rfc9111.Span) message.Body {
+		if seeker, ok := whole.(message.Seeker); ok {
+			seeker.Narrow(part.Start, part.Length)
+			return whole
+		}
+		return &partBody{whole, part}
+	}
 }
 
 type partBody struct {
 	message.Body
 	left rfc9111.Span
 }
+
+// Trailer is empty. That of the whole describes other bytes, and may not have arrived.
+func (*partBody) Trailer() message.Header { return nil }
 
 func (b *partBody) Read(p []byte) (n int, err error) {
 	if skip := b.left.Start; skip > 0 {

@@ -47,13 +47,44 @@ func ifRange(request, response message.Header, now time.Time) bool {
 	if !isDate {
 		return validator != "" && strongMatch(validator, response.Get("ETag"))
 	}
-	modified, ok := parseDate(response.Get("Last-Modified"), now)
-	date, dated := parseDate(response.Get("Date"), now)
-	return ok && modified.Equal(wanted) && dated && date.After(modified) // section 8.8.2.2
+	modified, strong := strongDate(response, now)
+	return strong && modified.Equal(wanted)
 }
 
-// CompleteLength returns the size of the whole that a 206 is a part of.
-func CompleteLength(response message.Header) (int64, bool) {
-	_, size, _ := strings.Cut(response.Get("Content-Range"), "/")
-	return message.ParseDigits(size)
+// strongDate returns Last-Modified if it is a strong validator (RFC 9110 section 8.8.2.2).
+func strongDate(response message.Header, now time.Time) (modified time.Time, strong bool) {
+	modified, ok := parseDate(response.Get("Last-Modified"), now)
+	date, dated := parseDate(response.Get("Date"), now)
+	return modified, ok && dated && date.After(modified)
+}
+
+// StrongValidator returns what If-Range can name a response by, or "" if there is nothing.
+func StrongValidator(response message.Header, now time.Time) string {
+	if etag := response.Get("ETag"); etag != "" {
+		if !strongMatch(etag, etag) {
+			return ""
+		}
+		return etag
+	}
+	if _, strong := strongDate(response, now); strong {
+		return response.Get("Last-Modified")
+	}
+	return ""
+}
+
+// End is the offset that follows the span.
+func (s Span) End() int64 { return s.Start + s.Length }
+
+// ContentRange returns the part that a 206 says it has, and the size of the whole.
+func ContentRange(response message.Header) (part Span, size int64, ok bool) {
+	unit, spec, _ := strings.Cut(response.Joined("Content-Range"), " ")
+	span, total, _ := strings.Cut(spec, "/")
+	first, last, _ := strings.Cut(span, "-")
+	start, hasStart := message.ParseDigits(first)
+	end, hasEnd := message.ParseDigits(last)
+	size, hasSize := message.ParseDigits(total)
+	if !strings.EqualFold(unit, "bytes") || !hasStart || !hasEnd || !hasSize || end < start || end >= size {
+		return Span{}, 0, false
+	}
+	return Span{start, end - start + 1}, size, true
 }

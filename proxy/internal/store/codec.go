@@ -21,7 +21,12 @@ import (
 //
 //	reason, head, vary, variant, alias, tags, trailer, body
 //
+// A head whose body lies in slices has the kind slicedHead, and as its body the varints
+// generation and size of a slice. The shared tier never has one.
+//
 // Compressed forms are left out, and made again on demand. ESI markup is parsed again.
+
+const slicedHead = 16
 
 var errMalformed = errors.New("malformed response")
 
@@ -32,21 +37,38 @@ func AppendText(dst []byte, s string) []byte {
 
 // AppendObject appends the stored form of a pinned object, which leaves out its key.
 func AppendObject(dst []byte, o *Object) []byte {
+	dst = appendMetadata(dst, o)
+	if sl := o.Slices; sl != nil {
+		return AppendText(dst, string(binary.AppendVarint(binary.AppendVarint(nil, int64(sl.Generation)), sl.Size)))
+	}
+	return appendBody(dst, &o.Body)
+}
+
+func appendBody(dst []byte, content *body.Body) []byte {
+	dst = binary.AppendVarint(dst, content.Len())
+	for chunk := range content.Chunks {
+		dst = append(dst, chunk...)
+	}
+	return dst
+}
+
+// appendMetadata appends all that comes before the body.
+func appendMetadata(dst []byte, o *Object) []byte {
+	kind := int64(o.Kind)
+	if o.Slices != nil {
+		kind = slicedHead
+	}
 	var validated int64
 	if o.Validated {
 		validated = 1
 	}
 	for _, n := range [...]int64{
-		int64(o.Kind), o.Born, int64(o.Lifetime), int64(o.WhileRevalidate), int64(o.IfError), int64(o.Source), int64(o.Audience), validated,
+		kind, o.Born, int64(o.Lifetime), int64(o.WhileRevalidate), int64(o.IfError), int64(o.Source), int64(o.Audience), validated,
 	} {
 		dst = binary.AppendVarint(dst, n)
 	}
 	for _, s := range [...]string{o.Reason.String(), o.Head.Text(), o.Vary, o.Variant, o.Alias, string(o.Tags), string(o.Trailer.AppendTo(nil))} {
 		dst = AppendText(dst, s)
-	}
-	dst = binary.AppendVarint(dst, o.Body.Len())
-	for chunk := range o.Body.Chunks {
-		dst = append(dst, chunk...)
 	}
 	return dst
 }
@@ -81,22 +103,13 @@ func (d *Decoder) Text() string { return string(d.bytes()) }
 // Object reads what AppendObject wrote, which must be all that is left. The result
 // shares no memory with the input, and is safe to send. The caller must release it.
 func (d *Decoder) Object(key string, memory *body.Memory) (*Object, error) {
-	const longest = 1 << 61 // above any lifetime, and small enough to add up
-	o := &Object{Key: key, Extra: NewExtra()}
-	o.Kind, o.Born = Kind(d.number(int64(Memo))), d.number(1<<63-1)
-	for _, duration := range [...]*time.Duration{&o.Lifetime, &o.WhileRevalidate, &o.IfError} {
-		*duration = time.Duration(d.number(longest))
-	}
-	o.Source, o.Audience = rfc9111.Source(d.number(255)), rfc9111.Audience(d.number(int64(rfc9111.Authorized)))
-	o.Validated, o.Reason = d.number(1) == 1, vocab.ParseReason(d.Text())
-	head := message.Borrow(d.bytes())
-	o.Vary, o.Variant, o.Alias, o.Tags = d.Text(), d.Text(), d.Text(), purge.Tags(d.Text())
-	trailer, err := message.ParseHeader(d.Text())
-	if len(trailer) > 0 {
-		o.Trailer = trailer
-	}
+	o, head := d.metadata(key)
 	content := d.bytes()
-	if d.bad || err != nil || len(d.Rest) > 0 || !o.Tags.WellFormed() || o.Kind.Served() && !o.readHead(head, len(content)) {
+	if o.Slices != nil {
+		d.bad = d.bad || !o.Slices.decode(content)
+		content = nil
+	}
+	if d.bad || len(d.Rest) > 0 || o.Kind.Served() && !o.readHead(head, int64(len(content))) {
 		return nil, errMalformed
 	}
 	o.Body = memory.Copy(content)
@@ -104,15 +117,48 @@ func (d *Decoder) Object(key string, memory *body.Memory) (*Object, error) {
 	return o.Compact(), nil
 }
 
+func (sl *Slices) decode(text []byte) (ok bool) {
+	d := Decoder{Rest: text}
+	sl.Generation, sl.Size = uint64(d.number(1<<63-1)), d.number(chunksPerSlice*body.ChunkSize)
+	return !d.bad && len(d.Rest) == 0 && sl.Size > 0
+}
+
+// metadata reads what appendMetadata wrote. The text of the head is the input's.
+func (d *Decoder) metadata(key string) (o *Object, head string) {
+	const longest = 1 << 61 // above any lifetime, and small enough to add up
+	o = &Object{Key: key, Extra: NewExtra()}
+	if o.Kind = Kind(d.number(slicedHead)); o.Kind == slicedHead {
+		o.Kind, o.Slices = Good, &Slices{}
+	}
+	o.Born = d.number(1<<63 - 1)
+	for _, duration := range [...]*time.Duration{&o.Lifetime, &o.WhileRevalidate, &o.IfError} {
+		*duration = time.Duration(d.number(longest))
+	}
+	o.Source, o.Audience = rfc9111.Source(d.number(255)), rfc9111.Audience(d.number(int64(rfc9111.Authorized)))
+	o.Validated, o.Reason = d.number(1) == 1, vocab.ParseReason(d.Text())
+	head = message.Borrow(d.bytes())
+	o.Vary, o.Variant, o.Alias, o.Tags = d.Text(), d.Text(), d.Text(), purge.Tags(d.Text())
+	trailer, err := message.ParseHeader(d.Text())
+	if len(trailer) > 0 {
+		o.Trailer = trailer
+	}
+	d.bad = d.bad || err != nil || o.Kind > Memo || !o.Tags.WellFormed()
+	return o, head
+}
+
 // readHead sets the head from its text, and reports whether that is what SetHead
 // would write for a body of this length.
-func (o *Object) readHead(text string, length int) bool {
+func (o *Object) readHead(text string, length int64) bool {
 	res, err := message.ParseHead(text)
 	if err != nil || res.Status < 200 || message.Bodiless(res.Status) && length > 0 {
 		return false
 	}
-	res.Header, res.Length = res.Header.EndToEnd(nil), int64(length)
+	if o.Slices != nil {
+		length, _ = message.ParseDigits(res.Header.Get("Content-Length"))
+		o.Slices.Length = length
+	}
+	res.Header, res.Length = res.Header.EndToEnd(nil), length
 	o.SetHead(&res)
-	o.Compressible = Compressible(&res)
+	o.Compressible = o.Slices == nil && Compressible(&res)
 	return o.Head.Text() == text
 }

@@ -22,9 +22,12 @@ const (
 	Negative      // an error, served briefly
 	Marker        // nothing here can be shared: do not wait for others
 	Memo          // why the last response was not stored; it changes no request's way
+	Slice         // a part of the body of a good response; see Slices
 )
 
-func (k Kind) String() string { return [...]string{"response", "negative", "pass", "unstored"}[k] }
+func (k Kind) String() string {
+	return [...]string{"response", "negative", "pass", "unstored", "slice"}[k]
+}
 
 // Served reports whether clients are answered from this kind.
 func (k Kind) Served() bool { return k == Good || k == Negative }
@@ -66,6 +69,8 @@ type Extra struct {
 	Trailer  message.Header
 	Encoded  []Encoded     // compressed forms, made on demand
 	Template *esi.Template // nil unless the body has ESI markup to act on
+	Slices   *Slices       // nil unless the body lies in slices, or this is one of them
+	offset   int64         // of a slice in the body
 
 	postings []posting // one for each tag while it is stored; guarded by Store.mu
 	shared   bool
@@ -123,11 +128,19 @@ func (o *Object) Clone() *Object {
 		o.Body.Memory().Retain(o.Head.Packed())
 	}
 	extra := NewExtra()
-	*extra = Extra{Vary: o.Vary, Variant: o.Variant, Alias: o.Alias, Tags: o.Tags, Trailer: o.Trailer, Encoded: o.Encoded, Template: o.Template}
+	*extra = Extra{Vary: o.Vary, Variant: o.Variant, Alias: o.Alias, Tags: o.Tags, Trailer: o.Trailer, Encoded: o.Encoded, Template: o.Template, Slices: o.Slices}
 	return &Object{
 		Key: o.Key, Head: o.Head, Body: o.Body.Share(), Born: o.Born, Freshness: o.Freshness, Extra: extra,
 		Status: o.Status, Kind: o.Kind, Reason: o.Reason, Compressible: o.Compressible, ownsHead: o.ownsHead,
 	}
+}
+
+// Length is the length of a complete object's content, wherever that lies.
+func (o *Object) Length() int64 {
+	if o.Kind == Good && o.Slices != nil {
+		return o.Slices.Length
+	}
+	return o.Body.Len()
 }
 
 // SetHead sets the head and the status.
@@ -140,7 +153,7 @@ func (o *Object) SetHead(res *message.Response) {
 // ParseMarkup sets Template, once the object has its body, if the key and the head
 // call for ESI.
 func (o *Object) ParseMarkup() {
-	if mode := esi.ModeOf(o.Key); mode != esi.Off && o.Kind.Served() && mode.Reads(o.Head.Response()) {
+	if mode := esi.ModeOf(o.Key); mode != esi.Off && o.Kind.Served() && o.Slices == nil && mode.Reads(o.Head.Response()) {
 		document := o.Open(rfc9111.Span{Length: o.Body.Len()})
 		o.Template = esi.Parse(document, o.Body.Len())
 		_ = document.Close()

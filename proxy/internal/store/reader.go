@@ -11,7 +11,11 @@ import (
 // Open returns a reader of a part of the body, which has a pin of its own until it
 // is closed.
 func (o *Object) Open(part rfc9111.Span) message.Body {
-	return &reader{trailer: o.Trailer, object: o.Pin(), offset: part.Start, end: part.Start + part.Length}
+	r := &reader{object: o.Pin(), offset: part.Start, end: part.End()}
+	if part.Length == o.Body.Len() { // the trailer describes the whole
+		r.trailer = o.Trailer
+	}
+	return r
 }
 
 type reader struct {
@@ -22,20 +26,27 @@ type reader struct {
 	offset, end int64
 }
 
-func (r *reader) Read(p []byte) (n int, err error) {
+func (r *reader) Read(p []byte) (int, error) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
+	part, err := r.Lend(len(p))
+	return copy(p, part), err
+}
+
+// Lend implements message.Lender.
+func (r *reader) Lend(limit int) (part []byte, err error) {
 	if r.object == nil {
-		return 0, message.ErrClosed
+		return nil, message.ErrClosed
 	}
 	if r.offset < r.end {
-		n = copy(p[:min(int64(len(p)), r.end-r.offset)], r.object.Body.At(r.offset))
-		r.offset += int64(n)
+		part = r.object.Body.At(r.offset)
+		part = part[:min(int64(min(len(part), limit)), r.end-r.offset)]
+		r.offset += int64(len(part))
 	}
 	if r.offset == r.end {
 		err = io.EOF
 	}
-	return n, err
+	return part, err
 }
 
 func (r *reader) Close() error {

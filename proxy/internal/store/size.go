@@ -20,6 +20,9 @@ func (o *Object) Size() int64 {
 	}
 	size += int64(o.Tags.Len()) * (postingSize + termSize)
 	size += o.Template.Size()
+	if o.Slices != nil {
+		size += slicesOverhead
+	}
 	for _, f := range o.Trailer {
 		size += body.Allocated(len(f.Name) + len(f.Value) + int(unsafe.Sizeof(f)))
 	}
@@ -74,7 +77,7 @@ func (o *Object) Compact() *Object {
 		o.Head, o.ownsHead = o.Head.CopyTo(memory.Alloc(o.Head.Size())), true
 	}
 	switch {
-	case o.Tags != "" || len(o.Trailer) > 0 || o.Encoded != nil || o.Template != nil || o.shared:
+	case o.Tags != "" || len(o.Trailer) > 0 || o.Encoded != nil || o.Template != nil || o.Slices != nil || o.shared:
 	case o.Vary == "":
 		o.shareExtra(plain)
 	case o.Vary == "accept-encoding" && len(o.Variant) <= maxCommonVariant:

@@ -22,9 +22,13 @@ import (
 // all that, big-endian. A record is its length as a uvarint and that many bytes.
 // The first holds the Label's two strings; each other a key and a response, the
 // hottest first.
+//
+// Version 2 is written only if it is needed, for responses in slices. The record of such
+// a head is followed by those of its slices: an empty key, the offset and the bytes.
 const (
 	snapshotMagic = "larder snapshot "
 	snapshotLine  = snapshotMagic + "1\n"
+	slicedLine    = snapshotMagic + "2\n"
 	snapshotFile  = "larder.snapshot"
 	ownerFile     = "larder.owner"
 )
@@ -107,11 +111,20 @@ func (s *Store) writeSnapshot(w io.Writer, label Label) (saved int, err error) {
 		_, _ = out.Write(binary.AppendUvarint(out.AvailableBuffer(), uint64(len(record))))
 		_, err = out.Write(record)
 	}
-	_, _ = out.WriteString(snapshotLine)
+	s.mu.Lock()
+	line := snapshotLine
+	if s.slicedHeads > 0 {
+		line = slicedLine
+	}
+	s.mu.Unlock()
+	_, _ = out.WriteString(line)
 	record := AppendText(AppendText(nil, label.Identity), label.Position)
 	put(record)
 	now, start, running := s.opts.Now(), s.log.Position(), s.log.Running()
 	for _, hot := range s.good.policy.Hottest() {
+		if hot.Kind == Slice || hot.Slices != nil && line != slicedLine {
+			continue
+		}
 		o, since := s.Current(hot), start
 		if o == nil {
 			continue
@@ -122,6 +135,11 @@ func (s *Store) writeSnapshot(w io.Writer, label Label) (saved int, err error) {
 			record = AppendObject(AppendText(record[:0], o.Key), o)
 			put(record)
 			saved++
+			for _, slice := range o.Slices.all() {
+				record = appendBody(binary.AppendVarint(AppendText(record[:0], ""), slice.offset), &slice.Body)
+				put(record)
+				slice.Release()
+			}
 		}
 		o.Release()
 	}
@@ -149,7 +167,7 @@ func OpenSnapshot(file io.ReaderAt, size int64) (*Snapshot, error) {
 	switch {
 	case err != nil || string(line[:len(snapshotMagic)]) != snapshotMagic || size < int64(len(line))+crc32.Size:
 		return nil, errors.New("the file is not a snapshot")
-	case string(line) != snapshotLine:
+	case string(line) != snapshotLine && string(line) != slicedLine:
 		return nil, fmt.Errorf("the snapshot's version, %q, is not known", line[len(snapshotMagic):])
 	}
 	size -= crc32.Size
@@ -192,23 +210,48 @@ func (snap *Snapshot) next(limit int64) (Decoder, error) {
 }
 
 // Objects yields the good responses that are small enough for a store. Each is
-// pinned until the next is asked for.
+// pinned until the next is asked for. The slices of a head that is stored by then follow
+// it into the store, while there is room.
 func (snap *Snapshot) Objects(s *Store) iter.Seq[*Object] {
 	const beyondBody = 1 << 20
 	return func(yield func(*Object) bool) {
-		for more := true; more; {
+		var latest *Object // whose key and tags stay readable
+		for more := true; more && snap.Err == nil; {
 			d, err := snap.next(s.opts.MaxObject + beyondBody)
 			if errors.Is(err, io.EOF) {
 				return
 			}
-			var o *Object
-			if o, snap.Err = d.Object(d.Text(), s.memory); snap.Err != nil {
-				return
+			key := d.Text()
+			if key == "" && latest != nil && latest.Slices != nil {
+				snap.Err = s.restoreSlice(latest, &d)
+				continue
 			}
-			more = o.Kind != Good || o.Body.Len() > s.opts.MaxObject || yield(o)
-			o.Release()
+			var o *Object
+			if o, snap.Err = d.Object(key, s.memory); snap.Err == nil {
+				latest = o
+				more = o.Kind != Good || !s.fits(o) || yield(o)
+				o.Release()
+			}
 		}
 	}
+}
+
+// fits reports whether a response that was stored earlier is within today's limits.
+func (s *Store) fits(o *Object) bool {
+	return o.Length() <= s.opts.MaxObject || o.Slices != nil && o.Length() <= s.opts.MaxSliced
+}
+
+func (s *Store) restoreSlice(head *Object, d *Decoder) error {
+	sl := head.Slices
+	offset, content := d.number(sl.Length-1), d.bytes()
+	length := int64(len(content))
+	if d.bad || len(d.Rest) > 0 || length == 0 || offset+length > sl.Around(offset).End() {
+		return errMalformed
+	}
+	if s.bytes()+s.memory.InFlight()+length+length/8 <= s.opts.Budget {
+		s.PutSlice(head, offset, s.memory.Copy(content))
+	}
+	return nil
 }
 
 // Restore is Put for an object from a snapshot. It displaces nothing: neither a

@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"fmt"
 	"hash/crc32"
+	"io"
 	"os"
 	"slices"
 	"testing"
@@ -84,6 +85,39 @@ func TestSnapshotVersion1StillOpens(t *testing.T) {
 		t.Fatal(err)
 	}
 	expectGolden(t, file)
+}
+
+// testdata/snapshot.v2 holds a body of 25 bytes in slices of 10: the first, and the end of the second.
+func TestSnapshotVersion2StillOpens(t *testing.T) {
+	s := goldenStore()
+	head := goldenResponses(s)["http://a/plain"]
+	head.Body, head.Slices = s.memory.Copy(nil), &Slices{Generation: 7, Length: 25, Size: 10}
+	head.SetHead(&message.Response{Status: 200, Length: 25})
+	put(s, head.Pin(), s.log.Position())
+	s.PutSlice(head, 0, s.memory.Copy([]byte("0123456789")))
+	s.PutSlice(head, 17, s.memory.Copy([]byte("hij")))
+	var written bytes.Buffer
+	_, writeErr := s.writeSnapshot(&written, goldenLabel)
+	golden, readErr := os.ReadFile("testdata/snapshot.v2")
+	if writeErr != nil || readErr != nil {
+		t.Fatal(writeErr, readErr)
+	}
+	for _, file := range [][]byte{written.Bytes(), golden} {
+		s := goldenStore()
+		snap, err := OpenSnapshot(bytes.NewReader(file), int64(len(file)))
+		if err != nil {
+			t.Fatal(err)
+		}
+		for o := range snap.Objects(s) {
+			s.Restore(o, s.log.Position())
+		}
+		o, _ := s.Find(head.Key, new(VariantSelector), goldenTime)
+		first, _ := io.ReadAll(s.OpenSlice(o, 2))
+		second, _ := io.ReadAll(s.OpenSlice(o, 17))
+		if o.Length() != 25 || string(first) != "23456789" || string(second) != "hij" || s.OpenSlice(o, 16) != nil || snap.Err != nil {
+			t.Errorf("%d bytes, with %q and %q: %v", o.Length(), first, second, snap.Err)
+		}
+	}
 }
 
 func TestSnapshotKeepsLargeBodiesAndTheOrderOfVariants(t *testing.T) {

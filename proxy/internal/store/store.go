@@ -24,7 +24,8 @@ const notesShare = 16
 // Options configure a Store.
 type Options struct {
 	Budget    int64 // for all that is stored or in flight
-	MaxObject int64 // the largest body that is stored
+	MaxObject int64 // the largest body that is stored whole
+	MaxSliced int64 // the largest that is stored in slices
 	Now       func() time.Time
 	ChunkSize int64 // zero for body.ChunkSize
 	Poison    bool  // see arena.Options
@@ -41,6 +42,7 @@ type Store struct {
 	targets, tags index
 	order         order
 	entries       int64 // the objects that clients are answered from
+	slicedHeads   int   // of those, the ones with Slices
 	reserved      int64 // what the policy of good has been told to leave free
 	defragmenter  defragmenter
 }
@@ -71,7 +73,7 @@ func (s *Store) Memory() *body.Memory { return s.memory }
 // Log is the log of the purges that the store carries out.
 func (s *Store) Log() *purge.Log { return s.log }
 
-// MaxObject is the largest body that is stored.
+// MaxObject is the largest body that is stored whole.
 func (s *Store) MaxObject() int64 { return s.opts.MaxObject }
 
 // Find returns the good response that a request selects, fresh or not, and counts
@@ -231,6 +233,10 @@ func (s *Store) link(o, behind *Object) {
 
 func (s *Store) unlink(o *Object) {
 	defer o.Release()
+	if o.Kind == Slice {
+		o.Slices.remove(o)
+		return
+	}
 	p := s.partition(o)
 	p.remove(o, p.hash(o.Key))
 	s.count(o, -1)
@@ -247,6 +253,9 @@ func (s *Store) unlink(o *Object) {
 func (s *Store) count(o *Object, delta int) {
 	if o.Kind.Served() {
 		s.entries += int64(delta)
+	}
+	if o.Slices != nil {
+		s.countHead(o.Slices, delta)
 	}
 	o.Body.CountStored(delta)
 	for _, e := range o.Encoded {

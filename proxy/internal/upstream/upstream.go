@@ -105,13 +105,14 @@ type failure struct {
 // try moves on to another address while nothing has been sent. After that it
 // repeats a request once, if that is harmless and may go better.
 func (u *Upstream) try(ctx context.Context, req *message.Request, inform message.Inform, own *private) (*message.Response, error) {
-	a, first := u.start(own)
+	a, first := u.start(req, own)
 	var tried []*address
 	last, sent, repeated := message.ErrTimeout, false, false
 	for a != nil {
 		res, f := a.send(ctx, req, inform, own, repeated)
 		if res != nil {
 			a.answered(res.Status)
+			res.Address = slices.Index(u.addresses, a) + 1
 			return res, nil
 		}
 		if errors.Is(f.err, message.ErrClientBody) {
@@ -140,13 +141,15 @@ func (u *Upstream) try(ctx context.Context, req *message.Request, inform message
 
 // start returns the address to try first, and the place from which to pick others.
 // A client that has signed in stays where it did so.
-func (u *Upstream) start(own *private) (a *address, first int) {
+func (u *Upstream) start(req *message.Request, own *private) (a *address, first int) {
 	switch {
 	case own != nil && own.address != nil:
 		first = slices.Index(u.addresses, own.address)
 		if own.connected() {
 			return own.address, first
 		}
+	case req.Address > 0:
+		first = (req.Address - 1) % len(u.addresses)
 	case len(u.addresses) > 1:
 		first = int(u.turn.Add(1) % uint32(len(u.addresses)))
 	}

@@ -56,6 +56,7 @@ const (
 	VaryStar
 	EventStream
 	TooLarge
+	Unsliceable
 	TooSlow
 	TooManyTags
 	NoMemory
@@ -103,7 +104,8 @@ var reasons = [Reasons]struct{ name, remedy string }{
 	Status:              {"status", "This status is not cached without Cache-Control: max-age; 206, 304, 412 and 416 never are."},
 	VaryStar:            {"vary-star", "The response has Vary: *, or varies by client address, a validator or Range, so no other request can match. If it depends only on other headers, name those."},
 	EventStream:         {"event-stream", "The response is a stream of events. There is nothing to cache."},
-	TooLarge:            {"too-large", "The body is larger than LARDER_MAX_OBJECT_SIZE. Raise it, or LARDER_CACHE_SIZE."},
+	TooLarge:            {"too-large", "The body is larger than LARDER_MAX_OBJECT_SIZE. Raise it, or LARDER_CACHE_SIZE. While that setting is left out, a body of any size is stored in slices if it has a Content-Length, Accept-Ranges: bytes, a strong ETag or Last-Modified, and no Content-Encoding."},
+	Unsliceable:         {"unsliceable", "The upstream refused a range of a large body, or sent one with another ETag, Last-Modified or length. Unless the file has just changed, have every server send the same for it."},
 	TooSlow:             {"too-slow", "The body did not end within LARDER_UPSTREAM_TIMEOUT, or ten times that if it had a Content-Length. Send a length, or raise the timeout."},
 	TooManyTags:         {"too-many-tags", "The response has more than 4096 tags, one longer than 1024 bytes, or a malformed Cache-Groups. Send fewer or shorter ones."},
 	NoMemory:            {"no-memory", "Too many large responses were in flight to hold another. Raise LARDER_CACHE_SIZE."},

@@ -1,0 +1,176 @@
+package slicer
+
+import (
+	"context"
+	"errors"
+	"io"
+	"runtime/debug"
+	"slices"
+	"time"
+
+	"github.com/larder-cache/larder/cachecore"
+	"github.com/larder-cache/larder/proxy/internal/body"
+	"github.com/larder-cache/larder/proxy/internal/rfc9111"
+	"github.com/larder-cache/larder/proxy/internal/vocab"
+)
+
+// run fetches consecutive slices with one request, as fast as some reader wants them. It
+// belongs to no reader.
+type run struct {
+	source
+	wanted int64 // how far its first reader goes, beyond any slices that were provided
+
+	// These are guarded by file.mu, and only the run changes them.
+	piece   rfc9111.Span // of the slice that is arriving, or comes next
+	spool   *body.Spool  // nil unless it is arriving
+	ended   bool
+	failure error // why it ended before its first byte
+}
+
+const (
+	// readAhead is how many slices a run may be ahead of its foremost reader.
+	readAhead = 2
+	// maxIdle is how long a run waits for readers that have paused. It is below the time
+	// after which common servers give up on a client that does not read.
+	maxIdle = 30 * time.Second
+)
+
+// start runs r in the background. The caller holds f.mu, and is a user of the file.
+func (f *file) start(r *run) {
+	r.file = f.open(f.head)
+	if r.fetch != nil {
+		r.ctx, r.cancel = context.WithCancel(f.life)
+	}
+	r.moveOn()
+	f.runs = append(f.runs, r)
+	go r.run()
+}
+
+// moveOn sets the piece to the one at the source's offset.
+func (r *run) moveOn() {
+	r.piece, r.spool = rfc9111.Span{Start: r.offset, Length: min(r.file.Around(r.offset).End(), r.end) - r.offset}, nil
+}
+
+func (r *run) run() {
+	f, failure := r.file, error(nil)
+	defer func() {
+		if value := recover(); value != nil {
+			f.OnPanic(&cachecore.PanicError{Value: value, Stack: debug.Stack()})
+			failure = ErrFailed
+		}
+		r.closeContent()
+		r.cancel()
+		f.update(func() { r.retire(failure) })
+		f.close()
+	}()
+	if r.content == nil {
+		if failure = r.connect(); failure != nil {
+			return
+		}
+		if r.whole { // another request would have to read all this again
+			r.end = r.wanted
+		}
+	}
+	for first := true; r.awaitDemand(first) && r.transfer(); first = false {
+	}
+}
+
+// retire keeps readers from counting on the run. The caller holds file.mu.
+func (r *run) retire(failure error) {
+	r.ended, r.failure = true, failure
+	r.file.runs = slices.DeleteFunc(r.file.runs, func(other *run) bool { return other == r })
+}
+
+// awaitDemand waits until a reader comes near the next piece, and then starts a spool for
+// it, unless it is only to be skipped. It returns false if the run has no more to do.
+func (r *run) awaitDemand(first bool) bool {
+	f, idle := r.file, false
+	defer time.AfterFunc(maxIdle, func() { f.update(func() { idle = true }) }).Stop()
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	for !f.changed && !idle && r.offset < r.end {
+		needless := !first && f.provided(r.piece, r)
+		switch {
+		case needless && !r.whole:
+		case slices.ContainsFunc(f.readers, r.isNear):
+			if !needless {
+				r.startSpool()
+			}
+			return true
+		case f.holds > 0 || slices.ContainsFunc(f.readers, r.isAheadOf):
+			f.news.Wait()
+			continue
+		}
+		break
+	}
+	r.retire(nil)
+	return false
+}
+
+// isAheadOf reports whether a reader has the next piece still to come.
+func (r *run) isAheadOf(reader *Reader) bool {
+	return reader.position < r.piece.End() && r.piece.Start < reader.limit
+}
+
+func (r *run) isNear(reader *Reader) bool {
+	return r.isAheadOf(reader) && r.piece.Start-reader.position <= readAhead*r.file.Size
+}
+
+// provided reports whether a piece is stored, or is arriving by another run than this.
+func (f *file) provided(piece rfc9111.Span, this *run) bool {
+	return slices.ContainsFunc(f.runs, func(r *run) bool { return r != this && r.piece == piece && (r.spool != nil || this == nil) }) ||
+		f.Store.HasPart(f.head, piece)
+}
+
+// startSpool gives each reader that is near a place at the piece, so that none depends on
+// the store's keeping it.
+func (r *run) startSpool() {
+	f := r.file
+	r.spool = new(body.Spool)
+	r.spool.Start(f.Store.Memory(), f.Size, r)
+	for _, reader := range f.readers {
+		if r.isNear(reader) {
+			reader.claim(r)
+		}
+	}
+	f.news.Broadcast()
+}
+
+// Admits implements body.Owner.
+func (r *run) Admits(size int64) bool {
+	return r.file.Store.AdmitsSlice(r.file.head, r.piece.Start, size)
+}
+
+// Abandon implements body.Owner.
+func (r *run) Abandon() { r.cancel() }
+
+// transfer moves the next piece to its readers and the store, and reports whether it came whole.
+func (r *run) transfer() (whole bool) {
+	f, spool := r.file, r.spool
+	if spool == nil {
+		whole = r.skipTo(r.piece.End()) == nil
+		f.update(r.moveOn)
+		return whole
+	}
+	defer spool.Close()
+	obstacle := spool.Expect(r.piece.Length)
+	if obstacle != vocab.None {
+		spool.Slide(obstacle)
+	}
+	for piece := io.LimitReader(&r.source, r.piece.Length); !whole && spool.AwaitDemand(); {
+		_, err := spool.Receive(piece)
+		if whole = errors.Is(err, io.EOF); err != nil {
+			break
+		}
+	}
+	if !whole {
+		f.update(func() { r.retire(nil) })
+		return false
+	}
+	if obstacle == vocab.None {
+		f.Store.PutSlice(f.head, r.piece.Start, spool.Seal())
+	}
+	f.update(r.moveOn) // first, so that a reader that has the piece finds the run at the next
+	spool.Complete(nil)
+	return true
+}

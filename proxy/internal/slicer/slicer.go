@@ -1,0 +1,123 @@
+// Package slicer reads large bodies slice by slice: from the store where it has them,
+// and otherwise from fetches that all readers of the body share.
+package slicer
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"time"
+
+	"github.com/larder-cache/larder/cachecore"
+	"github.com/larder-cache/larder/proxy/internal/message"
+	"github.com/larder-cache/larder/proxy/internal/rfc9111"
+	"github.com/larder-cache/larder/proxy/internal/store"
+)
+
+// Why a Reader has no more bytes, beside the errors of a Fetch.
+var (
+	ErrChanged = errors.New("the upstream has another version of the body by now")
+	ErrRefused = errors.New("the upstream does not give this request the range")
+	ErrFailed  = errors.New("the upstream failed to send a range")
+)
+
+// Fetch sends a client's request for the whole response, with some fields in place of its
+// own, to an address of the upstream; see message.Request.
+type Fetch func(ctx context.Context, fields message.Header, address int) (*message.Response, error)
+
+// Options configure a Slicer.
+type Options struct {
+	Store   *store.Store
+	Timeout time.Duration // for each part of a response
+	// OnChange is told of a head whose version the upstream no longer has, before any reader is.
+	OnChange func(head *store.Object)
+	// OnPanic is told of a panic in the background.
+	OnPanic func(*cachecore.PanicError)
+}
+
+// Slicer is safe for concurrent use.
+type Slicer struct {
+	Options
+	life context.Context //nolint:containedctx // fetches belong to no request
+
+	mu    sync.Mutex
+	files map[*store.Slices]*file
+}
+
+// New returns a Slicer whose fetches are cancelled when life ends.
+func New(life context.Context, opts Options) *Slicer {
+	return &Slicer{Options: opts, life: life, files: map[*store.Slices]*file{}}
+}
+
+// file is a body that is being read or fetched.
+type file struct {
+	*Slicer
+	*store.Slices
+	head      *store.Object // pinned
+	validator string
+	users     int // readers, runs and holds; guarded by Slicer.mu
+
+	mu      sync.Mutex // guards the fields below, and those of readers and runs that say so
+	news    sync.Cond  // a reader has moved or left, or a run has begun a slice or ended
+	readers []*Reader
+	runs    []*run
+	holds   int
+	changed bool
+	address int // of the upstream, which last had this version
+}
+
+func (s *Slicer) open(head *store.Object) *file {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	f := s.files[head.Slices]
+	if f == nil {
+		f = &file{Slicer: s, Slices: head.Slices, head: head.Pin(), address: head.Slices.Address}
+		f.validator, f.news.L = validatorOf(head.Head.Response().Header), &f.mu
+		s.files[head.Slices] = f
+	}
+	f.users++
+	return f
+}
+
+func (f *file) close() {
+	f.Slicer.mu.Lock()
+	defer f.Slicer.mu.Unlock()
+	if f.users--; f.users == 0 {
+		delete(f.files, f.Slices)
+		f.head.Release()
+	}
+}
+
+// update makes a change that others may be waiting for.
+func (f *file) update(change func()) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	change()
+	f.news.Broadcast()
+}
+
+// noteChange ends every reader, since the upstream can no longer complete their bodies.
+func (f *file) noteChange() {
+	f.mu.Lock()
+	known := f.changed
+	f.mu.Unlock()
+	if !known {
+		f.OnChange(f.head)
+		f.update(func() { f.changed = true })
+	}
+}
+
+// Adopt takes over the response that head was made from, whose content is a part of the
+// body, and calls end once it has closed it. The response waits for readers until the
+// caller releases it.
+func (s *Slicer) Adopt(head *store.Object, content message.Body, part rfc9111.Span, end func()) (release func()) {
+	f := s.open(head)
+	f.update(func() {
+		f.holds++
+		f.start(&run{source: source{offset: part.Start, end: part.End(), content: content, contentEnd: part.End(), cancel: end}})
+	})
+	return func() {
+		f.update(func() { f.holds-- })
+		f.close()
+	}
+}

@@ -1,0 +1,185 @@
+package store
+
+import (
+	"cmp"
+	"hash/maphash"
+	"maps"
+	"math/rand/v2"
+	"slices"
+	"sync"
+
+	"github.com/larder-cache/larder/cachecore"
+	"github.com/larder-cache/larder/proxy/internal/body"
+	"github.com/larder-cache/larder/proxy/internal/message"
+	"github.com/larder-cache/larder/proxy/internal/rfc9111"
+)
+
+// Slices is the body of a large response, whose Object is then only its head. Each slice
+// is an entry of its own in the policy, but is found through the head alone. So whatever
+// purges, refreshes or replaces the head covers them all.
+type Slices struct {
+	// Generation tells these slices from those of any other fetch of the head.
+	Generation   uint64
+	Length, Size int64 // of the body, and of each slice but the last
+	Address      int   // that of the upstream which sent the head; see message.Response
+
+	heads int // the stored objects that have these slices; guarded by Store.mu
+
+	mu     sync.Mutex        // guards stored, whose writers also hold Store.mu
+	stored map[int64]*Object // by number; one may lack its start or its end
+}
+
+const (
+	// chunksPerSlice makes a slice 1 MiB, in any cache that has room for as many slices.
+	chunksPerSlice = 16
+	// slicesOverhead is about the memory of a Slices, or of a slice's place in one.
+	slicesOverhead = 96
+)
+
+func (s *Store) sliceSize() int64 {
+	return min(max(s.opts.Budget/chunksPerSlice/s.opts.ChunkSize, 1), chunksPerSlice) * s.opts.ChunkSize
+}
+
+// WorthSlicing reports whether a body of some length is to be stored in slices, if it can be.
+func (s *Store) WorthSlicing(length int64) bool {
+	return length > min(2*s.sliceSize(), s.opts.MaxObject) && length <= s.opts.MaxSliced
+}
+
+// NewSlices returns a generation of slices, none of which is stored yet.
+func (s *Store) NewSlices(length int64, address int) *Slices {
+	return &Slices{Generation: rand.Uint64() >> 1, Length: length, Size: s.sliceSize(), Address: address} //nolint:gosec // no secret
+}
+
+// Around returns the slice that an offset lies in.
+func (sl *Slices) Around(offset int64) rfc9111.Span {
+	start := offset - offset%sl.Size
+	return rfc9111.Span{Start: start, Length: min(sl.Size, sl.Length-start)}
+}
+
+func (o *Object) span() rfc9111.Span { return rfc9111.Span{Start: o.offset, Length: o.Body.Len()} }
+
+// pinned returns what is stored of the slice that an offset lies in, or nil.
+func (sl *Slices) pinned(offset int64) *Object {
+	sl.mu.Lock()
+	defer sl.mu.Unlock()
+	return sl.stored[offset/sl.Size].Pin()
+}
+
+// all returns the stored slices in order, pinned. It accepts nil.
+func (sl *Slices) all() []*Object {
+	if sl == nil {
+		return nil
+	}
+	sl.mu.Lock()
+	defer sl.mu.Unlock()
+	all := slices.SortedFunc(maps.Values(sl.stored), func(a, b *Object) int { return cmp.Compare(a.offset, b.offset) })
+	for _, slice := range all {
+		slice.Pin()
+	}
+	return all
+}
+
+// Bytes is how much of the body is in memory.
+func (sl *Slices) Bytes() (bytes int64) {
+	sl.mu.Lock()
+	defer sl.mu.Unlock()
+	for _, slice := range sl.stored {
+		bytes += slice.Body.Len()
+	}
+	return bytes
+}
+
+func (sl *Slices) add(slice *Object) {
+	sl.mu.Lock()
+	defer sl.mu.Unlock()
+	if sl.stored == nil {
+		sl.stored = map[int64]*Object{}
+	}
+	sl.stored[slice.offset/sl.Size] = slice.Pin()
+	slice.Body.CountStored(+1)
+}
+
+func (sl *Slices) remove(slice *Object) {
+	sl.mu.Lock()
+	defer sl.mu.Unlock()
+	if number := slice.offset / sl.Size; sl.stored[number] == slice { // or a longer one has replaced it
+		delete(sl.stored, number)
+	}
+	slice.Body.CountStored(-1)
+}
+
+func (s *Store) sliceID(sl *Slices, offset int64) objectID {
+	return objectID(maphash.Comparable(s.good.seed, [...]uint64{sl.Generation, uint64(offset / sl.Size)}))
+}
+
+// countHead notes that a head has come (+1) or gone (-1). Its slices go with the last.
+func (s *Store) countHead(sl *Slices, delta int) {
+	s.slicedHeads += delta
+	if sl.heads += delta; sl.heads > 0 {
+		return
+	}
+	for _, slice := range sl.all() {
+		s.good.policy.Delete(s.sliceID(sl, slice.offset))
+		slice.Release()
+	}
+}
+
+// HasPart reports whether a part of a body that lies within one slice is stored.
+func (s *Store) HasPart(head *Object, part rfc9111.Span) bool {
+	slice := head.Slices.pinned(part.Start)
+	defer slice.Release()
+	return slice != nil && slice.offset <= part.Start && part.End() <= slice.span().End()
+}
+
+// OpenSlice returns a reader of what is stored from an offset on, as far as its slice
+// goes, or nil. It counts the access, for the head too.
+func (s *Store) OpenSlice(head *Object, offset int64) message.Body {
+	s.good.policy.Get(s.good.idOf(head))
+	s.good.policy.Get(s.sliceID(head.Slices, offset))
+	slice := head.Slices.pinned(offset)
+	defer slice.Release()
+	if slice == nil || offset < slice.offset || offset >= slice.span().End() {
+		return nil
+	}
+	return slice.Open(rfc9111.Span{Start: offset - slice.offset, Length: slice.span().End() - offset})
+}
+
+// AdmitsSlice is Admits for size bytes from an offset on.
+func (s *Store) AdmitsSlice(head *Object, offset, size int64) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return head.Slices.heads > 0 && s.good.policy.Admits(s.sliceID(head.Slices, offset), size)
+}
+
+// PutSlice stores a part of a body that lies within one slice, and takes over the reference
+// to its content. It stores nothing once the head has gone.
+func (s *Store) PutSlice(head *Object, offset int64, content body.Body) (stored bool) {
+	sl := head.Slices
+	slice := &Object{Kind: Slice, Body: content, Extra: &Extra{Slices: sl, offset: offset}}
+	defer slice.Release()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if old := sl.stored[offset/sl.Size]; sl.heads == 0 || old != nil && old.Body.Len() >= content.Len() {
+		return false
+	}
+	defer s.balance()
+	sl.add(slice)
+	s.balance() // a body that was in flight is about to be charged as stored
+	if stored = s.good.policy.Set(s.sliceID(sl, offset), slice, slice.sliceCharge(), 0); !stored {
+		s.unlink(slice)
+	}
+	return stored
+}
+
+func (o *Object) sliceCharge() int64 { return o.Size() + cachecore.EntryOverhead }
+
+// RemoveGeneration removes the stored head that has the same slices as head.
+func (s *Store) RemoveGeneration(head *Object) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, o := range s.good.variants(nil, head.Key, s.good.hash(head.Key)) {
+		if o.Slices != nil && o.Slices.Generation == head.Slices.Generation {
+			s.delete(o)
+		}
+	}
+}
