@@ -30,6 +30,8 @@ type Config struct {
 	RulesFile   string `env:"RULES" example:"/etc/larder/rules.yaml" help:"A YAML file of rules by host, path and method. It is read again when it changes."`
 	Compress    List   `env:"COMPRESS" example:"zstd,br,gzip" help:"Codings in which stored text is offered, best first: any of zstd, br and gzip."`
 	SnapshotDir string `env:"SNAPSHOT_DIR" example:"/var/lib/larder" help:"Where a clean shutdown leaves the cache for the next start."`
+	DiskDir     string `env:"DISK_DIR" example:"/var/cache/larder" help:"A directory for a second tier of the cache, which survives a kill."`
+	DiskSize    Size   `env:"DISK_SIZE" example:"20GiB" help:"The most that directory takes; required with LARDER_DISK_DIR."`
 
 	TLSListen     Address `env:"TLS_LISTEN" envDefault:":8443" example:":443" help:"Where clients connect with TLS, once there is a certificate."`
 	TLSCertFiles  List    `env:"TLS_CERT_FILE" example:"/etc/larder/tls.crt" help:"PEM certificate chains, separated by commas and chosen by SNI. They are read again when they change."`

@@ -19,6 +19,7 @@ import (
 
 const (
 	defaultCacheSize Size = 256 << 20
+	minDiskSize      Size = 1 << 20
 	minCacheSize     Size = 64 << 10
 	// processOverhead is the memory that Larder needs beside its heap.
 	processOverhead Size = 24 << 20
@@ -39,6 +40,7 @@ func load(environ []string, memoryLimit Size) (*Config, error) {
 	m := parse(environ, c)
 	c.Admin.finish(m)
 	c.finishSizes(m)
+	c.finishDisk(m)
 	if len(c.Upstream) == 0 {
 		m.add("UPSTREAM", "required")
 	}
@@ -218,6 +220,18 @@ func (c *Config) finishSizes(m *mistakes) {
 		c.MaxObjectSize, c.defaultObjectSize = c.CacheSize/8, c.CacheSize/8
 	} else if c.MaxObjectSize > c.CacheSize {
 		m.add("MAX_OBJECT_SIZE", "is larger than the cache of "+c.CacheSize.String())
+	}
+}
+
+func (c *Config) finishDisk(m *mistakes) {
+	switch {
+	case c.DiskDir == "" && c.DiskSize > 0:
+		m.add("DISK_DIR", "required with "+prefix+"DISK_SIZE")
+	case c.DiskDir == "":
+	case c.DiskSize == 0:
+		m.add("DISK_SIZE", "required with "+prefix+"DISK_DIR")
+	case c.DiskSize < minDiskSize:
+		m.add("DISK_SIZE", fmt.Sprintf("%d bytes is less than the minimum of %s; is a unit missing?", c.DiskSize, minDiskSize))
 	}
 }
 

@@ -13,6 +13,7 @@ import (
 	"github.com/larder-cache/larder/proxy/internal/purge"
 	"github.com/larder-cache/larder/proxy/internal/rfc9111"
 	"github.com/larder-cache/larder/proxy/internal/store"
+	"github.com/larder-cache/larder/proxy/internal/store/disk"
 	"github.com/larder-cache/larder/proxy/internal/vocab"
 )
 
@@ -31,7 +32,8 @@ type Entry struct {
 	TTLSource  string   `json:"ttl_source"`
 	Tags       []string `json:"tags"`
 	BodyBytes  int      `json:"body_bytes"`
-	Bytes      int64    `json:"bytes"` // its charge against the budget
+	Bytes      int64    `json:"bytes"`               // its charge against the budget
+	DiskOnly   bool     `json:"disk_only,omitempty"` // it is not in memory
 	// SliceBytes is present if the body is stored in slices, and is how much of it memory has.
 	SliceBytes *int64 `json:"slice_bytes,omitempty"`
 }
@@ -174,6 +176,9 @@ func (p *Proxy) describe(o *store.Object, now time.Time) Entry {
 		AgeSeconds: int64(age.Seconds()), TTLSeconds: int64((o.Lifetime - age.Truncate(time.Second)).Seconds()),
 		TTLSource: p.lifetimeSource(o.Key, o.Source),
 		Tags:      slices.AppendSeq([]string{}, o.Tags.All()), BodyBytes: int(o.Length()), Bytes: o.Size(),
+	}
+	if o.OnDisk {
+		e.DiskOnly, e.Bytes = true, disk.EntrySize
 	}
 	if o.Slices != nil {
 		e.SliceBytes = new(o.Slices.Bytes())

@@ -49,5 +49,18 @@ func (p *Proxy) WriteMetrics(w io.Writer) {
 		observe.Single(e, "fleet_flushes_total", "counter", "Times that the cache was emptied because purges may have been missed.", f.Flushes)
 		observe.Single(e, "fleet_errors_total", "counter", "Failed commands and damaged values.", f.Errors)
 	}
+	if d := s.Disk; d != nil {
+		observe.Single(e, "disk_up", "gauge", "1 while the disk is in use, and 0 while it loads, is slow or has failed.", oneIf(d.State == "ready"))
+		observe.Single(e, "disk_entries", "gauge", "Responses on the disk.", d.Entries)
+		observe.Single(e, "disk_slices", "gauge", "Slices on the disk.", d.Slices)
+		observe.Single(e, "disk_bytes", "gauge", "What the disk's files take.", d.Bytes)
+		observe.Single(e, "disk_size_bytes", "gauge", "What they may take.", d.SizeBytes)
+		observe.Single(e, "disk_index_bytes", "gauge", "Memory charged for the disk's index.", d.IndexBytes)
+		observe.Single(e, "disk_hits_total", "counter", "Responses and slices read from the disk.", d.Hits)
+		observe.Single(e, "disk_writes_total", "counter", "Responses and slices written to it.", d.Writes)
+		observe.Single(e, "disk_written_bytes_total", "counter", "Their bytes.", d.WrittenBytes)
+		observe.Single(e, "disk_skipped_total", "counter", "Those that were not admitted, or found the disk behind.", d.Skipped)
+		observe.Single(e, "disk_errors_total", "counter", "Damaged records, failures and times that the disk was too slow.", d.Errors)
+	}
 	metrics.WriteProcessMetrics(w)
 }

@@ -34,6 +34,13 @@ func (p *Proxy) listen() (err error) {
 	return err
 }
 
+// closePorts closes what listen has opened, before it is served.
+func (p *Proxy) closePorts() {
+	if _ = p.listener.Close(); p.secure != nil {
+		_ = p.secure.Close()
+	}
+}
+
 func (p *Proxy) serve() {
 	p.server.Serve(p.listener, nil)
 	if p.secure == nil {

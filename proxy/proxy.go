@@ -8,6 +8,7 @@ import (
 	"crypto/rand"
 	"math"
 	"net"
+	"os"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -22,9 +23,11 @@ import (
 	"github.com/larder-cache/larder/proxy/internal/fleet/redis"
 	"github.com/larder-cache/larder/proxy/internal/listen"
 	"github.com/larder-cache/larder/proxy/internal/observe"
+	"github.com/larder-cache/larder/proxy/internal/purge"
 	"github.com/larder-cache/larder/proxy/internal/respond"
 	"github.com/larder-cache/larder/proxy/internal/route"
 	"github.com/larder-cache/larder/proxy/internal/store"
+	"github.com/larder-cache/larder/proxy/internal/store/disk"
 	"github.com/larder-cache/larder/proxy/internal/upstream"
 )
 
@@ -61,9 +64,21 @@ type Proxy struct {
 // Start opens the traffic ports and serves them until Shutdown.
 func Start(cfg *config.Config, log zerolog.Logger) (*Proxy, error) {
 	p := newProxy(cfg, log, store.Options{Poison: poison})
-	if err := p.listen(); err != nil {
+	err := p.listen()
+	var snapshot *os.File
+	joined := make(chan struct{})
+	if err == nil {
+		snapshot = p.takeSnapshot()
+	}
+	if err == nil && cfg.DiskDir != "" {
+		// A snapshot is left only by a process without a disk, whose purges the disk has missed.
+		if err = p.openDisk(disk.Directory(cfg.DiskDir), snapshot != nil, joined); err != nil {
+			p.closePorts()
+		}
+	}
+	if err != nil {
 		p.Shutdown(context.Background())
-		p.Close()
+		p.stop()
 		return nil, err
 	}
 	p.useRules(cfg.Rules)
@@ -72,8 +87,12 @@ func Start(cfg *config.Config, log zerolog.Logger) (*Proxy, error) {
 	if len(cfg.Redis.Addresses) > 0 {
 		p.fleet = redis.Join(cfg, p.noisy, p.replica())
 	}
+	close(joined)
 	p.startEngine()
-	p.restore()
+	p.restore(snapshot)
+	if tier := p.store.Disk(); tier != nil {
+		tier.AwaitLoaded(maxStartDelay)
+	}
 	go p.housekeep()
 	go p.governMemory()
 	p.serve()
@@ -105,7 +124,8 @@ func newProxy(cfg *config.Config, log zerolog.Logger, opts store.Options) *Proxy
 }
 
 func (p *Proxy) replica() fleet.Replica {
-	return fleet.Replica{Purge: p.purgeLocally, Log: p.store.Log(), Memory: p.store.Memory()}
+	forget := func() int { return p.store.PurgeMemory(purge.Everything()) }
+	return fleet.Replica{Purge: p.purgeLocally, Forget: forget, Log: p.store.Log(), Memory: p.store.Memory()}
 }
 
 func (p *Proxy) startEngine() {
@@ -148,7 +168,7 @@ func (p *Proxy) Shutdown(ctx context.Context) {
 	}
 }
 
-// Close ends the work in the background and writes the snapshot. It comes after
+// Close ends the work in the background and saves the cache. It comes after
 // Shutdown, and after the last purge.
 func (p *Proxy) Close() {
 	p.stop()

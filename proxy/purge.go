@@ -102,6 +102,8 @@ func (p *Proxy) purge(ctx context.Context, asked purge.Purge, wait bool, peer ne
 	var result PurgeResult
 	result.Purged, result.Fleet = p.fleet.Purge(ctx, asked, wait)
 	switch reach := result.Fleet; {
+	case p.store.Sync() != nil:
+		result.Error = "the purge is in force, but the disk has not recorded it, so a restart may undo it"
 	case reach == nil:
 	case !reach.Published:
 		result.Error = "the purge was local only: it could not be published to Redis, and will be tried again in the background"

@@ -14,7 +14,7 @@ import (
 // start, so under many writes it grows slower and slower.
 const maxLoadTime = 2 * time.Minute
 
-// identity is what a snapshot's responses depend on beside their keys.
+// identity is what stored responses depend on beside their keys.
 func (p *Proxy) identity() string {
 	cfg := p.cfg
 	identity := fmt.Sprintf("upstream=%s own_host=%t set_cookie=%s default_ttl=%s stale_if_error=%s stale_while_revalidate=%s",
@@ -31,34 +31,40 @@ func (p *Proxy) identity() string {
 	return identity
 }
 
-// restore takes the snapshot before anything is served, and loads it in the
-// background. Whatever goes wrong costs only a cold start.
-func (p *Proxy) restore() {
+// takeSnapshot returns the snapshot, or nil. That comes before anything is served. Whatever
+// goes wrong with it costs only a cold start.
+func (p *Proxy) takeSnapshot() *os.File {
 	dir := p.cfg.SnapshotDir
 	if dir == "" {
-		return
+		return nil
 	}
-	warn := func(err error) { p.log.Warn().Str("dir", dir).Err(err).Msg("cannot use the snapshot; starting cold") }
 	var err error
 	if p.snapshots, err = store.ClaimSnapshots(dir); err != nil {
 		p.log.Warn().Str("dir", dir).Err(err).Msg("cannot write to the snapshot directory")
 	}
 	if p.snapshots == nil {
-		return
+		return nil
 	}
 	file, err := p.snapshots.Take()
+	p.warnOfSnapshot(err)
+	return file
+}
+
+func (p *Proxy) warnOfSnapshot(err error) {
 	if err != nil {
-		warn(err)
+		p.log.Warn().Str("dir", p.cfg.SnapshotDir).Err(err).Msg("cannot use the snapshot; starting cold")
 	}
+}
+
+// restore loads a snapshot, which may be nil, in the background.
+func (p *Proxy) restore(file *os.File) {
 	if file == nil {
 		return
 	}
 	since := p.store.Log().Position()
 	go func() {
 		defer file.Close() //nolint:errcheck // only read
-		if err := p.load(file, since); err != nil {
-			warn(err)
-		}
+		p.warnOfSnapshot(p.load(file, since))
 	}()
 }
 
@@ -86,7 +92,7 @@ func (p *Proxy) load(file *os.File, since purge.Position) error {
 	var loaded, skipped int
 	progress := time.Tick(time.Second)
 	for o := range snap.Objects(p.store) {
-		if !purged(o) && p.store.Restore(o, since) {
+		if !purged(o.Subject()) && p.store.Restore(o, since) {
 			loaded++
 		} else {
 			skipped++
@@ -107,7 +113,13 @@ func (p *Proxy) load(file *os.File, since purge.Position) error {
 	return snap.Err
 }
 
+// save leaves the cache for the next start: on the disk if there is one, or else in a snapshot.
 func (p *Proxy) save() {
+	if tier := p.store.Disk(); tier != nil {
+		p.store.WriteToDisk()
+		tier.Close()
+		return
+	}
 	if p.snapshots == nil {
 		return
 	}

@@ -15,14 +15,9 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/rs/zerolog"
-
 	"github.com/larder-cache/larder/config"
 	"github.com/larder-cache/larder/internal/soak"
-	"github.com/larder-cache/larder/proxy/internal/body"
-	"github.com/larder-cache/larder/proxy/internal/engine"
-	"github.com/larder-cache/larder/proxy/internal/route"
-	"github.com/larder-cache/larder/proxy/internal/store"
+	"github.com/larder-cache/larder/proxy/internal/store/disk/disktest"
 	"github.com/larder-cache/larder/proxy/internal/vocab"
 )
 
@@ -67,7 +62,7 @@ func TestSimulation(t *testing.T) {
 	if !t.Failed() && *simRequests > requestsPerRun && !total.Covers(map[string]string{
 		"outcomes": "HIT MISS STALE PASS", "statuses": "200 206 304 500 502 504", "bodies": "whole partial compressed",
 		"origin": "stalls resets errors truncations hangs", "purges": "url prefix tag soft",
-		"unstored": "purged too-large no-memory not-admitted", "cache": "collapsing evicting", "requests": "crowds", "slices": "200 206",
+		"unstored": "purged too-large no-memory not-admitted", "cache": "collapsing evicting", "disk": "hits kills power-cuts damage", "requests": "crowds", "slices": "200 206",
 	}) {
 		t.Error("the simulation exercised too little")
 	}
@@ -77,9 +72,11 @@ func TestSimulation(t *testing.T) {
 // of the soak's site.
 type simulation struct {
 	*soak.Oracle
-	seed   uint64
-	proxy  *Proxy
-	origin *simOrigin
+	seed      uint64
+	cfg       *config.Config
+	maxSliced int64
+	origin    *simOrigin
+	current   atomic.Pointer[simProcess]
 }
 
 func simulate(t *testing.T, seed uint64, rulesFile string, total *soak.Counts) {
@@ -140,11 +137,12 @@ func (s *simulation) start(random *rand.Rand, rulesFile string) error {
 	if random.IntN(3) > 0 { // compressing is slow
 		cfg.Compress = nil
 	}
-	log := zerolog.New(errorLog(s.Report)).Level(zerolog.ErrorLevel)
-	s.proxy = newProxy(cfg, log, store.Options{ChunkSize: body.ChunkSize / shrink, MaxSliced: oneOf(random, 0, int64(1<<20), 1<<20), Poison: true})
+	if random.IntN(2) == 0 {
+		cfg.DiskSize = oneOf[config.Size](random, 1<<20, 8<<20)
+	}
+	s.cfg, s.maxSliced = cfg, oneOf(random, 0, int64(1<<20), 1<<20)
 	s.origin = &simOrigin{site: s.Site, random: rand.New(rand.NewPCG(s.seed, 1)), latency: oneOf[time.Duration](random, 2, 20, 200) * time.Millisecond}
-	s.proxy.rules.Store(route.NewTable(cfg, cfg.Rules, s.proxy.name, func(config.Upstreams) engine.Origin { return s.origin }))
-	s.proxy.startEngine()
+	s.startProcess(disktest.New(), random)
 	return nil
 }
 
@@ -180,18 +178,26 @@ func (s *simulation) run(random *rand.Rand) {
 	}
 	repeat(func(*rand.Rand) {
 		time.Sleep(time.Second)
-		s.proxy.store.Sweep()
-		if stored, budget := s.proxy.store.Stats().Bytes, int64(s.proxy.cfg.CacheSize); stored > budget {
+		p := s.current.Load()
+		p.store.Sweep()
+		if stored, budget := p.store.Stats().Bytes, int64(s.cfg.CacheSize); stored > budget {
 			s.Report(fmt.Sprintf("%d bytes are stored in a budget of %d", stored, budget))
 		}
 	})
+	if s.cfg.DiskSize > 0 {
+		repeat(s.crash)
+	}
 	wg.Wait()
 }
 
 // visit makes one request, and reports whether the oracle has judged it.
 func (s *simulation) visit(client *simClient, random *rand.Rand) (judged bool) {
 	v := s.NewVisit(random, 0)
-	a := client.ask(handler{s.proxy}, v, random)
+	p := s.current.Load()
+	a := client.ask(handler{p.Proxy}, v, random)
+	if p != s.current.Load() { // the answer of a process that has been killed reaches nobody
+		return false
+	}
 	if v.Method != http.MethodPut {
 		s.Judge(v, a)
 		return true
@@ -206,6 +212,7 @@ func (s *simulation) visit(client *simClient, random *rand.Rand) (judged bool) {
 func (s *simulation) crowd(random *rand.Rand) (requests int64) {
 	const size = 30
 	time.Sleep(upTo(random, 500*time.Millisecond))
+	p := s.current.Load()
 	c := s.NewCrowd(random, s.SlicedAbove)
 	var wg sync.WaitGroup
 	for range size {
@@ -214,11 +221,15 @@ func (s *simulation) crowd(random *rand.Rand) (requests int64) {
 			defer failOnPanic(s.Report)
 			time.Sleep(upTo(own, s.origin.latency))
 			v := s.NewVisitIn(c, own)
-			s.Judge(v, new(simClient).ask(handler{s.proxy}, v, own))
+			if a := new(simClient).ask(handler{p.Proxy}, v, own); p == s.current.Load() {
+				s.Judge(v, a)
+			}
 		})
 	}
 	wg.Wait()
-	s.JudgeCrowd(c)
+	if p == s.current.Load() {
+		s.JudgeCrowd(c)
+	}
 	return size
 }
 
@@ -231,31 +242,35 @@ func (s *simulation) edit(random *rand.Rand) {
 		"url": {URLs: []string{e.Value}}, "prefix": {Prefixes: []string{e.Value}}, "tag": {Tags: []string{e.Value}}, "all": {All: true},
 	}[e.Kind]
 	asked.Soft = e.Soft
-	if _, err := s.proxy.Purge(s.proxy.life, asked); err != nil {
-		s.Report(err.Error())
+	p := s.current.Load()
+	if result, err := p.Purge(p.life, asked); err != nil || result.Error != "" {
+		s.Report(fmt.Sprint(err, result.Error))
 	}
-	s.Purged(e)
+	if p == s.current.Load() {
+		s.Purged(e)
+	}
 }
 
 // expectRest checks that nothing is held once the fills have ended and the cache is
 // purged. A pin that was never released shows as memory in use.
 func (s *simulation) expectRest() {
-	defer s.proxy.stop()
-	time.Sleep(time.Minute)
-	if _, err := s.proxy.Purge(s.proxy.life, Purge{All: true}); err != nil {
+	p := s.current.Load()
+	defer s.end(p)
+	time.Sleep(simPatience + time.Minute)
+	if _, err := p.Purge(p.life, Purge{All: true}); err != nil {
 		s.Report(err.Error())
 	}
-	memory := s.proxy.store.Memory()
-	stats, promised, open := s.proxy.store.Stats(), memory.Promised()+memory.Used(), s.origin.open.Load()
-	if stats.Bytes != 0 || stats.InFlight != 0 || promised != 0 || open != 0 || s.proxy.engine.Waiting() != 0 {
+	memory := p.store.Memory()
+	stats, promised, open := p.store.Stats(), memory.Promised()+memory.Used(), s.origin.open.Load()
+	if stats.Bytes != p.diskIndex() || stats.InFlight != 0 || promised != 0 || open != 0 || p.engine.Waiting() != 0 {
 		s.Report(fmt.Sprintf("not at rest: %d bytes promised or used, %d responses open, %+v", promised, open, stats))
 	}
 	for reason := range vocab.Reasons {
-		if n, _ := s.proxy.observer.Reason(reason); n > 0 {
+		if n, _ := p.observer.Reason(reason); n > 0 {
 			s.Counts.Add("unstored", reason.String())
 		}
 	}
-	for what, happened := range map[string]bool{"collapsing": s.proxy.observer.Requests(vocab.Collapsed) > 0, "evicting": stats.Evictions > 0} {
+	for what, happened := range map[string]bool{"collapsing": p.observer.Requests(vocab.Collapsed) > 0, "evicting": stats.Evictions > 0} {
 		if happened {
 			s.Counts.Add("cache", what)
 		}

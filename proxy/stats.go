@@ -6,6 +6,7 @@ import (
 
 	"github.com/larder-cache/larder/proxy/internal/advice"
 	"github.com/larder-cache/larder/proxy/internal/fleet"
+	"github.com/larder-cache/larder/proxy/internal/store/disk"
 	"github.com/larder-cache/larder/proxy/internal/vocab"
 )
 
@@ -41,6 +42,7 @@ type Stats struct {
 	Upstream  UpstreamStats          `json:"upstream"`
 	NotCached map[string]ReasonStats `json:"not_cached"`
 	Fleet     *fleet.Status          `json:"fleet,omitempty"`
+	Disk      *disk.Stats            `json:"disk,omitempty"`
 
 	Connections   int64 `json:"connections"`
 	Waiting       int64 `json:"waiting"`
@@ -100,6 +102,9 @@ func (p *Proxy) Stats() Stats {
 
 		Connections: p.server.Connections(), Waiting: p.engine.Waiting(),
 		UptimeSeconds: int64(time.Since(p.started).Seconds()), Draining: !p.Ready(),
+	}
+	if tier := p.store.Disk(); tier != nil {
+		s.Disk = new(tier.Stats())
 	}
 	if saved := s.Hits + s.Collapsed + s.Stale + s.NegativeHits; saved > 0 {
 		s.HitRatio = float64(saved) / float64(saved+s.Misses)

@@ -3,9 +3,11 @@
 package body
 
 import (
+	"errors"
 	"unsafe"
 
 	"github.com/larder-cache/larder/proxy/internal/arena"
+	"github.com/larder-cache/larder/proxy/internal/vocab"
 )
 
 // Body is complete content that never changes. The zero value is empty.
@@ -142,6 +144,36 @@ func (m *Memory) Copy(content []byte) Body {
 		content = content[copy(chunk, content):]
 	}
 	return Body{m, unsafe.Pointer(c), length}
+}
+
+// ErrNoMemory means that too many large bodies are in flight for another.
+var ErrNoMemory = errors.New("there is no memory for the body")
+
+// Gather returns a Body with a copy of length bytes, which at gives from an offset on.
+func (m *Memory) Gather(length int64, at func(offset int64) ([]byte, error)) (Body, error) {
+	c := newChunks(m)
+	defer c.release()
+	if length > m.chunkSize && m.promise(c, length) != vocab.None {
+		return Body{}, ErrNoMemory
+	}
+	var part, room []byte
+	for offset := int64(0); offset < length; {
+		if len(part) == 0 {
+			var err error
+			if part, err = at(offset); err != nil {
+				return Body{}, err
+			}
+		}
+		if len(room) == 0 {
+			room = c.grow(length - offset)
+		}
+		n := copy(room, part)
+		part, room, offset = part[n:], room[n:], offset+int64(n)
+	}
+	if length > m.chunkSize {
+		m.budget.Balance()
+	}
+	return c.seal(length), nil
 }
 
 // seal turns the chunks that hold length bytes into a Body. It moves the bytes of

@@ -130,8 +130,8 @@ func (e *Engine) ResolveStored(plan *Plan) (Result, bool) {
 	t := e.begin(nil, plan)
 	defer t.end()
 	stored := plan.Bypass == vocab.None && t.lookUp() == done
-	if !stored {
-		t.result.Object.Release()
+	if !stored || t.result.Response != nil {
+		t.result.Close()
 		return Result{}, false
 	}
 	return t.result, true

@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"cmp"
 	"net/http"
 	"time"
 
@@ -48,7 +49,27 @@ func (t *transaction) findStored() {
 	} else {
 		o, t.vary = t.engine.Store.Peek(t.plan.Key, &t.selector, t.result.Time)
 	}
+	if o == nil && t.engine.Store.Disk() != nil {
+		t.findOnDisk()
+		return
+	}
 	t.setStored(forAudience(o, t.plan.Audience))
+}
+
+func (t *transaction) findOnDisk() {
+	s := t.engine.Store
+	t.setStored(nil)
+	ref, vary := s.FindOnDisk(t.plan.Key, &t.selector)
+	if t.vary = cmp.Or(t.vary, vary); !ref.Found() {
+		return
+	}
+	if t.caller != nil {
+		t.caller.Context() // which says that this may wait
+	}
+	o, content := s.Load(ref, t.plan.Key, &t.selector, t.engine.Compresses)
+	if t.stored, t.onDisk = forAudience(o, t.plan.Audience), content; t.stored == nil {
+		t.setStored(nil)
+	}
 }
 
 // forAudience returns o if a request of that audience may have it. If not, it

@@ -4,47 +4,53 @@ import (
 	"errors"
 	"hash/crc32"
 	"io"
+	"strings"
 
 	"github.com/larder-cache/larder/proxy/internal/body"
 	"github.com/larder-cache/larder/proxy/internal/message"
 	"github.com/larder-cache/larder/proxy/internal/store"
 )
 
-// resumable wraps the reader of a fill's body in a resumingBody. res is its response.
-func (t *transaction) resumable(reader *body.Reader, res *message.Response) message.Body {
-	e, plan, ctx := t.engine, t.plan, t.caller.Context()
-	return &resumingBody{
-		Body: reader, status: res.Status, etag: res.Header.Get("ETag"), length: res.Length,
-		refetch: func() *fetched { return e.fetch(ctx, new(fetched), plan, new(plan.wholeRequest()), nil) },
+// resumable wraps a body from a fill or from the disk in a resumingBody. res is its response.
+func (t *transaction) resumable(content message.Body, res *message.Response) message.Body {
+	b := &resumingBody{Body: content, engine: t.engine, plan: t.plan, caller: t.caller, status: res.Status, etag: res.Header.Get("ETag"), length: res.Length}
+	if onDisk, ok := content.(*store.DiskBody); ok && b.etag != "" && !strings.HasPrefix(b.etag, "W/") {
+		b.trustsETag = true
+		return &resumingDiskBody{resumingBody: b, onDisk: onDisk, left: res.Length}
 	}
+	return b
 }
 
-// resumingBody reads a fill's body. If a sliding spool leaves it behind, it fetches
-// the response for itself and goes on from there, provided that the new body starts
-// with the very bytes that the client already has. Only one goroutine may use it.
+// resumingBody reads a body that may fail through no fault of the upstream's: a sliding
+// spool leaves it behind, or the disk is damaged. It then fetches the response for itself
+// and goes on from there, provided that the new body starts with the very bytes that the
+// client already has. Only one goroutine may use it.
 type resumingBody struct {
 	message.Body
-	refetch func() *fetched
-	status  int
-	etag    string
-	length  int64
+	engine *Engine
+	plan   *Plan
+	caller Caller
+	status int
+	etag   string
+	length int64
 
-	sent int64
-	sum  uint32
+	offset     int64
+	sum        uint32 // of the bytes before the offset
+	trustsETag bool   // in place of the sum
 }
 
 func (b *resumingBody) Read(p []byte) (int, error) {
 	n, err := b.Body.Read(p)
-	if errors.Is(err, body.ErrLeftBehind) && b.resume() {
+	if (errors.Is(err, body.ErrLeftBehind) || errors.Is(err, store.ErrDisk)) && b.resume() {
 		n, err = b.Body.Read(p)
 	}
-	b.sent, b.sum = b.sent+int64(n), crc32.Update(b.sum, store.Castagnoli, p[:n])
+	b.offset, b.sum = b.offset+int64(n), crc32.Update(b.sum, store.Castagnoli, p[:n])
 	return n, err
 }
 
 func (b *resumingBody) resume() bool {
 	_ = b.Close()
-	got := b.refetch()
+	got := b.engine.fetch(b.caller.Context(), new(fetched), b.plan, new(b.plan.wholeRequest()), nil)
 	if got.Body == nil {
 		return false
 	}
@@ -53,6 +59,51 @@ func (b *resumingBody) resume() bool {
 		return false
 	}
 	sum := crc32.New(store.Castagnoli)
-	_, err := io.CopyN(sum, got.Body, b.sent)
-	return err == nil && sum.Sum32() == b.sum
+	_, err := io.CopyN(sum, got.Body, b.offset)
+	return err == nil && (b.trustsETag || sum.Sum32() == b.sum)
+}
+
+// resumingDiskBody is a resumingBody with a strong ETag. It need not see the bytes, and so
+// can lend them, and skip those before a range.
+type resumingDiskBody struct {
+	*resumingBody
+	onDisk *store.DiskBody // nil once it has failed
+	left   int64
+	buffer []byte // for lending after that
+}
+
+// Narrow implements message.Seeker.
+func (b *resumingDiskBody) Narrow(start, length int64) {
+	b.onDisk.Narrow(start, length)
+	b.offset, b.left = start, length
+}
+
+func (b *resumingDiskBody) Read(p []byte) (n int, err error) {
+	if n, err = b.resumingBody.Read(p[:min(int64(len(p)), b.left)]); b.Body != message.Body(b.onDisk) {
+		b.onDisk = nil
+	}
+	return n, b.took(n, err)
+}
+
+// Lend implements message.Lender.
+func (b *resumingDiskBody) Lend(limit int) ([]byte, error) {
+	if b.onDisk != nil {
+		part, err := b.onDisk.Lend(limit)
+		if !errors.Is(err, store.ErrDisk) {
+			b.offset += int64(len(part))
+			return part, b.took(len(part), err)
+		}
+	}
+	if b.buffer == nil {
+		b.buffer = make([]byte, len(message.Buffer{}))
+	}
+	n, err := b.Read(b.buffer[:min(len(b.buffer), limit)])
+	return b.buffer[:n], err
+}
+
+func (b *resumingDiskBody) took(n int, err error) error {
+	if b.left -= int64(n); b.left == 0 {
+		return io.EOF
+	}
+	return err
 }

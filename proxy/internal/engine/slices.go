@@ -43,6 +43,7 @@ func strikeKey(key string) string {
 func (e *Engine) noteChange(head *store.Object) {
 	since, now := e.Store.Log().Position(), e.Now()
 	e.Store.RemoveGeneration(head)
+	_ = e.Store.Sync() // as in dropStored
 	e.Observer.NotStored(vocab.Unsliceable, keying.Split(head.Key).Target)
 	strike := newNote(strikeKey(head.Key), vocab.Unsliceable, int(head.Status), head.Tags, now)
 	earlier := e.Store.Note(strike.Key, new(store.VariantSelector), now)

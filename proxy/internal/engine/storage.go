@@ -170,6 +170,7 @@ func (f *fill) commit(got *fetched, content body.Body, trailer message.Header) {
 // commitWhole is the end of commit, for an object that changes no more.
 func (f *fill) commitWhole(got *fetched, o *store.Object) {
 	f.whole = o
+	f.engine.Store.MakeWayFor(o)
 	obstacle := vocab.Overtaken
 	since, subject := f.since, o.Subject()
 	if since.Advance(&subject) { // which leaves Put little to check while the ticket is locked
@@ -234,10 +235,13 @@ func (f *fill) outdates(got *fetched, reason vocab.Reason) bool {
 func (f *fill) dropStored() {
 	f.ticket.unlessReplaced(&f.selector, func() {
 		found, _ := f.engine.Store.Peek(f.plan.Key, &f.selector, f.engine.Now())
-		if o := forAudience(found, f.plan.Audience); o != nil {
+		if found == nil {
+			f.engine.Store.RemoveFromDisk(f.plan.Key, &f.selector)
+		} else if o := forAudience(found, f.plan.Audience); o != nil {
 			f.outdated = true
 			f.engine.Store.Remove(o)
 			o.Release()
 		}
 	})
+	_ = f.engine.Store.Sync() // a disk that fails has said so, and must not hold up responses
 }

@@ -27,9 +27,10 @@ type progress struct {
 	result Result // filled in on the way; its Time is renewed after each wait
 
 	// These are what the last look-up found. The objects are pinned.
-	stored *store.Object // this request's variant, fresh or not
-	vary   string        // the Vary of the key's stored responses
-	marker *store.Object // a note that the key's responses cannot be shared; see notes.go
+	stored *store.Object   // this request's variant, fresh or not
+	onDisk *store.DiskBody // its body, if it is OnDisk
+	vary   string          // the Vary of the key's stored responses
+	marker *store.Object   // a note that the key's responses cannot be shared; see notes.go
 
 	rounds  int       // how many fills the request has joined
 	detours int       // of those, how many do not count against maxRounds
@@ -54,7 +55,7 @@ func (e *Engine) begin(caller Caller, plan *Plan) *transaction {
 
 // end lets go of all that the result has not taken over.
 func (t *transaction) end() {
-	t.stored.Release()
+	t.setStored(nil)
 	t.marker.Release()
 	t.waiter.leave()
 	t.progress, t.selector.Header = progress{}, nil
@@ -67,7 +68,8 @@ func (t *transaction) end() {
 // setStored takes over the pin of the request's stored variant, which may be nil.
 func (t *transaction) setStored(o *store.Object) {
 	t.stored.Release()
-	t.stored = o
+	_ = t.onDisk.Close()
+	t.stored, t.onDisk = o, nil
 }
 
 // answer ends the transaction with a complete object, and takes over its pin.
@@ -79,7 +81,11 @@ func (t *transaction) answer(o *store.Object, outcome vocab.Outcome, reason voca
 // answerStored ends the transaction with the request's stored variant.
 func (t *transaction) answerStored(outcome vocab.Outcome, reason vocab.Reason) state {
 	o := t.stored
-	t.stored = nil
+	if t.onDisk != nil {
+		res := o.Head.Response()
+		res.Body, t.result.Response = t.resumable(t.onDisk, res), res
+	}
+	t.stored, t.onDisk = nil, nil
 	return t.answer(o, outcome, reason)
 }
 

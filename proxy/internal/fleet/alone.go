@@ -20,8 +20,8 @@ func (a alone) Purge(_ context.Context, p purge.Purge, _ bool) (int, *Reach) {
 	return a.self.Purge(p), nil
 }
 
-func (alone) Resume(context.Context, string, *purge.Position) (func(*store.Object) bool, error) {
-	return func(*store.Object) bool { return false }, nil
+func (alone) Resume(context.Context, string, *purge.Position) (func(purge.Subject) bool, error) {
+	return func(purge.Subject) bool { return false }, nil
 }
 
 func (alone) Status() *Status { return nil }

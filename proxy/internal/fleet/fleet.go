@@ -29,9 +29,9 @@ type Fleet interface {
 	Purge(ctx context.Context, p purge.Purge, confirm bool) (purged int, reach *Reach)
 
 	// Resume takes the token of a purge.Position that an earlier process reached.
-	// It returns a test of whether an object from that time has been purged since,
+	// It returns a test of whether a response from that time has been purged since,
 	// and moves local past the purges of this process that the test takes care of.
-	Resume(ctx context.Context, token string, local *purge.Position) (purged func(*store.Object) bool, err error)
+	Resume(ctx context.Context, token string, local *purge.Position) (purged func(purge.Subject) bool, err error)
 
 	// Status returns the current figures, or nil without others.
 	Status() *Status
@@ -41,9 +41,11 @@ type Fleet interface {
 
 // Replica is what a Fleet needs of this process.
 type Replica struct {
-	Purge  func(purge.Purge) (purged int) // carries out a purge locally
-	Log    *purge.Log                     // where the fleet records its tokens
-	Memory *body.Memory                   // for the bodies of shared responses
+	Purge func(purge.Purge) (purged int) // carries out a purge locally
+	// Forget empties the cache but for the disk, which is still waiting for Resume.
+	Forget func() (purged int)
+	Log    *purge.Log   // where the fleet records its tokens
+	Memory *body.Memory // for the bodies of shared responses
 }
 
 // Miss is a request that the local store could not answer.

@@ -1,6 +1,7 @@
 package purge
 
 import (
+	"cmp"
 	"regexp"
 	"strconv"
 	"strings"
@@ -98,5 +99,5 @@ func (sel *Selector) coversResponse(sub *Subject) bool {
 		return true
 	}
 	return (sel.TagsPattern == nil || sel.TagsPattern.MatchString(sub.tags.joined())) &&
-		(sel.TypePattern == nil || sel.TypePattern.MatchString(sub.head.Get("Content-Type")))
+		(sel.TypePattern == nil || sel.TypePattern.MatchString(cmp.Or(sub.contentType, sub.head.Get("Content-Type"))))
 }

@@ -12,9 +12,10 @@ import (
 type Subject struct {
 	Marker bool // it is a pass marker, and not a response
 
-	key  string
-	tags Tags
-	head message.Head
+	key         string
+	tags        Tags
+	head        message.Head
+	contentType string // if there is no head
 	// skipsPatterns means that every pattern is taken to match, without being run.
 	skipsPatterns bool
 
@@ -26,6 +27,11 @@ type Subject struct {
 // Response returns the subject for a response under a key.
 func Response(key string, tags Tags, head message.Head) Subject {
 	return Subject{key: key, tags: tags, head: head}
+}
+
+// Stored is Response for one whose head is not at hand.
+func Stored(key string, tags Tags, contentType string) Subject {
+	return Subject{key: key, tags: tags, contentType: contentType}
 }
 
 // ByKey returns the subject for a response that has not arrived. A purge by tag does

@@ -168,6 +168,7 @@ func (r *run) transfer() (whole bool) {
 		return false
 	}
 	if obstacle == vocab.None {
+		f.Store.AwaitDisk()
 		f.Store.PutSlice(f.head, r.piece.Start, spool.Seal())
 	}
 	f.update(r.moveOn) // first, so that a reader that has the piece finds the run at the next

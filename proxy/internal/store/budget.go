@@ -13,7 +13,7 @@ func (s *Store) Admits(o *Object, size int64) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	p := s.partition(o)
-	admitted := p.policy.Admits(p.idOf(o), o.charge()+size)
+	admitted := o.Kind == Good && s.diskHasRoom() || p.policy.Admits(p.idOf(o), o.charge()+size)
 	if !admitted { // it will not come to Put, which counts it otherwise
 		p.countNewVary(o, p.variants(nil, o.Key, p.hash(o.Key)))
 	}
@@ -40,12 +40,12 @@ func (b budget) Balance() {
 	b.store.balance()
 }
 
-// balance has the good responses leave room for notes and bodies in flight.
+// balance has the good responses leave room for notes, bodies in flight and the disk's index.
 // Evicting a body that is being read puts it in flight, hence the loop.
 func (s *Store) balance() {
 	s.defragmentIfDue()
 	for {
-		outside := s.memory.InFlight() + s.notes.policy.Bytes()
+		outside := s.memory.InFlight() + s.notes.policy.Bytes() + s.diskIndex()
 		if outside == s.reserved {
 			return
 		}
@@ -54,4 +54,4 @@ func (s *Store) balance() {
 	}
 }
 
-func (s *Store) bytes() int64 { return s.good.policy.Bytes() + s.notes.policy.Bytes() }
+func (s *Store) bytes() int64 { return s.good.policy.Bytes() + s.notes.policy.Bytes() + s.diskIndex() }

@@ -12,7 +12,7 @@ import (
 	"github.com/larder-cache/larder/proxy/internal/vocab"
 )
 
-// The stored form of an object, inside snapshots and the shared tier's values,
+// The stored form of an object, inside snapshots, the disk's records and the shared tier's values,
 // which give it a version and a checksum. It is a run of signed varints,
 //
 //	kind, born, lifetime, while-revalidate, if-error, source, audience, validated
@@ -38,10 +38,14 @@ func AppendText(dst []byte, s string) []byte {
 // AppendObject appends the stored form of a pinned object, which leaves out its key.
 func AppendObject(dst []byte, o *Object) []byte {
 	dst = appendMetadata(dst, o)
-	if sl := o.Slices; sl != nil {
-		return AppendText(dst, string(binary.AppendVarint(binary.AppendVarint(nil, int64(sl.Generation)), sl.Size)))
+	if o.Slices != nil {
+		return AppendText(dst, string(o.Slices.encode()))
 	}
 	return appendBody(dst, &o.Body)
+}
+
+func (sl *Slices) encode() []byte {
+	return binary.AppendVarint(binary.AppendVarint(nil, int64(sl.Generation)), sl.Size)
 }
 
 func appendBody(dst []byte, content *body.Body) []byte {

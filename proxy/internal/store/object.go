@@ -50,10 +50,11 @@ type Object struct {
 	Kind         Kind
 	Reason       vocab.Reason // of a note
 	Compressible bool
+	OnDisk       bool // the body has not been read from there
 	ownsHead     bool // Head is a block of the memory that Body is from
 
 	extraPins atomic.Int32 // the pins beside the first, so that a new Object has one
-	used      atomic.Bool  // a look-up has chosen it since its key last had too many variants
+	used      atomic.Bool  // a look-up has chosen it, since its key last had too many variants
 	retryAt   atomic.Int64
 
 	next   *Object // in its chain of the directory
@@ -62,15 +63,16 @@ type Object struct {
 
 // Extra holds what most objects lack. Those that have nothing in it share one.
 type Extra struct {
-	Vary     string // canonical
-	Variant  string
-	Alias    string // the variant of requests that prefer its language
-	Tags     purge.Tags
-	Trailer  message.Header
-	Encoded  []Encoded     // compressed forms, made on demand
-	Template *esi.Template // nil unless the body has ESI markup to act on
-	Slices   *Slices       // nil unless the body lies in slices, or this is one of them
-	offset   int64         // of a slice in the body
+	Vary       string // canonical
+	Variant    string
+	Alias      string // the variant of requests that prefer its language
+	Tags       purge.Tags
+	Trailer    message.Header
+	Encoded    []Encoded     // compressed forms, made on demand
+	Template   *esi.Template // nil unless the body has ESI markup to act on
+	Slices     *Slices       // nil unless the body lies in slices, or this is one of them
+	offset     int64         // of a slice in the body
+	diskLength int64         // of a body that is OnDisk
 
 	postings []posting // one for each tag while it is stored; guarded by Store.mu
 	shared   bool
@@ -140,7 +142,7 @@ func (o *Object) Length() int64 {
 	if o.Kind == Good && o.Slices != nil {
 		return o.Slices.Length
 	}
-	return o.Body.Len()
+	return o.Body.Len() + o.diskLength
 }
 
 // SetHead sets the head and the status.

@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"github.com/larder-cache/larder/proxy/internal/purge"
+	"github.com/larder-cache/larder/proxy/internal/store/disk"
 )
 
 // Page is a part of the responses that a selector picks, in the order of their keys.
@@ -22,18 +23,49 @@ func (s *Store) Page(sel purge.Selector, after string, limit int) Page {
 	s.Sweep() // so that the blocks' tallies count nothing that has expired
 	b := pageBuilder{after: after, limit: limit}
 	b.afterKey, _, _ = strings.Cut(after, "\x00")
-	if sel.Tag != "" {
-		for o := range s.Select(sel) {
+	p := purge.Purge{Selectors: []purge.Selector{sel}}.Prepared()
+	if sel.Tag == "" {
+		s.pageByKeys(&p, &b)
+	} else {
+		for o := range s.covered(&p) {
 			b.add(o)
 		}
-		return b.page()
 	}
-	p := purge.Purge{Selectors: []purge.Selector{sel}}.Prepared()
+	// A response on the disk is read only once it is known to be on the page.
+	s.selectOnDisk(&p, func(_ disk.Ref, r *disk.Summary) {
+		if b.beyond(r.Key) {
+			b.total++
+			return
+		}
+		b.add(&Object{Key: strings.Clone(r.Key), OnDisk: true, Extra: &Extra{Vary: strings.Clone(r.Vary), Variant: strings.Clone(r.Variant)}})
+	})
+	page := b.page()
+	for i, o := range page.Objects {
+		if o.OnDisk {
+			page.Objects[i] = s.readListed(o)
+		}
+	}
+	page.Objects = slices.DeleteFunc(page.Objects, func(o *Object) bool { return o == nil })
+	return page
+}
+
+func (s *Store) readListed(listed *Object) *Object {
+	ref, _ := s.disk.Find(listed.Key, func(vary string) string {
+		_, variant := listed.variantUnder(vary)
+		return variant
+	})
+	if !ref.Found() {
+		return nil
+	}
+	return s.peekOnDisk(ref)
+}
+
+func (s *Store) pageByKeys(p *purge.Purge, b *pageBuilder) {
 	scope := purge.NewScope(p.Selectors)
 	for sp := range s.spans() {
 		switch overlap := scope.Overlap(sp.stem(), sp.forwarded > 0); {
 		case overlap == purge.NoKeys:
-		case overlap == purge.AllKeys && (len(b.first) > limit || !sp.endsAfter(b.afterKey)):
+		case overlap == purge.AllKeys && (len(b.first) > b.limit || !sp.endsAfter(b.afterKey)):
 			b.total += int(sp.served)
 		default:
 			for _, o := range s.within(sp) {
@@ -43,7 +75,6 @@ func (s *Store) Page(sel purge.Selector, after string, limit int) Page {
 			}
 		}
 	}
-	return b.page()
 }
 
 // pageBuilder keeps the first of the objects that it is given in any order.
@@ -59,12 +90,17 @@ func (o *Object) position() string {
 	return o.Key + "\x00" + o.Vary + o.Variant + "\x00" + o.Kind.String()
 }
 
+// beyond reports whether a key is known to be on another page.
+func (b *pageBuilder) beyond(key string) bool {
+	return key < b.afterKey || b.lastKey != "" && key > b.lastKey
+}
+
 func (b *pageBuilder) add(o *Object) {
 	if !o.Kind.Served() {
 		return
 	}
 	b.total++
-	if o.Key < b.afterKey || o.Key == b.afterKey && o.position() <= b.after || b.lastKey != "" && o.Key > b.lastKey {
+	if b.beyond(o.Key) || o.Key == b.afterKey && o.position() <= b.after {
 		return
 	}
 	if b.first = append(b.first, o); len(b.first)/2 > b.limit {

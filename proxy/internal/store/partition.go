@@ -46,7 +46,7 @@ func (p *partition) find(key string, hash uint64, v *VariantSelector, now time.T
 	if o = v.choose(variants); o == nil {
 		return nil, variants[0].Vary
 	}
-	if o.Vary != "" && !o.used.Load() {
+	if !o.used.Load() {
 		o.used.Store(true)
 	}
 	return o.Pin(), o.Vary

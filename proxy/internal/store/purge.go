@@ -1,26 +1,58 @@
 package store
 
 import (
+	"slices"
+	"time"
+
 	"github.com/larder-cache/larder/proxy/internal/purge"
 	"github.com/larder-cache/larder/proxy/internal/rfc9111"
+	"github.com/larder-cache/larder/proxy/internal/store/disk"
 )
 
 // Purge carries out p and returns how many responses it reached. It is logged
 // first: a fill that commits earlier is found by the search, and one that commits
 // later finds the record.
-func (s *Store) Purge(p purge.Purge) (purged int) {
+func (s *Store) Purge(p purge.Purge) (purged int) { return s.purge(p, s.disk) }
+
+// PurgeMemory is Purge that spares the disk.
+func (s *Store) PurgeMemory(p purge.Purge) (purged int) { return s.purge(p, nil) }
+
+func (s *Store) purge(p purge.Purge, tier *disk.Disk) (purged int) {
 	p = p.Prepared()
+	var written disk.Position
 	s.mu.Lock()
-	s.log.Append(&p)
+	if s.log.Append(&p); tier != nil {
+		written = tier.Position()
+	}
 	s.mu.Unlock()
 	defer s.log.Finish(&p)
 
+	inMemory := map[objectID]bool{}
 	for o := range s.covered(&p) {
 		if s.purgeObject(o, p.Soft) {
-			purged++
+			if purged++; tier != nil && o.Kind == Good {
+				inMemory[s.good.idOf(o)] = true
+			}
 		}
 	}
+	if tier != nil {
+		now := s.opts.Now().Unix()
+		tier.Purge(p, written, func(r *disk.Summary) {
+			if r.Until >= now && !inMemory[s.good.id(s.good.hash(r.Key), r.Vary, r.Variant)] {
+				purged++
+			}
+		})
+		_ = tier.Sync(true) // whoever can report a failure asks again
+	}
 	return purged
+}
+
+// beingPurged reports whether a purge that is under way may cover a pinned object. It runs
+// no pattern.
+func (s *Store) beingPurged(o *Object) bool {
+	subject := o.Subject()
+	subject = subject.WithoutPatterns()
+	return slices.ContainsFunc(s.log.Running(), func(p *purge.Purge) bool { return p.Covers(&subject) })
 }
 
 // purgeObject removes the stored copy of o or makes it stale, and reports whether
@@ -40,10 +72,15 @@ func (s *Store) purgeObject(o *Object, soft bool) (served bool) {
 		// that a fill that started from the old one is not joined.
 		stale := o.Clone().Compact()
 		defer stale.Release()
-		if o.Fresh(age) {
-			stale.Lifetime, stale.Source = age, rfc9111.FromSoftPurge
-		}
+		stale.makeStale(age)
 		s.insert(stale, o)
 	}
 	return o.Kind.Served() && o.Left(now) > 0
+}
+
+// makeStale is a soft purge at some age, of an object that nobody else sees yet.
+func (o *Object) makeStale(age time.Duration) {
+	if o.Fresh(age) {
+		o.Lifetime, o.Source = age, rfc9111.FromSoftPurge
+	}
 }

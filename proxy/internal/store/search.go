@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/larder-cache/larder/proxy/internal/purge"
+	"github.com/larder-cache/larder/proxy/internal/store/disk"
 )
 
 // Select yields the objects that any selector picks, and counts no access. Each is
@@ -16,6 +17,13 @@ func (s *Store) Select(selectors ...purge.Selector) iter.Seq[*Object] {
 		now := s.opts.Now()
 		for o := range s.covered(&p) {
 			if o.Left(now) > 0 && !yield(o) {
+				return
+			}
+		}
+		var refs []disk.Ref
+		s.selectOnDisk(&p, func(ref disk.Ref, _ *disk.Summary) { refs = append(refs, ref) })
+		for _, ref := range refs {
+			if o := s.peekOnDisk(ref); o != nil && o.Left(now) > 0 && !yield(o) {
 				return
 			}
 		}

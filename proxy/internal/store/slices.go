@@ -128,7 +128,7 @@ func (s *Store) countHead(sl *Slices, delta int) {
 func (s *Store) HasPart(head *Object, part rfc9111.Span) bool {
 	slice := head.Slices.pinned(part.Start)
 	defer slice.Release()
-	return slice != nil && slice.offset <= part.Start && part.End() <= slice.span().End()
+	return slice != nil && slice.offset <= part.Start && part.End() <= slice.span().End() || s.findSliceOnDisk(head.Slices, part.Start).Found()
 }
 
 // OpenSlice returns a reader of what is stored from an offset on, as far as its slice
@@ -139,7 +139,7 @@ func (s *Store) OpenSlice(head *Object, offset int64) message.Body {
 	slice := head.Slices.pinned(offset)
 	defer slice.Release()
 	if slice == nil || offset < slice.offset || offset >= slice.span().End() {
-		return nil
+		return s.openSliceOnDisk(head, offset)
 	}
 	return slice.Open(rfc9111.Span{Start: offset - slice.offset, Length: slice.span().End() - offset})
 }
@@ -148,27 +148,32 @@ func (s *Store) OpenSlice(head *Object, offset int64) message.Body {
 func (s *Store) AdmitsSlice(head *Object, offset, size int64) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return head.Slices.heads > 0 && s.good.policy.Admits(s.sliceID(head.Slices, offset), size)
+	return head.Slices.heads > 0 && (s.diskHasRoom() || s.good.policy.Admits(s.sliceID(head.Slices, offset), size))
 }
 
 // PutSlice stores a part of a body that lies within one slice, and takes over the reference
 // to its content. It stores nothing once the head has gone.
-func (s *Store) PutSlice(head *Object, offset int64, content body.Body) (stored bool) {
+func (s *Store) PutSlice(head *Object, offset int64, content body.Body) {
+	s.putSlice(head, offset, content, false)
+}
+
+// putSlice is PutSlice for one that may be proven to be asked for more than once.
+func (s *Store) putSlice(head *Object, offset int64, content body.Body, proven bool) {
 	sl := head.Slices
 	slice := &Object{Kind: Slice, Body: content, Extra: &Extra{Slices: sl, offset: offset}}
 	defer slice.Release()
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if old := sl.stored[offset/sl.Size]; sl.heads == 0 || old != nil && old.Body.Len() >= content.Len() {
-		return false
+		return
 	}
+	s.offerSliceToDisk(head, slice, proven)
 	defer s.balance()
 	sl.add(slice)
 	s.balance() // a body that was in flight is about to be charged as stored
-	if stored = s.good.policy.Set(s.sliceID(sl, offset), slice, slice.sliceCharge(), 0); !stored {
+	if !s.good.policy.Set(s.sliceID(sl, offset), slice, slice.sliceCharge(), 0) {
 		s.unlink(slice)
 	}
-	return stored
 }
 
 func (o *Object) sliceCharge() int64 { return o.Size() + cachecore.EntryOverhead }
@@ -177,9 +182,15 @@ func (o *Object) sliceCharge() int64 { return o.Size() + cachecore.EntryOverhead
 func (s *Store) RemoveGeneration(head *Object) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	replaced := false
 	for _, o := range s.good.variants(nil, head.Key, s.good.hash(head.Key)) {
 		if o.Slices != nil && o.Slices.Generation == head.Slices.Generation {
 			s.delete(o)
+		} else {
+			replaced = replaced || o.sameVariant(head)
 		}
+	}
+	if !replaced {
+		s.removeFromDisk(head)
 	}
 }

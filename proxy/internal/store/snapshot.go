@@ -259,16 +259,24 @@ func (s *Store) restoreSlice(head *Object, d *Decoder) error {
 func (s *Store) Restore(o *Object, since purge.Position) bool {
 	others := s.bytes() + s.memory.InFlight() - o.Body.InFlight()
 	return others+o.charge() <= s.opts.Budget && s.unlessPurged(o, since, func() vocab.Reason {
-		variants := s.good.variants(nil, o.Key, s.good.hash(o.Key))
-		var newer *Object // a snapshot is in order of worth, and variants are in order of age
-		for _, other := range variants {
-			if other.Born > o.Born {
-				newer = other
-			}
-		}
-		if len(variants) >= MaxVariants || slices.ContainsFunc(variants, o.supersedes) || !s.insert(o, newer) {
+		if !s.insertAmongNewer(o) {
 			return vocab.NotAdmitted
 		}
+		s.offerToDisk(o, true)
 		return vocab.None
 	}) == vocab.None
+}
+
+// insertAmongNewer is insert for an object that was stored earlier, unless one has taken its
+// place. Variants are kept in order of age. The caller holds s.mu.
+func (s *Store) insertAmongNewer(o *Object) bool {
+	var room [4]*Object
+	var newer *Object
+	variants := s.good.variants(room[:0], o.Key, s.good.hash(o.Key))
+	for _, other := range variants {
+		if other.Born > o.Born {
+			newer = other
+		}
+	}
+	return len(variants) < MaxVariants && !slices.ContainsFunc(variants, o.supersedes) && s.insert(o, newer)
 }

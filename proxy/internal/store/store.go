@@ -14,6 +14,7 @@ import (
 	"github.com/larder-cache/larder/proxy/internal/arena"
 	"github.com/larder-cache/larder/proxy/internal/body"
 	"github.com/larder-cache/larder/proxy/internal/purge"
+	"github.com/larder-cache/larder/proxy/internal/store/disk"
 	"github.com/larder-cache/larder/proxy/internal/vocab"
 )
 
@@ -37,6 +38,7 @@ type Store struct {
 	good, notes partition
 	memory      *body.Memory
 	log         *purge.Log
+	disk        *disk.Disk // nil for none
 
 	mu            sync.Mutex
 	targets, tags index
@@ -61,7 +63,12 @@ func New(opts Options) *Store {
 		p.policy = cachecore.New(cachecore.Options[objectID, *Object]{
 			MaxBytes: bytes, Now: opts.Now,
 			// The policy calls this only from its writing methods, so s.mu is held.
-			OnRemove: func(_ objectID, o *Object, _ cachecore.Cause) { s.unlink(o) },
+			OnRemove: func(_ objectID, o *Object, cause cachecore.Cause) {
+				if s.disk != nil && cause == cachecore.Evicted && o.Kind == Good && o.used.Load() {
+					s.offerToDisk(o, true)
+				}
+				s.unlink(o)
+			},
 		})
 	}
 	return s
@@ -108,9 +115,15 @@ func (s *Store) partition(o *Object) *partition {
 
 // Put stores o in place of the same variant, unless a purge after since covers it.
 // It returns why o was not stored, or None. The caller keeps its pin, and puts no
-// object twice.
+// object twice. For a new response, MakeWayFor comes first.
 func (s *Store) Put(o *Object, since purge.Position) vocab.Reason {
-	return s.unlessPurged(o, since, func() vocab.Reason { return s.replace(o) })
+	return s.unlessPurged(o, since, func() vocab.Reason {
+		onDisk := s.disk != nil && o.Kind == Good && s.replaceOnDisk(o)
+		if obstacle := s.replace(o); !onDisk {
+			return obstacle
+		}
+		return vocab.None
+	})
 }
 
 // unlessPurged calls write with s.mu held, if no purge after since covers o.
@@ -182,6 +195,7 @@ func (s *Store) Remove(o *Object) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if current := s.partition(o).current(o); current != nil {
+		s.removeFromDisk(current)
 		s.delete(current)
 	}
 }

@@ -25,7 +25,6 @@ import (
 	"github.com/larder-cache/larder/config"
 	"github.com/larder-cache/larder/proxy/internal/fleet"
 	"github.com/larder-cache/larder/proxy/internal/purge"
-	"github.com/larder-cache/larder/proxy/internal/store"
 )
 
 // Fleet implements fleet.Fleet.
@@ -152,7 +151,7 @@ func (f *Fleet) backOff() bool {
 }
 
 // Resume implements fleet.Fleet. It waits until the log has been read.
-func (f *Fleet) Resume(ctx context.Context, token string, local *purge.Position) (purged func(*store.Object) bool, err error) {
+func (f *Fleet) Resume(ctx context.Context, token string, local *purge.Position) (purged func(purge.Subject) bool, err error) {
 	select {
 	case <-f.joined:
 	case <-ctx.Done():
@@ -162,9 +161,9 @@ func (f *Fleet) Resume(ctx context.Context, token string, local *purge.Position)
 	*local = f.self.Log.Position()
 	since := parseStamp(token)
 	if !f.history.knows(since) {
-		return nil, errors.New("the fleet's purge log does not go back to the snapshot")
+		return nil, errors.New("the fleet's purge log does not go back to when it was written")
 	}
-	return func(o *store.Object) bool { return f.history.voids(since, o.Subject(), anyRecord) }, nil
+	return func(subject purge.Subject) bool { return f.history.voids(since, subject, anyRecord) }, nil
 }
 
 // Close implements fleet.Fleet.

@@ -90,7 +90,13 @@ func explain(err error) string {
 }
 
 func (f *Fleet) flush(why string) {
-	if purged := f.self.Purge(purge.Everything()); purged > 0 {
+	var purged int
+	if f.hasJoined() {
+		purged = f.self.Purge(purge.Everything())
+	} else {
+		purged = f.self.Forget()
+	}
+	if purged > 0 {
 		f.flushes.Add(1)
 		f.log.Warn().Int("entries", purged).Msg("emptied the cache: " + why)
 	}

@@ -1,0 +1,189 @@
+// Package disk is the second tier of the store: a log of records in segment files, of
+// which the oldest is dropped whole, an index in memory, and a journal that makes removals
+// last. It knows a record by its Summary, and leaves the rest of it to package store.
+//
+// Adding and removing change only the index and a queue, so they may be done under the
+// store's lock. Sync then waits for the removals to be safe.
+package disk
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	"github.com/rs/zerolog"
+)
+
+// Options configure a Disk.
+type Options struct {
+	Files    Files
+	Size     int64  // that the files may take together
+	Identity string // what the responses depend on beside their keys
+	Discard  bool   // what the directory holds may be out of date
+
+	MaxIndex int64 // bytes of memory for the index
+	MaxQueue int64 // bytes of records that may wait to be written
+	// HotBytes is how much may be read between two reads of a record that count as close.
+	HotBytes int64
+	// PageCache, if positive, is how much may be read before the kernel is told to forget it.
+	PageCache int64
+
+	// Token returns the fleet's name for the purges that have been carried out here.
+	Token func() string
+	// CatchUp returns a test of whether a record has been purged since a token.
+	CatchUp func(ctx context.Context, token string) (purged func(*Summary) bool, err error)
+	// OnReady is called whenever the disk begins to take records.
+	OnReady func()
+
+	Now   func() time.Time
+	Log   zerolog.Logger
+	Noisy zerolog.Logger // for what could happen on every request
+}
+
+// MinSize is the least Options.Size.
+const MinSize = 1 << 20
+
+const (
+	// patience is how long anything waits for the disk. It then counts as slow, and is left
+	// out of requests for a pause.
+	patience = 2 * time.Second
+	pause    = 5 * time.Second
+)
+
+// ErrInUse means that another process has the directory.
+var ErrInUse = errors.New("another process is using the directory")
+
+var (
+	errSlow    = errors.New("the disk is too slow")
+	errDamaged = errors.New("a checksum is wrong")
+	errGone    = errors.New("the record has been removed")
+)
+
+// Disk is safe for concurrent use. After a failure it starts afresh, as soon as it can.
+type Disk struct {
+	opts Options
+	stop context.CancelFunc
+	done chan struct{}
+
+	volume atomic.Pointer[volume] // nil while the disk is out of use
+	// unsafe means that the directory holds responses, and cannot be told of removals.
+	unsafe atomic.Bool
+
+	hits, writes, written, skipped, errors atomic.Int64
+	closing                                sync.Once
+}
+
+// New returns a Disk that holds nothing before Start.
+func New(opts Options) *Disk { return &Disk{opts: opts, done: make(chan struct{})} }
+
+// Start opens the directory, and loads it in the background. It fails only with ErrInUse:
+// a disk that does not work costs a warning.
+func (d *Disk) Start() error {
+	v, err := d.open(d.opts.Size, d.opts.Discard)
+	if errors.Is(err, ErrInUse) {
+		return err
+	}
+	var life context.Context
+	life, d.stop = context.WithCancel(context.Background())
+	if err != nil {
+		d.unsafe.Store(d.opts.Files.Exists(journalFile))
+		d.noteFailure(err)
+	}
+	d.volume.Store(v)
+	go d.supervise(life, v)
+	return nil
+}
+
+func (d *Disk) noteFailure(err error) {
+	d.errors.Add(1)
+	d.opts.Log.Warn().Err(err).Msg("cannot use the disk; serving from memory")
+}
+
+// supervise runs one volume after another.
+func (d *Disk) supervise(life context.Context, v *volume) {
+	defer close(d.done)
+	defer d.opts.Files.Unlock()
+	for size := d.opts.Size; ; {
+		if v != nil {
+			err := v.run(life)
+			if err == nil {
+				return
+			}
+			d.unsafe.Store(v.void() != nil)
+			d.volume.Store(nil)
+			close(v.voided)
+			d.noteFailure(err)
+			if errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) {
+				size = max(min(size, v.stats().Bytes)*3/4, MinSize)
+			}
+		}
+		select {
+		case <-life.Done():
+			return
+		case <-time.After(pause):
+		}
+		if v, _ = d.open(size, true); v != nil {
+			d.volume.Store(v)
+			d.unsafe.Store(false)
+			d.opts.Log.Info().Int64("size", size).Msg("the disk is back, and empty")
+		}
+	}
+}
+
+// AwaitLoaded waits until the directory has been loaded, or for so long.
+func (d *Disk) AwaitLoaded(most time.Duration) {
+	if v := d.volume.Load(); v != nil {
+		v.mu.Lock()
+		defer v.mu.Unlock()
+		v.await(most, func() bool { return v.loaded })
+	}
+}
+
+// Close writes what is queued, unless the disk is too slow for that.
+func (d *Disk) Close() {
+	d.closing.Do(func() {
+		d.stop()
+		select {
+		case <-d.done:
+		case <-time.After(pause):
+			d.opts.Log.Warn().Msg("leaving without waiting for the disk")
+		}
+	})
+}
+
+// Stats is the disk's state, occupancy and turnover.
+type Stats struct {
+	State      string `json:"state"`   // loading, ready, slow or failed
+	Entries    int64  `json:"entries"` // responses
+	Slices     int64  `json:"slices"`
+	Bytes      int64  `json:"bytes"` // of the files, with what has been removed from them
+	SizeBytes  int64  `json:"size_bytes"`
+	IndexBytes int64  `json:"index_bytes"`
+
+	Hits         int64 `json:"hits"`
+	Writes       int64 `json:"writes"`
+	WrittenBytes int64 `json:"written_bytes"`
+	Skipped      int64 `json:"skipped"` // records that were not admitted, or found the queue full
+	Errors       int64 `json:"errors"`
+}
+
+// Stats returns the current figures.
+func (d *Disk) Stats() Stats {
+	s := Stats{State: "failed", SizeBytes: d.opts.Size}
+	if v := d.volume.Load(); v != nil {
+		s = v.stats()
+	}
+	s.Hits, s.Writes, s.WrittenBytes, s.Skipped, s.Errors = d.hits.Load(), d.writes.Load(), d.written.Load(), d.skipped.Load(), d.errors.Load()
+	return s
+}
+
+// Memory is what the index takes.
+func (d *Disk) Memory() int64 {
+	if v := d.volume.Load(); v != nil {
+		return v.memory.Load()
+	}
+	return 0
+}

@@ -1,0 +1,243 @@
+package disk
+
+import (
+	"context"
+	"encoding/binary"
+	"errors"
+	"io/fs"
+	"math/rand/v2"
+	"slices"
+	"time"
+)
+
+// open locks the directory and reads or starts its journal. The volume then takes purges,
+// and has its segments still to load.
+func (d *Disk) open(size int64, discard bool) (*volume, error) {
+	if err := d.opts.Files.Lock(); err != nil {
+		return nil, err
+	}
+	v := d.newVolume(size)
+	numbers, err := v.segmentNumbers()
+	if err = errors.Join(err, d.opts.Files.Remove(newJournalFile)); err != nil {
+		return nil, err
+	}
+	if len(numbers) > 0 {
+		v.nextNumber = slices.Max(numbers) + 1
+	}
+	if !discard {
+		if err = v.readJournal(); err == nil {
+			v.inherited = len(numbers) > 0
+			return v, nil
+		}
+		if len(numbers) > 0 {
+			d.opts.Log.Warn().Err(err).Msg("cannot use what is on the disk; starting cold")
+		}
+	}
+	// The journal goes first, and then the segments, which may have filled the disk.
+	err = d.opts.Files.Remove(journalFile)
+	for _, number := range numbers {
+		err = errors.Join(err, d.opts.Files.Remove(segmentName(number)))
+	}
+	v.salt = rand.Uint64() | 1 //nolint:gosec // no secret
+	v.past = &history{floor: v.nextNumber}
+	whole := v.compactJournal()
+	if v.journal.size = int64(len(whole)); err == nil {
+		err = v.replaceJournal(whole)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return v, nil
+}
+
+func (v *volume) segmentNumbers() (numbers []uint64, err error) {
+	names, err := v.opts.Files.List()
+	for _, name := range names {
+		if number, ok := segmentNumber(name); ok {
+			numbers = append(numbers, number)
+		}
+	}
+	slices.Sort(numbers)
+	return numbers, err
+}
+
+func (v *volume) readJournal() error {
+	file, err := v.opts.Files.Open(journalFile)
+	if err != nil {
+		return err
+	}
+	size, err := file.Size()
+	whole := make([]byte, min(max(size, 0), 128<<20))
+	if err == nil {
+		_, err = file.ReadAt(whole, 0)
+	}
+	var h *history
+	if err == nil || size == 0 {
+		h, err = parseJournal(whole)
+	}
+	if err == nil && h.identity != v.opts.Identity {
+		err = errors.New("it is from another upstream or other settings: " + h.identity)
+	}
+	if err == nil { // the last process may have been killed before its sync, and it must not be undone later
+		err = errors.Join(file.Sync(), v.opts.Files.Sync())
+	}
+	if err != nil {
+		_ = file.Close()
+		return err
+	}
+	v.journal.file, v.journal.size, v.token = file, size, h.token
+	v.past, v.salt, v.purges, v.nextNumber = h, h.salt, h.purges, max(v.nextNumber, h.nextNumber)
+	for _, p := range h.purges {
+		v.serial = max(v.serial, p.serial)
+	}
+	return nil
+}
+
+// load reads the segments' footers into the index.
+func (v *volume) load(ctx context.Context) error {
+	began, log := time.Now(), v.opts.Log
+	numbers, err := v.segmentNumbers()
+	if err != nil {
+		return err
+	}
+	purged, err := v.opts.CatchUp(ctx, v.past.token)
+	if ctx.Err() != nil {
+		return ctx.Err()
+	}
+	if err != nil {
+		if len(numbers) > 0 {
+			log.Warn().Err(err).Msg("cannot use what is on the disk; starting cold")
+		}
+		v.update(func() {
+			v.past.floor = v.nextNumber
+			v.note(floorRecord(v.nextNumber))
+		})
+	}
+	progress := time.Tick(time.Second)
+	for done, number := range numbers {
+		if number < v.past.floor {
+			err = v.opts.Files.Remove(segmentName(number))
+		} else {
+			err = v.loadSegment(number, purged)
+		}
+		select {
+		case <-progress:
+			log.Info().Int64("entries", v.stats().Entries).Int("segments", done+1).Int("of", len(numbers)).Msg("loading the disk")
+		default:
+		}
+		if err = errors.Join(err, ctx.Err()); err != nil {
+			return err
+		}
+	}
+	// Every response that has come meanwhile is among the pending purges, and reads would
+	// have to try them all.
+	v.sweepTargets()
+	v.update(func() { v.loaded, v.past = true, nil })
+	stats := v.stats()
+	log.Info().Int64("entries", stats.Entries).Int64("slices", stats.Slices).Int64("bytes", stats.Bytes).Dur("took_ms", time.Since(began)).Msg("disk loaded")
+	return nil
+}
+
+func (v *volume) loadSegment(number uint64, purged func(*Summary) bool) error {
+	file, err := v.opts.Files.Open(segmentName(number))
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil
+	} else if err != nil {
+		return err
+	}
+	found := &segment{seed: segmentSeed(v.salt, number), file: file}
+	footer, err := found.readFooter(nil)
+	if err != nil {
+		footer, err = found.repair()
+	}
+	if err != nil || len(footer) == 0 {
+		return errors.Join(err, file.Close(), v.opts.Files.Remove(segmentName(number)))
+	}
+	var outdated []int
+	place, now := 0, v.opts.Now().Unix()
+	for _, summary := range (&parser{rest: footer}).listed {
+		if summary.Slice == 0 && summary.Until < now || purged(summary) {
+			outdated = append(outdated, place)
+		}
+		place++
+	}
+
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	s, p := v.appendSegment(number), &parser{rest: footer}
+	left := len(footer)
+	for size, summary := range p.listed {
+		v.list(v.entryFor(summary), size, int64(left-len(p.rest)), summary.Until)
+		left = len(p.rest)
+	}
+	s.file, s.written, s.sealed = file, s.size, true
+	for _, m := range v.past.marks[number] {
+		for place := uint64(0); len(m.places.rest) > 0 && !m.places.bad; {
+			if place += m.places.number(); place < uint64(s.count) {
+				v.mark(s.first+id(place), m.staleAt)
+			}
+		}
+	}
+	v.markAll(s, outdated, 0)
+	for v.bytes > v.capacity() || v.index.len() > v.maxRecords() { // the settings may have changed
+		v.dropOldest()
+	}
+	return nil
+}
+
+// readFooter returns the footer of a sealed segment, in buffer if that has room.
+func (s *segment) readFooter(buffer []byte) ([]byte, error) {
+	size, err := s.file.Size()
+	if err != nil || size < trailerSize {
+		return nil, errors.Join(err, errDamaged)
+	}
+	trailer := make([]byte, trailerSize)
+	if _, err := s.file.ReadAt(trailer, size-trailerSize); err != nil {
+		return nil, err
+	}
+	length := int64(words.Uint32(trailer))
+	offset := size - trailerSize - length
+	if offset < 0 || length == 0 || length > maxFooter+maxFront {
+		return nil, errDamaged
+	}
+	footer := slices.Grow(buffer[:0], int(length))[:length]
+	if _, err := s.file.ReadAt(footer, offset); err != nil {
+		return nil, err
+	}
+	if s.checksum(offset, footer) != words.Uint32(trailer[4:]) {
+		return nil, errDamaged
+	}
+	return footer, nil
+}
+
+// maxFront is above the size of any header, summary and metadata.
+const maxFront = 16 << 20
+
+// repair seals a segment that has no good footer after the last of its records that start
+// right, and returns the footer. Their bodies are checked when they are read.
+func (s *segment) repair() (footer []byte, err error) {
+	size, err := s.file.Size()
+	var offset int64
+	for front := make([]byte, headerSize); err == nil; {
+		if _, err := s.file.ReadAt(front[:headerSize], offset); err != nil {
+			break
+		}
+		h := parseHeader(front)
+		if h.front() > maxFront || offset+h.size() > size {
+			break
+		}
+		front = slices.Grow(front[:0], int(h.front()))[:h.front()]
+		if _, err := s.file.ReadAt(front, offset); err != nil || !s.frontIsRight(offset, front) {
+			break
+		}
+		footer = append(binary.AppendUvarint(footer, uint64(h.size())), front[headerSize:][:h.summary]...)
+		offset += h.size()
+	}
+	if err == nil {
+		err = s.file.Truncate(offset)
+	}
+	if err == nil {
+		_, err = s.file.WriteAt(s.appendTrailer(slices.Clip(footer), offset), offset)
+	}
+	return footer, errors.Join(err, s.file.Sync())
+}

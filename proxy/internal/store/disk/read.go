@@ -1,0 +1,336 @@
+package disk
+
+import (
+	"context"
+	"errors"
+	"hash/crc32"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/larder-cache/larder/proxy/internal/purge"
+)
+
+// Ref is a record as the index knows it. It may turn out to be of another key.
+type Ref struct {
+	volume *volume // nil for none
+	id     id
+}
+
+// Found reports whether there is such a record.
+func (r Ref) Found() bool { return r.volume != nil }
+
+// Live reports whether the record is still there.
+func (r Ref) Live() bool {
+	r.volume.mu.Lock()
+	defer r.volume.mu.Unlock()
+	return r.volume.failure == nil && r.volume.index.live(r.id)
+}
+
+// Discard removes the record.
+func (r Ref) Discard() {
+	r.volume.mu.Lock()
+	defer r.volume.mu.Unlock()
+	r.volume.markOne(r.id, 0)
+}
+
+// Find returns the newest response under a key whose variant is the one that variant
+// returns for its Vary. If there are only others, vary is that of the newest. It reads
+// nothing.
+func (d *Disk) Find(key string, variant func(vary string) string) (found Ref, vary string) {
+	v := d.lock()
+	if v == nil {
+		return Ref{}, ""
+	}
+	defer v.mu.Unlock()
+	v.index.each(byKey, v.index.hash(key), func(i id, e *entry) bool {
+		if e.flags&isSlice != 0 {
+			return true
+		}
+		own := v.varies[e.vary]
+		if v.index.hash(variant(own)) == e.variant {
+			found, vary = Ref{v, i}, own
+		} else if vary == "" {
+			vary = own
+		}
+		return !found.Found()
+	})
+	return found, vary
+}
+
+// FindSlice is Find for a slice, as Summary numbers them.
+func (d *Disk) FindSlice(generation uint64, slice int64) (found Ref) {
+	v := d.lock()
+	if v == nil {
+		return Ref{}
+	}
+	defer v.mu.Unlock()
+	v.index.each(byKey, v.index.sliceHash(generation, slice), func(i id, e *entry) bool {
+		if e.flags&isSlice != 0 && e.variant == uint32(generation) {
+			found = Ref{v, i}
+		}
+		return !found.Found()
+	})
+	return found
+}
+
+// Record is a record whose summary and metadata have been read and checked. Their bytes are
+// valid until the first Block or Close.
+type Record struct {
+	Ref
+	Summary
+	Metadata []byte
+	Length   int64  // of the body
+	StaleAt  uint32 // when a soft purge made it stale, in Unix seconds; zero if none has
+	Hot      bool   // it was last read a short while ago
+	Old      bool   // it is among the next to be evicted
+
+	segment    *segment
+	bodyOffset int64
+	buffer     *buffer
+	buffered   []byte // of the segment
+	bufferedAt int64
+}
+
+// buffer has room for a block and the usual metadata, so that most records are one read.
+type buffer [BlockSize + 8<<10]byte
+
+var buffers = sync.Pool{New: func() any { return new(buffer) }}
+
+// Open reads a record, and counts that. It returns nil if the record is damaged or purged,
+// or the disk is too slow. The caller must close it.
+func (r Ref) Open() *Record {
+	record := r.open(true)
+	if record != nil {
+		r.volume.hits.Add(1)
+	}
+	return record
+}
+
+// Peek is Open for a record whose body is not wanted, and counts nothing.
+func (r Ref) Peek() *Record { return r.open(false) }
+
+func (r Ref) open(forClient bool) *Record {
+	v := r.volume
+	v.mu.Lock()
+	purges := v.purges // first: a sweep that ends later may mark the record too late to be seen
+	v.mu.Unlock()
+	record, err := v.read(r.id, forClient)
+	if err != nil {
+		return nil
+	}
+	if len(purges) == 0 {
+		return record
+	}
+	staleAt, covered := verdict(purges, record.segment, r.id, new(record.Subject()))
+	if covered && staleAt == 0 {
+		record.Close()
+		return nil
+	}
+	if record.StaleAt == 0 {
+		record.StaleAt = staleAt
+	}
+	return record
+}
+
+func (v *volume) read(i id, forClient bool) (*Record, error) {
+	r, size, err := v.reserve(i, forClient)
+	if err != nil {
+		return nil, err
+	}
+	if !forClient {
+		size = min(size, 4<<10)
+	}
+	offset := r.bodyOffset
+	front, err := r.load(offset, min(size, int64(len(buffer{}))))
+	var h header
+	if err == nil {
+		if h = parseHeader(front); h.front() > maxFront {
+			err = errDamaged
+		} else {
+			front, err = r.load(offset, h.front())
+		}
+	}
+	if err == nil && !r.segment.frontIsRight(offset, front) {
+		err = errDamaged
+	}
+	if err != nil {
+		r.noteError(err)
+		r.Close()
+		return nil, err
+	}
+	r.Summary = (&parser{rest: front[headerSize:]}).summary()
+	r.Metadata, r.Length, r.bodyOffset = front[headerSize+h.summary:], h.body, offset+h.front()
+	return r, nil
+}
+
+// reserve returns a Record that has read nothing yet, and its size.
+func (v *volume) reserve(i id, forClient bool) (*Record, int64, error) {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	if !v.index.live(i) || v.closing || v.slow() {
+		return nil, 0, errGone
+	}
+	s, size := v.segmentOf(i)
+	offset := int64(v.index.at(i).offset)
+	if !v.await(patience, func() bool { return s.written >= offset+size }) {
+		v.noteSlow()
+		return nil, 0, errSlow
+	}
+	if !v.index.live(i) || v.closing {
+		return nil, 0, errGone
+	}
+	e := v.index.at(i)
+	r := &Record{Ref: Ref{v, i}, StaleAt: e.staleAt, segment: s, bodyOffset: offset}
+	if s.users++; forClient {
+		epoch := uint8(v.bytesRead / max(v.opts.HotBytes/2, 1))
+		r.Hot, r.Old = e.flags&wasRead != 0 && epoch-e.readIn <= 1, v.full() && int(i-v.index.first) < v.index.len()/8
+		e.flags, e.readIn, v.bytesRead = e.flags|wasRead, epoch, v.bytesRead+size
+		v.countCached(s, size)
+	}
+	return r, size, nil
+}
+
+// countCached bounds the page cache. Pages that have been read twice count as a
+// container's working set, by which the kubelet chooses the pods to evict.
+func (v *volume) countCached(s *segment, size int64) {
+	if s.cached, v.bytesCached = true, v.bytesCached+size; v.opts.PageCache <= 0 || v.bytesCached < v.opts.PageCache {
+		return
+	}
+	var files []File
+	for _, s := range v.segments {
+		if s.cached {
+			files, s.cached = append(files, s.file), false
+		}
+	}
+	v.bytesCached = 0
+	go func() {
+		for _, file := range files {
+			file.Forget()
+		}
+	}()
+}
+
+// load returns bytes of the segment, which are valid until the next call.
+func (r *Record) load(offset, length int64) (_ []byte, err error) {
+	if offset >= r.bufferedAt && offset+length <= r.bufferedAt+int64(len(r.buffered)) {
+		return r.buffered[offset-r.bufferedAt:][:length], nil
+	}
+	if r.buffer == nil {
+		r.buffer = buffers.Get().(*buffer)
+	}
+	room := r.buffer[:min(length, int64(len(r.buffer)))]
+	if length > int64(len(room)) {
+		room = make([]byte, length)
+	}
+	r.buffered, r.bufferedAt = room, offset
+	if file := r.segment.file; !file.TryReadAt(room, offset) {
+		into := room
+		r.buffered, err = r.volume.patiently(func() ([]byte, error) {
+			_, err := file.ReadAt(into, offset)
+			return into, err
+		})
+	}
+	if err != nil {
+		r.buffer = nil // a read that was given up may still write to it
+	}
+	return r.buffered, err
+}
+
+// patiently runs a read on a goroutine of its own, and gives it up if the device hangs.
+func (v *volume) patiently(read func() ([]byte, error)) ([]byte, error) {
+	type result struct {
+		bytes []byte
+		err   error
+	}
+	done, late := make(chan result, 1), time.NewTimer(patience)
+	defer late.Stop()
+	select {
+	case v.reads <- struct{}{}:
+		go func() {
+			defer func() { <-v.reads }()
+			bytes, err := read()
+			done <- result{bytes, err}
+		}()
+		select {
+		case r := <-done:
+			if r.err != nil {
+				return nil, r.err
+			}
+			return r.bytes, nil
+		case <-late.C:
+		}
+	case <-late.C:
+	}
+	v.update(v.noteSlow)
+	return nil, errSlow
+}
+
+// noteError removes a record that cannot be read.
+func (r *Record) noteError(err error) {
+	if v := r.volume; !errors.Is(err, errSlow) {
+		v.errors.Add(1)
+		v.opts.Noisy.Warn().Err(err).Str("file", segmentName(r.segment.number)).Msg("a record on the disk is damaged; it will be fetched again")
+		r.Discard()
+	}
+}
+
+// Block returns the body from an offset to the end of its block, once that has been
+// checked. The bytes are valid until the next call.
+func (r *Record) Block(offset int64) ([]byte, error) {
+	number := offset / BlockSize
+	at, length := r.bodyOffset+number*(BlockSize+crc32.Size), min(BlockSize, r.Length-number*BlockSize)
+	block, err := r.load(at, length+crc32.Size)
+	if err == nil && r.segment.checksum(at, block[:length]) != words.Uint32(block[length:]) {
+		err = errDamaged
+	}
+	if err != nil {
+		r.noteError(err)
+		return nil, err
+	}
+	return block[offset%BlockSize : length], nil
+}
+
+// Close lets go of the record.
+func (r *Record) Close() {
+	if r.buffer != nil {
+		buffers.Put(r.buffer)
+	}
+	r.buffer, r.buffered = nil, nil
+	r.volume.mu.Lock()
+	defer r.volume.mu.Unlock()
+	r.segment.release()
+}
+
+// Select calls visit for the responses that a prepared purge would cover. It lends the summary.
+func (d *Disk) Select(p *purge.Purge, visit func(Ref, *Summary)) {
+	v := d.lock()
+	if v == nil {
+		return
+	}
+	candidates, indexed := v.candidates(&pendingPurge{Purge: *p, before: v.end()})
+	purges, now := v.purges, v.opts.Now().Unix()
+	v.mu.Unlock()
+	offer := func(s *segment, i id, summary *Summary) {
+		if subject := summary.Subject(); summary.Slice == 0 && summary.Until >= now && p.Covers(&subject) {
+			if staleAt, covered := verdict(purges, s, i, &subject); !covered || staleAt != 0 {
+				visit(Ref{v, i}, summary)
+			}
+		}
+	}
+	if !indexed {
+		v.eachSegment(context.Background(), func(s *segment, live func(func(int, *Summary) bool)) {
+			for place, summary := range live {
+				offer(s, s.first+id(place), summary)
+			}
+		})
+		return
+	}
+	slices.Sort(candidates)
+	for _, i := range slices.Compact(candidates) {
+		if r, err := v.read(i, false); err == nil {
+			offer(r.segment, i, &r.Summary)
+			r.Close()
+		}
+	}
+}

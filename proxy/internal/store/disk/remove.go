@@ -1,0 +1,103 @@
+package disk
+
+import (
+	"github.com/larder-cache/larder/keying"
+	"github.com/larder-cache/larder/proxy/internal/purge"
+)
+
+// mark removes a record from the index or, with a time, makes it stale. It reports whether
+// that has changed anything, and leaves the journal to the caller.
+func (v *volume) mark(i id, staleAt uint32) (changed bool) {
+	if !v.index.live(i) {
+		return false
+	}
+	e := v.index.at(i)
+	if staleAt == 0 {
+		_, size := v.segmentOf(i)
+		e.flags |= isDead
+		v.count(e, size, -1)
+		return true
+	}
+	if e.staleAt != 0 || e.flags&isSlice != 0 {
+		return false
+	}
+	e.staleAt = staleAt
+	return true
+}
+
+// markAll is mark for records of one segment, by their ascending places, with the journal.
+func (v *volume) markAll(s *segment, places []int, staleAt uint32) {
+	var changed []id
+	for _, place := range places {
+		if i := s.first + id(place); v.mark(i, staleAt) {
+			changed = append(changed, i)
+		}
+	}
+	if len(changed) > 0 {
+		v.note(appendMarks(nil, s, staleAt, changed...))
+	}
+}
+
+func (v *volume) markOne(i id, staleAt uint32) {
+	if v.index.has(i) {
+		s, _ := v.segmentOf(i)
+		v.markAll(s, []int{int(i - s.first)}, staleAt)
+	}
+}
+
+// maxVariants is how many records one key may have.
+const maxVariants = 64
+
+// Remove removes the responses under a key that are outdated, and their slices unless those
+// are of the generation to keep. variant returns the outdated variant for a Vary, if there
+// is one. Remove reports whether there was any such response.
+func (d *Disk) Remove(key string, variant func(vary string) (Outdated, string), keep uint64) (removed bool) {
+	v := d.volume.Load()
+	if v == nil {
+		return false
+	}
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	if !v.loaded {
+		parts := keying.Split(key)
+		v.postpone(purge.Purge{Selectors: []purge.Selector{{Host: parts.Host, Target: parts.Target}}}.Prepared(), v.end())
+		return false
+	}
+	kept := 0
+	v.index.each(byKey, v.index.hash(key), func(i id, e *entry) bool {
+		if e.flags&isSlice != 0 {
+			return true
+		}
+		which, text := variant(v.varies[e.vary])
+		if which != All && (which != One || v.index.hash(text) != e.variant) {
+			if kept++; kept < maxVariants {
+				return true
+			}
+		}
+		if removed = true; e.flags&hasSlices != 0 {
+			v.removeSlices(e, keep)
+		}
+		v.markOne(i, 0)
+		return true
+	})
+	return removed
+}
+
+// Outdated says which of the variants with some Vary are.
+type Outdated uint8
+
+// None, the one that is named, or all.
+const (
+	None Outdated = iota
+	One
+	All
+)
+
+func (v *volume) removeSlices(head *entry, keep uint64) {
+	v.index.each(byTarget, head.target, func(i id, e *entry) bool {
+		if e.flags&isSlice != 0 && e.vary == owner(head.key, head.variant) && e.variant != uint32(keep) {
+			v.markOne(i, 0)
+		}
+		return true
+	})
+}

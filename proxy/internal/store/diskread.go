@@ -1,0 +1,218 @@
+package store
+
+import (
+	"errors"
+	"io"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/larder-cache/larder/proxy/internal/body"
+	"github.com/larder-cache/larder/proxy/internal/message"
+	"github.com/larder-cache/larder/proxy/internal/purge"
+	"github.com/larder-cache/larder/proxy/internal/rfc9111"
+	"github.com/larder-cache/larder/proxy/internal/store/disk"
+	"github.com/larder-cache/larder/proxy/internal/vocab"
+)
+
+// ErrDisk means that the rest of a body cannot be read from the disk.
+var ErrDisk = errors.New("the body cannot be read from the disk")
+
+// FindOnDisk is Find in the disk's index, which reads nothing.
+func (s *Store) FindOnDisk(key string, v *VariantSelector) (found disk.Ref, vary string) {
+	if s.disk == nil {
+		return disk.Ref{}, ""
+	}
+	return s.disk.Find(key, v.Variant)
+}
+
+// Load reads what FindOnDisk has found, and returns nil if that is damaged or of no use. The
+// caller must release it. A hot response moves up to memory, and so does one that is to be
+// revalidated or, if compresses is set, compressed.
+//
+// A large body that stays on the disk is read only as it is sent: the object is then OnDisk,
+// and the caller must close its content.
+func (s *Store) Load(ref disk.Ref, key string, v *VariantSelector, compresses bool) (o *Object, content *DiskBody) {
+	since, now := s.log.Position(), s.opts.Now()
+	record := ref.Open()
+	if record == nil {
+		return nil, nil
+	}
+	if o = s.decodeRecord(record); o == nil || o.Key != key || o.Left(now) <= 0 || !v.Selects(o) || !s.fits(o) {
+		record.Discard() // it would keep the next response off the disk
+		record.Close()
+		return nil, nil
+	}
+	rises := record.Hot || record.Old || s.hasRoom(record.Length) || !o.Fresh(o.Age(now)) || o.Slices != nil || compresses && o.Compressible
+	whole, err := body.Body{}, body.ErrNoMemory
+	if rises || record.Length <= s.opts.ChunkSize || len(o.Trailer) > 0 {
+		whole, err = s.memory.Gather(record.Length, record.Block)
+	}
+	if errors.Is(err, body.ErrNoMemory) && len(o.Trailer) == 0 {
+		content = newDiskBody(record, 0)
+		if content.block, err = record.Block(0); err == nil { // damage that is found now costs only a miss
+			return o, content
+		}
+	}
+	if record.Close(); err != nil {
+		return nil, nil
+	}
+	o.Body, o.OnDisk, o.diskLength = whole, false, 0
+	o.ParseMarkup()
+	if o.Compact(); rises {
+		s.promote(o, record, since)
+	}
+	return o, nil
+}
+
+func (s *Store) hasRoom(size int64) bool {
+	return s.bytes()+s.memory.InFlight()+size+4<<10 < s.opts.Budget
+}
+
+// decodeRecord returns the object that a record has the metadata of, as OnDisk, or nil.
+func (s *Store) decodeRecord(r *disk.Record) *Object {
+	d := Decoder{Rest: r.Metadata}
+	o, head := d.metadata(strings.Clone(r.Key))
+	if d.bad || o.Kind != Good || o.Slices != nil && !o.Slices.decode(d.Rest) || !o.readHead(head, r.Length) {
+		return nil
+	}
+	if o.OnDisk, o.diskLength = true, r.Length; r.StaleAt != 0 {
+		o.makeStale(o.Age(time.Unix(int64(r.StaleAt), 0)))
+	}
+	return o
+}
+
+// promote puts an object from the disk in memory, unless it has been replaced or purged since
+// a position. If its record is about to be evicted, it is written again.
+func (s *Store) promote(o *Object, from *disk.Record, since purge.Position) {
+	s.unlessPurged(o, since, func() vocab.Reason {
+		if !from.Live() || s.beingPurged(o) {
+			return vocab.Purged
+		}
+		if s.insertAmongNewer(o); from.Old {
+			from.Discard()
+			s.addToDisk(o, true)
+		}
+		return vocab.None
+	})
+}
+
+func (s *Store) findSliceOnDisk(sl *Slices, offset int64) disk.Ref {
+	if s.disk == nil {
+		return disk.Ref{}
+	}
+	return s.disk.FindSlice(sl.Generation, 1+offset/sl.Size)
+}
+
+func (s *Store) openSliceOnDisk(head *Object, offset int64) message.Body {
+	ref, span := s.findSliceOnDisk(head.Slices, offset), head.Slices.Around(offset)
+	if !ref.Found() {
+		return nil
+	}
+	record := ref.Open()
+	if record == nil {
+		return nil
+	}
+	if record.Generation != head.Slices.Generation || record.Slice != 1+offset/head.Slices.Size || record.Length != span.Length {
+		record.Discard() // its hash is in the way
+		record.Close()
+		return nil
+	}
+	if record.Hot || record.Old {
+		if whole, err := s.memory.Gather(record.Length, record.Block); err == nil {
+			if record.Close(); record.Old {
+				record.Discard()
+			}
+			slice := &Object{Body: whole.Share(), Extra: plain}
+			defer slice.Release()
+			s.putSlice(head, span.Start, whole, true)
+			return slice.Open(rfc9111.Span{Start: offset - span.Start, Length: span.End() - offset})
+		}
+	}
+	return newDiskBody(record, offset-span.Start)
+}
+
+// DiskBody reads a body from the disk, block by block. It is a message.Body, and fails
+// with ErrDisk.
+type DiskBody struct {
+	mu          sync.Mutex   // keeps Close from releasing what Read is copying
+	record      *disk.Record // nil once closed
+	block       []byte       // what has been checked, from the offset on
+	offset, end int64
+}
+
+func newDiskBody(record *disk.Record, offset int64) *DiskBody {
+	return &DiskBody{record: record, offset: offset, end: record.Length}
+}
+
+// Narrow implements message.Seeker.
+func (b *DiskBody) Narrow(start, length int64) {
+	b.block, b.offset, b.end = b.block[min(start, int64(len(b.block))):], start, start+length
+}
+
+func (b *DiskBody) Read(p []byte) (int, error) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	part, err := b.Lend(len(p))
+	return copy(p, part), err
+}
+
+// Lend implements message.Lender.
+func (b *DiskBody) Lend(limit int) (part []byte, err error) {
+	if b.record == nil {
+		return nil, message.ErrClosed
+	}
+	if len(b.block) == 0 && b.offset < b.end {
+		if b.block, err = b.record.Block(b.offset); err != nil {
+			return nil, ErrDisk
+		}
+	}
+	part = b.block[:min(int64(min(len(b.block), limit)), b.end-b.offset)]
+	if b.block, b.offset = b.block[len(part):], b.offset+int64(len(part)); b.offset == b.end {
+		err = io.EOF
+	}
+	return part, err
+}
+
+// Close implements message.Body. It accepts nil.
+func (b *DiskBody) Close() error {
+	if b == nil {
+		return nil
+	}
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.record != nil {
+		b.record.Close()
+	}
+	b.record = nil
+	return nil
+}
+
+// Ready implements message.Body.
+func (*DiskBody) Ready() bool { return true }
+
+// Trailer implements message.Body. A response that has one is never OnDisk.
+func (*DiskBody) Trailer() message.Header { return nil }
+
+// selectOnDisk calls visit for the responses that a prepared purge would cover, and that are
+// not in memory. It lends the summary.
+func (s *Store) selectOnDisk(p *purge.Purge, visit func(disk.Ref, *disk.Summary)) {
+	if s.disk == nil {
+		return
+	}
+	s.disk.Select(p, func(ref disk.Ref, r *disk.Summary) {
+		if _, inMemory := s.good.policy.Peek(s.good.id(s.good.hash(r.Key), r.Vary, r.Variant)); !inMemory {
+			visit(ref, r)
+		}
+	})
+}
+
+// peekOnDisk returns a record's object as OnDisk, or nil.
+func (s *Store) peekOnDisk(ref disk.Ref) *Object {
+	record := ref.Peek()
+	if record == nil {
+		return nil
+	}
+	defer record.Close()
+	return s.decodeRecord(record)
+}

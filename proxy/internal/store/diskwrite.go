@@ -1,0 +1,201 @@
+package store
+
+import (
+	"time"
+
+	"github.com/larder-cache/larder/proxy/internal/message"
+	"github.com/larder-cache/larder/proxy/internal/store/disk"
+)
+
+// The disk has, of each variant, either the response that memory has or had last, or none.
+// Records are added and removed under Store.mu, in step with memory and the purge log. A
+// record's metadata is the stored form of its object up to the body, followed by the
+// generation and size of any slices.
+
+// UseDisk gives the store a second tier. It completes the options, and comes before any
+// other call.
+func (s *Store) UseDisk(opts disk.Options) error {
+	opts.MaxIndex, opts.MaxQueue, opts.HotBytes = s.opts.Budget/4, min(s.opts.Budget/32, 64<<20), s.opts.Budget/2
+	opts.Now, opts.OnReady = s.opts.Now, s.WriteToDisk
+	opts.Token = func() string { return s.log.Position().Token() }
+	s.disk = disk.New(opts)
+	return s.disk.Start()
+}
+
+// Disk is the second tier, or nil.
+func (s *Store) Disk() *disk.Disk { return s.disk }
+
+func (s *Store) diskIndex() int64 {
+	if s.disk == nil {
+		return 0
+	}
+	return s.disk.Memory()
+}
+
+func (s *Store) diskHasRoom() bool { return s.disk != nil && s.disk.HasRoom() }
+
+// AwaitDisk gives a disk that is behind a moment to catch up, before more is stored.
+func (s *Store) AwaitDisk() {
+	if s.disk != nil {
+		s.disk.AwaitRoom()
+	}
+}
+
+// Sync waits until no restart can bring back what has been replaced or removed, unless the
+// disk is known to be too slow for that.
+func (s *Store) Sync() error {
+	if s.disk == nil {
+		return nil
+	}
+	return s.disk.Sync(false)
+}
+
+func (s *Store) summaryOf(o *Object) disk.Summary {
+	now := s.opts.Now()
+	summary := disk.Summary{
+		Key: o.Key, Vary: o.Vary, Variant: o.Variant, Tags: o.Tags, ContentType: o.Head.Get("Content-Type"), Until: now.Add(o.Left(now)).Unix(),
+	}
+	if o.Slices != nil {
+		summary.Generation = o.Slices.Generation
+	}
+	return summary
+}
+
+func (s *Store) addToDisk(o *Object, proven bool) bool {
+	return s.disk.Add(&disk.Item{Summary: s.summaryOf(o), Proven: proven, Prepare: func() ([]byte, message.Content, func()) {
+		metadata := appendMetadata(make([]byte, 0, 128+o.Head.Size()), o)
+		if o.Slices != nil {
+			metadata = append(metadata, o.Slices.encode()...)
+		}
+		return metadata, &o.Body, o.Pin().Release
+	}})
+}
+
+// MakeWayFor comes before the Put of a new response. It waits until no restart can bring back
+// what that supersedes, which a client would otherwise get after the new one.
+func (s *Store) MakeWayFor(o *Object) {
+	if s.disk == nil || o.Kind != Good {
+		return
+	}
+	s.disk.AwaitRoom()
+	s.mu.Lock()
+	if s.supersedeOnDisk(o) {
+		o.used.Store(true)
+	}
+	s.mu.Unlock()
+	_ = s.Sync() // a disk that fails has said so, and must not hold up responses
+}
+
+// replaceOnDisk reports whether the disk takes a new response.
+func (s *Store) replaceOnDisk(o *Object) bool {
+	return s.addToDisk(o, s.supersedeOnDisk(o) || o.used.Load())
+}
+
+// supersedeOnDisk removes what a new response supersedes, and reports whether there was any.
+func (s *Store) supersedeOnDisk(o *Object) bool {
+	if old, _ := s.good.policy.Peek(s.good.idOf(o)); old != nil && o.brieflyRefreshes(old) {
+		return false
+	}
+	var generation uint64
+	if o.Slices != nil {
+		generation = o.Slices.Generation
+	}
+	return s.disk.Remove(o.Key, func(vary string) (disk.Outdated, string) {
+		if o.Vary == "" || vary == "" {
+			return disk.All, ""
+		}
+		return o.variantUnder(vary)
+	}, generation)
+}
+
+// brieflyRefreshes reports whether o is old once more, for too short a time to be worth
+// writing. The record of old is then still right, if stale.
+func (o *Object) brieflyRefreshes(old *Object) bool {
+	return o.Lifetime < time.Minute && o.Length() > 0 && o.Body == old.Body && o.Slices == old.Slices &&
+		o.Freshness == old.Freshness && o.Tags == old.Tags && o.Key == old.Key && o.sameVariant(old)
+}
+
+func (o *Object) variantUnder(vary string) (disk.Outdated, string) {
+	if vary != o.Vary {
+		return disk.None, ""
+	}
+	return disk.One, o.Variant
+}
+
+func (s *Store) removeFromDisk(o *Object) {
+	if s.disk != nil && o.Kind == Good {
+		s.disk.Remove(o.Key, o.variantUnder, 0)
+	}
+}
+
+// RemoveFromDisk removes the variant that a request selects. The caller has still to Sync.
+func (s *Store) RemoveFromDisk(key string, v *VariantSelector) {
+	if s.disk == nil {
+		return
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.disk.Remove(key, func(vary string) (disk.Outdated, string) { return disk.One, v.Variant(vary) }, 0)
+}
+
+// offerToDisk adds a response that is in memory. The caller holds s.mu.
+func (s *Store) offerToDisk(o *Object, proven bool) {
+	if s.disk != nil && !s.beingPurged(o) {
+		s.addToDisk(o, proven)
+	}
+}
+
+// forever is the Until of a slice, which is of use for as long as its head is refreshed.
+const forever = 1 << 40
+
+// offerSliceToDisk adds a whole slice, and then the head without which it is of no use. The
+// caller holds s.mu.
+func (s *Store) offerSliceToDisk(head, slice *Object, proven bool) {
+	if s.disk == nil || slice.span() != head.Slices.Around(slice.offset) {
+		return
+	}
+	var room [4]*Object
+	for _, current := range s.good.variants(room[:0], head.Key, s.good.hash(head.Key)) {
+		if current.Slices != head.Slices || s.beingPurged(current) {
+			continue
+		}
+		item := disk.Item{Summary: s.summaryOf(current), Proven: proven}
+		item.Slice, item.Until = 1+slice.offset/head.Slices.Size, forever
+		item.Prepare = func() ([]byte, message.Content, func()) { return nil, &slice.Body, slice.Pin().Release }
+		if s.disk.Add(&item) {
+			s.addToDisk(current, true)
+		}
+	}
+}
+
+// WriteToDisk adds what is in memory and not yet on the disk, the hottest first. A full
+// disk takes only what has been hit.
+func (s *Store) WriteToDisk() {
+	for _, hot := range s.good.policy.Hottest() {
+		if hot.Kind != Good {
+			continue
+		}
+		if !s.disk.Drain() {
+			return
+		}
+		s.mu.Lock()
+		o := s.good.current(hot).Pin()
+		proven := hot.used.Load()
+		if o != nil && (proven || s.disk.HasRoom()) {
+			s.offerToDisk(o, proven)
+		}
+		s.mu.Unlock()
+		if o == nil {
+			continue
+		}
+		for _, slice := range o.Slices.all() {
+			if s.disk.Drain() && (proven || s.disk.HasRoom()) {
+				s.mu.Lock()
+				s.offerSliceToDisk(o, slice, proven)
+				s.mu.Unlock()
+			}
+			slice.Release()
+		}
+		o.Release()
+	}
+}
