@@ -17,6 +17,10 @@ import (
 // stats is part of Larder's /stats.
 type stats struct {
 	Entries, Bytes, Evictions, Rejections, Connections int
+	Disk                                               struct {
+		State   string
+		Entries int
+	}
 }
 
 func (p *proxy) stats(ctx context.Context) (s stats, err error) {

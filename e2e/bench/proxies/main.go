@@ -25,6 +25,7 @@ Modes (default: all):
   cores    the 1 KiB hit on two cores
   memory   rows churn, slow, idle, entry, conns
   scale    hits in a nearly full cache, small and large
+  disk     Larder and nginx with files; rows disk-16k, disk-1m, kill, downloads
 
 Flags:
 `
@@ -38,7 +39,7 @@ type options struct {
 }
 
 var modes = map[string]func(*bench, context.Context) error{
-	"speed": (*bench).speed, "cores": (*bench).cores, "memory": (*bench).memory, "scale": (*bench).scale,
+	"speed": (*bench).speed, "cores": (*bench).cores, "memory": (*bench).memory, "scale": (*bench).scale, "disk": (*bench).disk,
 }
 
 func main() {
@@ -70,7 +71,7 @@ func parseFlags() options {
 	flag.DurationVar(&o.duration, "duration", 3*time.Second, "length of a run, in whole seconds")
 	flag.DurationVar(&o.churn, "churn", 40*time.Second, "length of the memory mode's never-repeating load, in whole seconds")
 	flag.IntVar(&o.largeMiB, "large", 10*budgetMiB, "the scale mode's larger budget, in `MiB`")
-	flag.Func("only", "comma-separated `rows` of the speed and memory modes (default: all)", list(&o.only))
+	flag.Func("only", "comma-separated `rows` of the speed, memory and disk modes (default: all)", list(&o.only))
 	flag.Func("proxies", "comma-separated `names`: larder, varnish, nginx, haproxy (default: all)", list(&o.proxies))
 	flag.Func("env", "`NAME=VALUE` for Larder's environment; may repeat", func(s string) error { o.env = append(o.env, s); return nil })
 	flag.StringVar(&o.profile, "profile", "", "`directory` for a CPU profile of Larder for each row, from an extra run")
@@ -81,14 +82,14 @@ func parseFlags() options {
 	}
 	flag.Parse()
 	if o.modes = flag.Args(); len(o.modes) == 0 {
-		o.modes = []string{"speed", "cores", "memory", "scale"}
+		o.modes = []string{"speed", "cores", "memory", "scale", "disk"}
 	}
 	return o
 }
 
 func (o options) check() error {
-	var rows []string
-	for _, w := range speedRows {
+	rows := []string{"kill", "downloads"}
+	for _, w := range slices.Concat(speedRows, diskRows) {
 		rows = append(rows, w.id)
 	}
 	for _, r := range memoryRows {
@@ -96,7 +97,7 @@ func (o options) check() error {
 	}
 	for _, mode := range o.modes {
 		if modes[mode] == nil {
-			return fmt.Errorf("unknown mode %q: give flags first, then any of speed, cores, memory, scale", mode)
+			return fmt.Errorf("unknown mode %q: give flags first, then any of speed, cores, memory, scale, disk", mode)
 		}
 	}
 	for _, row := range o.only {

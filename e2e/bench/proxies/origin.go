@@ -25,7 +25,7 @@ func (b *bench) startOrigin(ctx context.Context) (*origin, error) {
 		return nil, err
 	}
 	o := &origin{bodies: map[string][]byte{}}
-	for name, size := range map[string]int{"1k": kib, "16k": 16 * kib, "256k": 256 * kib, "20m": 20 * mib} {
+	for name, size := range map[string]int{"1k": kib, "16k": 16 * kib, "256k": 256 * kib, "1m": mib, "20m": 20 * mib} {
 		o.bodies[name] = make([]byte, size)
 		rand.Read(o.bodies[name])
 		if err := os.WriteFile(filepath.Join(b.dir, name), o.bodies[name], 0o600); err != nil {

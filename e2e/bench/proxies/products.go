@@ -40,7 +40,7 @@ var (
 
 // site is what a file in conf may refer to.
 type site struct {
-	Dir, Tmpfs          string
+	Dir, Cache          string // Cache is nginx's
 	Listen, Origin      string
 	Workers, MiB        int
 	Secure, Certificate string // empty without TLS
@@ -88,6 +88,7 @@ func configureVarnish(s site) ([]string, error) {
 type setup struct {
 	cpus      string // as taskset takes them; a peer gets a worker for each
 	budgetMiB int    // zero for Larder's default, and room to spare in a peer
+	disk      string // the directory of a cache of diskMiB; empty for none
 	pprof     bool
 	secure    bool // it listens with TLS too
 	small     bool // HAProxy does best with its default buffers
@@ -127,10 +128,13 @@ func (b *bench) start(ctx context.Context, p *product, how setup) (*proxy, error
 		started.admin, l.ports = addrs[1], addrs[:2]
 		l.env = b.larderEnv(s, started.admin, how)
 	case nginx:
-		if s.Tmpfs, err = tmpfsDir(); err != nil {
+		if how.disk != "" {
+			s.Cache, s.MiB = how.disk, diskMiB
+		} else if s.Cache, err = tmpfsDir(); err == nil {
+			started.tmpfs = s.Cache
+		} else {
 			return nil, err
 		}
-		started.tmpfs = s.Tmpfs
 	}
 	if l.args, err = p.configure(s); err == nil {
 		started.process, err = b.launch(ctx, l)
@@ -167,6 +171,9 @@ func (b *bench) larderEnv(s site, admin string, how setup) []string {
 	}
 	if how.secure {
 		env = append(env, "LARDER_TLS_LISTEN="+s.Secure, "LARDER_TLS_CERT_FILE="+s.Certificate, "LARDER_TLS_KEY_FILE="+s.Certificate)
+	}
+	if how.disk != "" {
+		env = append(env, "LARDER_DISK_DIR="+how.disk, fmt.Sprintf("LARDER_DISK_SIZE=%dMiB", diskMiB))
 	}
 	env = append(env, b.env...)
 	if how.budgetMiB != 0 { // last, because the results are stated against it
