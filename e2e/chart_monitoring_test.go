@@ -28,8 +28,8 @@ func panelQueries(t *testing.T, release objects) (queries []string) {
 
 func TestChartFleetPodHasEveryMetricThatIsWatched(t *testing.T) {
 	t.Parallel()
-	n := node{secrets: map[string]map[string]string{"redis": {"url": "redis://" + freeAddr(t)}}}
-	n.release = render(t, chart, freePorts(t)+monitored+"redis: {secretName: redis}\nupstream: "+freeAddr(t))
+	n := node{root: t.TempDir(), secrets: map[string]map[string]string{"redis": {"url": "redis://" + freeAddr(t)}}}
+	n.release = render(t, chart, freePorts(t)+monitored+"disk: {size: 64Mi}\nredis: {secretName: redis}\nupstream: "+freeAddr(t))
 	l, c := n.run(t, "shop-larder")
 	equal(t, "probes without Redis", c.probes(t), probesPass)
 	contains(t, "settings", l.admin(http.MethodGet, "/config", "").body, `"LARDER_NAMESPACE": "web/shop"`)
@@ -63,6 +63,7 @@ func TestChartQueriesParseAndAlertsFire(t *testing.T) {
 		{"upstream_errors_total", "0+4x20", "0+6x20", "LarderUpstreamFailing"},
 		{"upstream_addresses_down", "0+0x20", "1+0x20", "LarderUpstreamAddressDown"},
 		{"reload_failures_total", "0+0x20", "0 1+0x19", "LarderReloadFailed"},
+		{"disk_up", "1+0x19 0", "0+0x20", "LarderDiskDown"},
 		{"fleet_connected", "1+0x19 0", "0+0x20", "LarderFleetDisconnected"},
 		{"fleet_pending_purges", "0+0x19 1", "1+0x20", "LarderFleetPurgesPending"},
 	} {

@@ -78,6 +78,23 @@ rules:
 	secure().is(200, "HIT", "v1")
 }
 
+func TestChartDiskOutlastsTheContainer(t *testing.T) {
+	for disk, strategy := range map[string]string{"{size: 64Mi}": "RollingUpdate", "{size: 1G, claimName: cache}": "Recreate"} {
+		t.Run(strategy, func(t *testing.T) {
+			t.Parallel()
+			o, n := newOrigin(t, cacheable), node{root: t.TempDir()}
+			n.release = render(t, chart, freePorts(t)+"replicas: 1\ndrainSeconds: 0\nupstream: "+o.URL+"\ndisk: "+disk)
+			equal(t, "strategy", specOf[deploymentSpec](t, n.release, "Deployment/shop-larder").Strategy.Type, strategy)
+			for _, outcome := range []string{"MISS", "HIT"} {
+				l, _ := n.run(t, "shop-larder")
+				l.awaitOutput("disk loaded")
+				l.get("/").is(200, outcome, "v1")
+				l.stop()
+			}
+		})
+	}
+}
+
 func TestChartProbesFollowTheAdminPortToTLS(t *testing.T) {
 	t.Parallel()
 	n := node{root: t.TempDir(), secrets: map[string]map[string]string{"cert": tlsSecret(t, newCertificate(t))}}
@@ -153,6 +170,9 @@ func TestChartNamesTheValueThatIsWrong(t *testing.T) {
 		"ingress.enabled=true":            "ingress.hosts",
 		"autoscaling.minReplicas=11":      "above autoscaling.maxReplicas",
 		"snapshot.claimName=c,replicas=2": "needs replicas: 1",
+		"disk.claimName=c,replicas=1":     "needs disk.size",
+		"disk.claimName=c,replicas=2":     "needs replicas: 1",
+		"disk.size=20GB":                  "/disk/size",
 
 		"mode=sidecar,autoscaling.enabled=true":                              "autoscaling.enabled needs mode: standalone",
 		"serviceMonitor.enabled=true,settings.LARDER_ADMIN_TLS_CERT_FILE=/c": "scrapes plain HTTP",

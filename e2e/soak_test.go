@@ -9,10 +9,12 @@ import (
 	"math/rand/v2"
 	"net/http"
 	"os"
+	"path/filepath"
 	"slices"
 	"strconv"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"testing"
 	"time"
@@ -21,7 +23,7 @@ import (
 )
 
 var (
-	soakTime = flag.Duration("soak", 20*time.Second, "how long TestSoak runs: half alone, half as a fleet")
+	soakTime = flag.Duration("soak", 24*time.Second, "how long TestSoak runs: a third each alone, as a fleet, and with a disk and kills")
 	soakSeed = flag.Uint64("soak-seed", 1, "the seed of TestSoak's requests and faults")
 )
 
@@ -36,6 +38,11 @@ type soakRun struct {
 	redis     *redisServer // nil alone
 	origin    *origin
 	rulesFile string
+
+	// These are for a replica with a disk, which is killed again and again.
+	diskDir  string
+	settings []string
+	down     atomic.Bool
 }
 
 // soakDoor is one way in: a replica and a protocol.
@@ -46,13 +53,14 @@ type soakDoor struct {
 }
 
 func TestSoak(t *testing.T) {
-	t.Run("alone", func(t *testing.T) { newSoakRun(t, 1).run() })
-	t.Run("fleet", func(t *testing.T) { newSoakRun(t, 3).run() })
+	t.Run("alone", func(t *testing.T) { newSoakRun(t, 1, "").run() })
+	t.Run("fleet", func(t *testing.T) { newSoakRun(t, 3, "").run() })
+	t.Run("disk", func(t *testing.T) { newSoakRun(t, 1, t.TempDir()).run() })
 }
 
-func newSoakRun(t *testing.T, replicas int) *soakRun {
+func newSoakRun(t *testing.T, replicas int, diskDir string) *soakRun {
 	s := &soakRun{
-		t: t, rulesFile: tempFile(t, "rules.yaml", soak.Rules(1)),
+		t: t, diskDir: diskDir, rulesFile: tempFile(t, "rules.yaml", soak.Rules(1)),
 		Oracle: &soak.Oracle{SlicedAbove: 384 << 10, Site: soak.NewSite(*soakSeed, 1), Report: func(violation string) { t.Error(violation) }},
 	}
 	s.origin = newOriginAt(t, "tcp", freeAddr(t), s.serve)
@@ -62,6 +70,10 @@ func newSoakRun(t *testing.T, replicas int) *soakRun {
 		s.redis = startRedis(t)
 		settings = append(settings, "REDIS_URL=redis://"+s.redis.addr, "NAMESPACE=soak")
 	}
+	if diskDir != "" {
+		settings = append(settings, "DISK_DIR="+diskDir, "DISK_SIZE=24MiB", "LISTEN="+freeAddr(t), "TLS_LISTEN="+freeAddr(t), "ADMIN_LISTEN="+freeAddr(t))
+	}
+	s.settings = settings
 	for i := range replicas {
 		l := start(t, s.origin.URL, settings...)
 		s.replicas = append(s.replicas, l)
@@ -91,11 +103,12 @@ func (s *soakRun) run() {
 			}
 		})
 	}
+	admins := slices.Clone(s.replicas) // a replica that is started again has the same ports
 	for i := range soakClients {
 		repeat(1+i, s.visit)
 	}
-	repeat(1+soakClients, s.edit)
-	s.disturb(*soakTime / 2)
+	repeat(1+soakClients, func(random *rand.Rand) { s.edit(admins[random.IntN(len(admins))], random) })
+	s.disturb(*soakTime / 3)
 	stop()
 	wg.Wait()
 
@@ -105,7 +118,7 @@ func (s *soakRun) run() {
 		evictions += stats.Evictions + stats.Rejections
 	}
 	fmt.Printf("%s: %v, seed %d, %d origin requests, %d keys evicted or not admitted\n%s",
-		s.t.Name(), *soakTime/2, *soakSeed, s.Requests(), evictions, s.Counts)
+		s.t.Name(), *soakTime/3, *soakSeed, s.Requests(), evictions, s.Counts)
 	s.expectRest(goroutines, descriptors)
 }
 
@@ -114,19 +127,20 @@ func (s *soakRun) exercised() bool {
 	return s.Counts.Get("bodies", "whole") >= 500 && s.Counts.Covers(map[string]string{
 		"outcomes": "HIT MISS STALE PASS", "statuses": "200 206 304 500 502", "protocols": "HTTP/1.1 HTTP/2.0",
 		"bodies": "whole partial compressed uploaded", "origin": "stalls resets errors truncations restarts", "purges": "url tag soft",
-	})
+		"slices": "206",
+	}) && (s.diskDir == "" || s.Counts.Covers(map[string]string{"disk": "hits kills torn"}))
 }
 
 // disturb reloads the rules and restarts the origin until the time is up. A
 // slow machine gets longer.
 func (s *soakRun) disturb(duration time.Duration) {
-	began := time.Now()
+	began, random := time.Now(), rand.New(rand.NewPCG(*soakSeed, 0))
 	for round := 1; time.Since(began) < duration || !s.exercised(); round++ {
 		if time.Since(began) > duration+2*patience {
 			s.t.Errorf("the soak exercised too little:\n%s", s.Counts)
 			return
 		}
-		time.Sleep(time.Second)
+		s.passASecond(random)
 		must(s.t, os.WriteFile(s.rulesFile+".new", []byte(soak.Rules(1+round/3%2)), 0o600))
 		must(s.t, os.Rename(s.rulesFile+".new", s.rulesFile))
 		s.replicas[round%len(s.replicas)].signal(syscall.SIGHUP)
@@ -137,6 +151,36 @@ func (s *soakRun) disturb(duration time.Duration) {
 			s.origin = newOriginAt(s.t, "tcp", s.origin.Listener.Addr().String(), s.serve)
 			s.Counts.Add("origin", "restarts")
 		}
+	}
+}
+
+// passASecond waits. A replica with a disk is killed twice meanwhile, and may lose or garble
+// the end of what it was writing.
+func (s *soakRun) passASecond(random *rand.Rand) {
+	if s.diskDir == "" {
+		time.Sleep(time.Second)
+		return
+	}
+	first := time.Duration(random.Int64N(int64(time.Second)))
+	for _, life := range []time.Duration{first, time.Second - first} {
+		time.Sleep(life)
+		if s.replicas[0].stats().Disk.Hits > 0 {
+			s.Counts.Add("disk", "hits")
+		}
+		s.down.Store(true)
+		s.replicas[0].kill()
+		s.Counts.Add("disk", "kills")
+		if segments, _ := filepath.Glob(filepath.Join(s.diskDir, "*.segment")); len(segments) > 0 {
+			last := segments[len(segments)-1]
+			data, err := os.ReadFile(last)
+			must(s.t, err)
+			data = data[:len(data)-random.IntN(min(len(data), 100_000)+1)]
+			clear(data[len(data)-random.IntN(min(len(data), 4096)+1):])
+			must(s.t, os.WriteFile(last, data, 0o600))
+			s.Counts.Add("disk", "torn")
+		}
+		s.replicas[0] = start(s.t, s.origin.URL, s.settings...)
+		s.down.Store(false)
 	}
 }
 
@@ -168,12 +212,12 @@ func (s *soakRun) serve(c *call) {
 }
 
 // edit changes pages at the origin and then purges them, as an application does.
-func (s *soakRun) edit(random *rand.Rand) {
+func (s *soakRun) edit(l *larder, random *rand.Rand) {
 	e := s.NextEdit(random)
 	if e == nil {
 		return
 	}
-	a := s.replicas[random.IntN(len(s.replicas))].admin(http.MethodPost, fmt.Sprintf("/purge?wait=true&%s=%s&soft=%t", e.Kind, e.Value, e.Soft), "")
+	a := l.admin(http.MethodPost, fmt.Sprintf("/purge?wait=true&%s=%s&soft=%t", e.Kind, e.Value, e.Soft), "")
 	if a.StatusCode != http.StatusOK { // it has promised nothing
 		s.Counts.Add("purges", "unconfirmed")
 		return
@@ -183,6 +227,10 @@ func (s *soakRun) edit(random *rand.Rand) {
 
 // visit makes one request and has it judged.
 func (s *soakRun) visit(random *rand.Rand) {
+	if s.down.Load() {
+		time.Sleep(time.Millisecond)
+		return
+	}
 	door := s.doors[random.IntN(len(s.doors))]
 	v := s.NewVisit(random, door.replica)
 	if v.Method == http.MethodPut {
@@ -194,7 +242,10 @@ func (s *soakRun) visit(random *rand.Rand) {
 	if v.Leaves {
 		defer time.AfterFunc(time.Duration(random.IntN(10_000))*time.Microsecond, leave).Stop()
 	}
-	s.Judge(v, s.send(ctx, door, v, nil))
+	a := s.send(ctx, door, v, nil)
+	// A kill breaks a response off, and so does a torn record that the origin fails to replace.
+	v.Leaves = v.Leaves || a.Err != nil && s.diskDir != ""
+	s.Judge(v, a)
 }
 
 func (s *soakRun) send(ctx context.Context, door soakDoor, v *soak.Visit, body io.Reader) *soak.Answer {
@@ -245,7 +296,8 @@ func (s *soakRun) held() (goroutines, descriptors int) {
 		n, err := strconv.Atoi(l.samples()["go_goroutines"])
 		must(s.t, err)
 		files, _ := os.ReadDir(fmt.Sprintf("/proc/%d/fd", l.cmd.Process.Pid))
-		goroutines, descriptors = goroutines+n, descriptors+len(files)
+		segments, _ := filepath.Glob(filepath.Join(s.diskDir, "*.segment")) // each of which is open
+		goroutines, descriptors = goroutines+n, descriptors+len(files)-len(segments)
 	}
 	if s.redis != nil && descriptors > 0 {
 		list, err := s.redis.client.ClientList(s.t.Context()).Result()
@@ -270,6 +322,9 @@ func (s *soakRun) expectRest(goroutines, descriptors int) {
 		for _, l := range s.replicas {
 			l.admin(http.MethodPost, "/purge?all=true", "")
 			stats := l.stats()
+			if stats.Disk != nil {
+				stats.Bytes -= stats.Disk.IndexBytes
+			}
 			bytes, busy = bytes+max(stats.Bytes, -stats.Bytes)+max(stats.InFlightBytes, -stats.InFlightBytes), busy+stats.Connections+stats.Waiting
 		}
 		g, d := s.held()

@@ -97,6 +97,9 @@ func printStats(t *table, body []byte) error {
 	t.row("Bytes saved", size(s.BytesSaved))
 	t.row("Entries", humanize.Comma(s.Entries))
 	t.row("Memory", size(s.Bytes+s.InFlightBytes)+" of "+size(s.BudgetBytes))
+	if d := s.Disk; d != nil {
+		t.row("Disk", fmt.Sprintf("%s, %s of %s, %d responses, %d slices, %d errors", d.State, size(d.Bytes), size(d.SizeBytes), d.Entries, d.Slices, d.Errors))
+	}
 	t.row("Removed", fmt.Sprintf("%d evicted, %d expired, %d purged", s.Evictions, s.Expirations, s.Purged))
 	u := s.Upstream
 	t.row("Upstream", fmt.Sprintf("%d requests, %d errors", u.Requests, u.Errors))

@@ -121,6 +121,21 @@ function showUpstream(upstream) {
     : []));
 }
 
+function showDisk(disk) {
+  $("disk").hidden = !disk;
+  if (!disk) return;
+  $("disk-state").textContent = disk.state[0].toUpperCase() + disk.state.slice(1);
+  $("disk-state").className = disk.state === "slow" || disk.state === "failed" ? "error" : "";
+  showFigures("disk-figures", {
+    "Used": `${bytes(disk.bytes)} of ${bytes(disk.size_bytes)}`,
+    "Responses": count(disk.entries),
+    "Slices": count(disk.slices),
+    "Reads": count(disk.hits),
+    "Written": bytes(disk.written_bytes),
+    "Errors": count(disk.errors),
+  });
+}
+
 function showFleet(fleet) {
   $("fleet").hidden = !fleet;
   if (!fleet) return;
@@ -150,6 +165,7 @@ function show(stats) {
   showUpstream(stats.upstream);
   showPlots(stats);
   showReasons(stats.not_cached);
+  showDisk(stats.disk);
   showFleet(stats.fleet);
 }
 

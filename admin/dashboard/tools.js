@@ -18,7 +18,7 @@ async function request(place, pending, show) {
 
 function describe(entry) {
   const life = entry.state === "stale" ? "stale" : `${entry.state} for ${duration(entry.ttl_seconds)}`;
-  return `${entry.status} · ${life} · ${bytes(entry.body_bytes)}`;
+  return `${entry.status} · ${life} · ${bytes(entry.body_bytes)}${entry.disk_only ? " · on disk" : ""}`;
 }
 
 const keyOf = (entry) => `${entry.key} ${entry.variant ?? ""}`.trim();

@@ -42,6 +42,12 @@ tls:
 snapshot:
   claimName: ""
 
+# A second tier of the cache, which also survives a restart of the container. Its volume
+# is an emptyDir, or a PersistentVolumeClaim that serves one pod at a time.
+disk:
+  size: "" # such as 20Gi; empty for no disk
+  claimName: ""
+
 # After SIGTERM: how long to keep serving while the pod leaves its Services, and
 # how long requests then get to finish.
 drainSeconds: 10

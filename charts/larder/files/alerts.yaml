@@ -22,6 +22,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: Changed rules or certificates did not load on {{ $labels.instance }}. It keeps the old ones, but could not restart.
+      - alert: LarderDiskDown
+        expr: larder_disk_up{namespace=~".*"} == 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: The disk of {{ $labels.instance }} is slow or has failed. It serves from memory alone.
       - alert: LarderFleetDisconnected
         expr: larder_fleet_connected{namespace=~".*"} == 0
         for: 2m

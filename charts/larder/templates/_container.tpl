@@ -38,6 +38,16 @@ For your own chart; each takes .Subcharts.larder and gives items of a list.
   persistentVolumeClaim:
     claimName: {{ quote . }}
 {{- end }}
+{{- if (.Values.disk).size }}
+- name: larder-disk
+  {{- with .Values.disk.claimName }}
+  persistentVolumeClaim:
+    claimName: {{ quote . }}
+  {{- else }}
+  emptyDir:
+    sizeLimit: {{ .Values.disk.size }}
+  {{- end }}
+{{- end }}
 {{- with .Values.extraVolumes }}
 {{ toYaml . }}
 {{- end }}
@@ -53,6 +63,9 @@ For your own chart; each takes .Subcharts.larder and gives items of a list.
 {{- end }}
 {{- if .Values.snapshot.claimName }}
 - {name: larder-snapshot, mountPath: /var/lib/larder}
+{{- end }}
+{{- if (.Values.disk).size }}
+- {name: larder-disk, mountPath: /var/cache/larder}
 {{- end }}
 {{- with .Values.extraVolumeMounts }}
 {{ toYaml . }}

@@ -21,6 +21,10 @@
 {{- if $values.snapshot.claimName -}}
   {{- $_ := set $env "LARDER_SNAPSHOT_DIR" "/var/lib/larder" -}}
 {{- end -}}
+{{- with ($values.disk).size -}}
+  {{- $_ := set $env "LARDER_DISK_DIR" "/var/cache/larder" -}}
+  {{- $_ := set $env "LARDER_DISK_SIZE" . -}}
+{{- end -}}
 {{- with $values.adminToken.secretName -}}
   {{- $_ := set $from "LARDER_ADMIN_TOKEN" (dict "secretKeyRef" (dict "name" . "key" $values.adminToken.key)) -}}
 {{- end -}}

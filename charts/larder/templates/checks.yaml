@@ -7,6 +7,11 @@
   {{- end }}
 {{- else if and .Values.snapshot.claimName (or .Values.autoscaling.enabled (gt (int .Values.replicas) 1)) }}
   {{- fail "snapshot.claimName needs replicas: 1 and no autoscaling; several replicas warm from Redis instead" }}
+{{- else if and (.Values.disk).claimName (or .Values.autoscaling.enabled (gt (int .Values.replicas) 1)) }}
+  {{- fail "disk.claimName needs replicas: 1 and no autoscaling; without it, each replica has an emptyDir" }}
+{{- end }}
+{{- if and (.Values.disk).claimName (not .Values.disk.size) }}
+  {{- fail "disk.claimName needs disk.size" }}
 {{- end }}
 {{- $ports := list (int .Values.ports.http) (int .Values.ports.admin) }}
 {{- if .Values.tls.secretName }}

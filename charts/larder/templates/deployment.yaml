@@ -8,8 +8,8 @@ spec:
   replicas: {{ int .Values.replicas }}
   {{- end }}
   strategy:
-    {{- if .Values.snapshot.claimName }}
-    {{- /* The old pod must write its snapshot before the new one starts. */}}
+    {{- if or .Values.snapshot.claimName (.Values.disk).claimName }}
+    {{- /* The old pod must be done with the volume before the new one starts. */}}
     type: Recreate
     {{- else }}
     type: RollingUpdate
@@ -29,7 +29,7 @@ spec:
     spec:
       automountServiceAccountToken: false
       enableServiceLinks: false
-      {{- /* The last 15 seconds are for the snapshot. */}}
+      {{- /* The last 15 seconds are for saving the cache. */}}
       terminationGracePeriodSeconds: {{ add .Values.drainSeconds .Values.shutdownSeconds 15 }}
       securityContext:
         fsGroup: 65532

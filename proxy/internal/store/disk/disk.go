@@ -156,12 +156,13 @@ func (d *Disk) Close() {
 
 // Stats is the disk's state, occupancy and turnover.
 type Stats struct {
-	State      string `json:"state"`   // loading, ready, slow or failed
-	Entries    int64  `json:"entries"` // responses
-	Slices     int64  `json:"slices"`
-	Bytes      int64  `json:"bytes"` // of the files, with what has been removed from them
-	SizeBytes  int64  `json:"size_bytes"`
-	IndexBytes int64  `json:"index_bytes"`
+	State       string `json:"state"`   // loading, ready, slow or failed
+	Entries     int64  `json:"entries"` // responses
+	Slices      int64  `json:"slices"`
+	Bytes       int64  `json:"bytes"` // of the files, with what has been removed from them
+	SizeBytes   int64  `json:"size_bytes"`
+	IndexBytes  int64  `json:"index_bytes"`
+	QueuedBytes int64  `json:"queued_bytes"` // that are still to be written
 
 	Hits         int64 `json:"hits"`
 	Writes       int64 `json:"writes"`

@@ -198,6 +198,7 @@ func (v *volume) stats() Stats {
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	s := Stats{State: "ready", Entries: v.responses, Slices: v.slices, Bytes: v.bytes + v.journal.size, SizeBytes: v.size, IndexBytes: v.memory.Load()}
+	s.QueuedBytes = v.queue.bytes
 	if !v.loaded {
 		s.State = "loading"
 	} else if v.slow() {
