@@ -316,3 +316,16 @@ func TestDiskOnTheDashboardAndTheCommandLine(t *testing.T) {
 	b.awaitText("#disk-figures", "of 64")
 	equal(t, "problems", strings.Join(b.problems, "\n"), "")
 }
+
+func TestPrivateAnswerToAUserLeavesThePublicCopyOnDisk(t *testing.T) {
+	d := setupDisk(t, func(c *call) {
+		if c.Header.Get("Authorization") != "" {
+			c.ok("Cache-Control: private")
+		} else {
+			versioned(c)
+		}
+	})
+	d.fill(60)
+	d.page("/30", "Authorization: Bearer a").is(200, "PASS", "v2")
+	d.page("/30").was(200, "HIT")
+}

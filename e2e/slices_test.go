@@ -360,3 +360,101 @@ func TestSnapshotKeepsSlices(t *testing.T) {
 	f.expectIn(l.open("/", site, fmt.Sprintf("Range: bytes=10-%d", 5*mib)), 10, 5*mib-9).was(206, "HIT")
 	f.download(l, site)
 }
+
+func TestSliceThatIsForOneUserReachesNobodyElse(t *testing.T) {
+	for name, field := range map[string]string{"private": "Cache-Control: private", "cookie": "Set-Cookie: a=1", "vary": "Vary: Cookie"} {
+		t.Run(name, func(t *testing.T) {
+			public, personal := &film{size: 6 * mib}, &film{size: 6 * mib}
+			personal.version.Store(1)
+			l, _ := setup(t, func(c *call) {
+				if c.w.Header().Set("ETag", `"same"`); c.Header.Get("Cookie") == "" {
+					public.serve(c)
+					return
+				}
+				addFields(c.w.Header(), []string{field})
+				personal.serve(c)
+			})
+			public.seek(l, 0, mib)
+			personal.expectIn(l.open("/", "Cookie: user=a", "Range: bytes=3000000-").was(206, "PASS"), 3_000_000, personal.size-3_000_000)
+			if a := l.get("/", "Cookie: user=a"); a.err == nil || len(a.body) > mib {
+				t.Errorf("got %d bytes and the error %v, want the response to break off where it would mix", len(a.body), a.err)
+			}
+			public.download(l)
+		})
+	}
+}
+
+func TestOneUsersErrorCostsNobodyElseTheFile(t *testing.T) {
+	f := &film{size: 20 * mib}
+	l, _ := setup(t, func(c *call) {
+		if c.Header.Get("Cookie") != "" {
+			c.reply(404, "")
+		} else {
+			f.serve(c)
+		}
+	})
+	f.seek(l, 0, mib)
+	l.get("/", "Cookie: token=old", "Range: bytes=9000000-").was(404, "PASS")
+	f.seek(l, 0, mib).was(206, "HIT")
+}
+
+func TestFileThatTurnsIntoARedirectBreaksOneDownload(t *testing.T) {
+	f := &film{size: 10 * mib}
+	l, _ := setup(t, func(c *call) {
+		if c.n > 1 {
+			c.reply(302, "", "Location: /elsewhere")
+		} else {
+			f.serve(c)
+		}
+	})
+	f.seek(l, 0, 2*mib)
+	equal(t, "the first breaks off", l.get("/").err != nil, true)
+	l.get("/").was(302, "PASS")
+}
+
+func TestFileWhoseRangesAreRefusedIsStoredFromItsStart(t *testing.T) {
+	f := &film{size: 10 * mib}
+	l, _ := setup(t, func(c *call) {
+		c.w = refusing{c.w, c.n > 1 && c.Header.Get("Range") != ""}
+		f.serve(c)
+	})
+	f.seek(l, 5*mib, mib)
+	f.download(l).was(200, "MISS")
+	f.download(l).was(200, "HIT")
+}
+
+func TestAbandonedSeekEndsItsFetch(t *testing.T) {
+	f, asked, ended := &film{size: 10 * mib}, make(gate), make(gate)
+	l, _ := setup(t, func(c *call) {
+		if c.n == 1 {
+			f.serve(c)
+			return
+		}
+		asked.open()
+		c.hold(nil)
+		ended.open()
+	})
+	f.seek(l, 0, mib)
+	w := l.send("GET / HTTP/1.1\nHost: " + l.addr + "\nRange: bytes=9000000-\n\n")
+	receive(t, asked)
+	must(t, w.Close())
+	receive(t, ended)
+}
+
+func TestFileThatChangesBehindAPassMarker(t *testing.T) {
+	f := &film{size: 10 * mib}
+	l, _ := setup(t, func(c *call) {
+		switch c.n {
+		case 1:
+			c.reply(200, "", "Cache-Control: no-store")
+			return
+		case 2:
+			c.Header.Del("Range")
+		case 3:
+			f.version.Add(1)
+		}
+		f.serve(c)
+	})
+	l.get("/").was(200, "PASS")
+	f.seek(l, 9*mib, 11).has(`ETag: "1"`)
+}

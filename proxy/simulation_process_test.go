@@ -15,6 +15,7 @@ import (
 	"github.com/larder-cache/larder/proxy/internal/route"
 	"github.com/larder-cache/larder/proxy/internal/store"
 	"github.com/larder-cache/larder/proxy/internal/store/disk/disktest"
+	"github.com/larder-cache/larder/proxy/internal/vocab"
 )
 
 // simProcess is a proxy from its start until it is killed.
@@ -70,6 +71,16 @@ func (s *simulation) crash(random *rand.Rand) {
 
 func (s *simulation) end(p *simProcess) {
 	p.Close()
+	for reason := range vocab.Reasons {
+		if n, _ := p.observer.Reason(reason); n > 0 {
+			s.Counts.Add("unstored", reason.String())
+		}
+	}
+	for what, happened := range map[string]bool{"collapsing": p.observer.Requests(vocab.Collapsed) > 0, "evicting": p.store.Stats().Evictions > 0} {
+		if happened {
+			s.Counts.Add("cache", what)
+		}
+	}
 	if tier := p.store.Disk(); tier != nil && tier.Stats().Hits > 0 {
 		s.Counts.Add("disk", "hits")
 	}

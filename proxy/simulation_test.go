@@ -18,7 +18,6 @@ import (
 	"github.com/larder-cache/larder/config"
 	"github.com/larder-cache/larder/internal/soak"
 	"github.com/larder-cache/larder/proxy/internal/store/disk/disktest"
-	"github.com/larder-cache/larder/proxy/internal/vocab"
 )
 
 // The simulation is the soak without sockets, on the clock of testing/synctest. It
@@ -131,13 +130,13 @@ func (s *simulation) start(random *rand.Rand, rulesFile string) error {
 		return err
 	}
 	// All that the site can store at once takes about 700 KiB.
-	cfg.CacheSize = oneOf[config.Size](random, 32<<10, 64<<10, 256<<10, 2<<20)
+	cfg.CacheSize = [...]config.Size{32 << 10, 64 << 10, 256 << 10, 2 << 20}[s.seed%4] // so that a few runs have them all
 	cfg.MaxObjectSize = oneOf[config.Size](random, 4<<10, 16<<10, 32<<10)
 	s.SlicedAbove = int(min(cfg.CacheSize/8, cfg.MaxObjectSize))
 	if random.IntN(3) > 0 { // compressing is slow
 		cfg.Compress = nil
 	}
-	if random.IntN(2) == 0 {
+	if s.seed%5 > 2 {
 		cfg.DiskSize = oneOf[config.Size](random, 1<<20, 8<<20)
 	}
 	s.cfg, s.maxSliced = cfg, oneOf(random, 0, int64(1<<20), 1<<20)
@@ -264,15 +263,5 @@ func (s *simulation) expectRest() {
 	stats, promised, open := p.store.Stats(), memory.Promised()+memory.Used(), s.origin.open.Load()
 	if stats.Bytes != p.diskIndex() || stats.InFlight != 0 || promised != 0 || open != 0 || p.engine.Waiting() != 0 {
 		s.Report(fmt.Sprintf("not at rest: %d bytes promised or used, %d responses open, %+v", promised, open, stats))
-	}
-	for reason := range vocab.Reasons {
-		if n, _ := p.observer.Reason(reason); n > 0 {
-			s.Counts.Add("unstored", reason.String())
-		}
-	}
-	for what, happened := range map[string]bool{"collapsing": p.observer.Requests(vocab.Collapsed) > 0, "evicting": stats.Evictions > 0} {
-		if happened {
-			s.Counts.Add("cache", what)
-		}
 	}
 }

@@ -35,6 +35,8 @@ type attempt struct {
 	probed *fetched      // a response to store in place of fetching one
 	seen   *store.Object // what the leader found stored; it is only compared
 
+	sparesDisk bool // what the disk has is not for the leader's audience
+
 	class fillClass
 	// trial means that the fill sends a partial request as it is, because nothing shows
 	// yet that the resource can be shared.
@@ -112,7 +114,7 @@ const (
 // newFill returns a fill with this request as its leader. key is a copy of the plan's.
 func (t *transaction) newFill(key string) *fill {
 	f := t.engine.takeFill(t.plan, key)
-	f.class, f.probed, f.seen = t.class, t.probed, t.stored
+	f.class, f.probed, f.seen, f.sparesDisk = t.class, t.probed, t.stored, t.othersOnDisk
 	if f.probed != nil {
 		return f.prepare(f.probed.since)
 	}

@@ -102,7 +102,7 @@ func (t *transaction) join() state {
 	}
 	startFill := func() *fill {
 		f := t.newFill(key)
-		f.replacement = replaces
+		f.replacement, t.probed = replaces, nil
 		f.users.Add(1)
 		w.body, _ = f.spool.NewReader(1) // the first cannot fail
 		return f
@@ -139,7 +139,9 @@ func (t *transaction) refreshInBackground() {
 	key := strings.Clone(t.plan.Key)
 	t.class = t.variantClass(t.vary)
 	t.engine.fills.Join(key+string(t.class),
-		func(running *fill) bool { return running.seen == t.stored },
+		func(running *fill) bool {
+			return running.seen == t.stored || t.fromDisk && running.seen != nil && running.seen.Born == t.stored.Born && running.seen.Source == t.stored.Source
+		},
 		func() *fill {
 			f := t.newFill(key)
 			f.trial, f.background = false, true

@@ -49,7 +49,8 @@ func (t *transaction) findStored() {
 	} else {
 		o, t.vary = t.engine.Store.Peek(t.plan.Key, &t.selector, t.result.Time)
 	}
-	if o == nil && t.engine.Store.Disk() != nil {
+	// Without a caller nothing may wait.
+	if o == nil && t.engine.Store.Disk() != nil && t.caller != nil {
 		t.findOnDisk()
 		return
 	}
@@ -63,12 +64,11 @@ func (t *transaction) findOnDisk() {
 	if t.vary = cmp.Or(t.vary, vary); !ref.Found() {
 		return
 	}
-	if t.caller != nil {
-		t.caller.Context() // which says that this may wait
-	}
+	t.caller.Context() // which says that this may wait
 	o, content := s.Load(ref, t.plan.Key, &t.selector, t.engine.Compresses)
-	if t.stored, t.onDisk = forAudience(o, t.plan.Audience), content; t.stored == nil {
+	if t.stored, t.onDisk, t.fromDisk = forAudience(o, t.plan.Audience), content, true; t.stored == nil {
 		t.setStored(nil)
+		t.othersOnDisk = o != nil
 	}
 }
 

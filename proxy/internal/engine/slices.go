@@ -1,10 +1,8 @@
 package engine
 
 import (
-	"context"
 	"errors"
 	"net/http"
-	"slices"
 
 	"github.com/larder-cache/larder/keying"
 	"github.com/larder-cache/larder/proxy/internal/message"
@@ -48,8 +46,11 @@ func (e *Engine) noteChange(head *store.Object) {
 	strike := newNote(strikeKey(head.Key), vocab.Unsliceable, int(head.Status), head.Tags, now)
 	earlier := e.Store.Note(strike.Key, new(store.VariantSelector), now)
 	defer earlier.Release()
-	if earlier == nil {
+	switch {
+	case earlier == nil:
 		strike.Kind = store.Memo
+	case head.Slices.Fetched < earlier.Born: // another variant has shown this change
+		return
 	}
 	e.Store.Put(strike, since)
 }
@@ -117,6 +118,10 @@ func (t *transaction) readSlices() state {
 		return done
 	}
 	missing := e.slicer.Missing(head, part)
+	if refusal := t.plan.refusesSlices(res.Header, r); refusal != vocab.None && missing {
+		t.dropAnswer()
+		return t.passFor(refusal)
+	}
 	switch {
 	case !missing || r.Forward != "":
 	case rfc9111.ParseRequestDirectives(t.plan.Request.Header).OnlyIfCached:
@@ -127,7 +132,8 @@ func (t *transaction) readSlices() state {
 		return t.refuse(http.StatusBadGateway, vocab.UpstreamError, "the upstream has just failed to send this body")
 	}
 
-	ctx, reader := t.caller.Context(), e.slicer.Open(head, part, t.plan.sliceFetcher(e))
+	ctx, plan := t.caller.Context(), t.plan
+	reader := e.slicer.Open(head, part, func() slicer.Fetch { return e.newSliceFetcher(plan, head).fetch })
 	unwatch := message.OnEnd(ctx, reader.Interrupt)
 	origin, err := reader.Prepare()
 	if err != nil {
@@ -146,6 +152,7 @@ func (t *transaction) readSlices() state {
 
 func (t *transaction) dropAnswer() {
 	t.result.Object.Release()
+	t.waiter.leave()
 	t.result = Result{Time: t.engine.Now()}
 }
 
@@ -155,8 +162,10 @@ func (t *transaction) afterSlicesFailed(err error) state {
 	if !changed && !refused && !left && !errors.Is(err, message.ErrOverloaded) {
 		t.result.Object.BackOff(t.engine.Now().Add(t.plan.Policy.NegativeTTL))
 	}
+	if changed { // a 304 may have stored it once more
+		t.engine.Store.RemoveGeneration(t.result.Object)
+	}
 	t.dropAnswer()
-	t.waiter.leave()
 	switch {
 	case left:
 		return t.abandon(vocab.Miss)
@@ -171,22 +180,4 @@ func (t *transaction) afterSlicesFailed(err error) state {
 	res, reason := Failure(err)
 	t.result = Local(res, reason, t.result.Time)
 	return done
-}
-
-// sliceFetcher returns a source of fetches for this request, which outlive it.
-func (p *Plan) sliceFetcher(e *Engine) func() slicer.Fetch {
-	return func() slicer.Fetch {
-		whole := p.wholeRequest()
-		req, plan := whole.Clone(), &Plan{Origin: p.Origin}
-		return func(ctx context.Context, fields message.Header, address int) (*message.Response, error) {
-			ranged := *req
-			ranged.Address = address
-			ranged.Header = append(slices.DeleteFunc(slices.Clone(req.Header), func(f message.Field) bool { return fields.Has(f.Name) }), fields...)
-			got := e.fetch(ctx, new(fetched), plan, &ranged, nil)
-			if got.err != nil {
-				return nil, got.err
-			}
-			return got.Response, nil
-		}
-	}
 }

@@ -188,6 +188,7 @@ func (f *fill) commitWhole(got *fetched, o *store.Object) {
 		f.removeNote()
 		if f.stale != nil && f.stale.Vary != o.Vary {
 			f.engine.Store.Remove(f.stale)
+			_ = f.engine.Store.Sync() // as in dropStored
 		}
 	case obstacle != vocab.Overtaken:
 		f.giveUp(got, obstacle)
@@ -235,7 +236,7 @@ func (f *fill) outdates(got *fetched, reason vocab.Reason) bool {
 func (f *fill) dropStored() {
 	f.ticket.unlessReplaced(&f.selector, func() {
 		found, _ := f.engine.Store.Peek(f.plan.Key, &f.selector, f.engine.Now())
-		if found == nil {
+		if found == nil && !f.sparesDisk {
 			f.engine.Store.RemoveFromDisk(f.plan.Key, &f.selector)
 		} else if o := forAudience(found, f.plan.Audience); o != nil {
 			f.outdated = true

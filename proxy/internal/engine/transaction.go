@@ -27,10 +27,12 @@ type progress struct {
 	result Result // filled in on the way; its Time is renewed after each wait
 
 	// These are what the last look-up found. The objects are pinned.
-	stored *store.Object   // this request's variant, fresh or not
-	onDisk *store.DiskBody // its body, if it is OnDisk
-	vary   string          // the Vary of the key's stored responses
-	marker *store.Object   // a note that the key's responses cannot be shared; see notes.go
+	stored       *store.Object   // this request's variant, fresh or not
+	onDisk       *store.DiskBody // its body, if it is OnDisk
+	fromDisk     bool            // it may not be in memory, where a fill would find it
+	othersOnDisk bool            // the disk has the variant, but for a laxer audience
+	vary         string          // the Vary of the key's stored responses
+	marker       *store.Object   // a note that the key's responses cannot be shared; see notes.go
 
 	rounds  int       // how many fills the request has joined
 	detours int       // of those, how many do not count against maxRounds
@@ -69,7 +71,7 @@ func (t *transaction) end() {
 func (t *transaction) setStored(o *store.Object) {
 	t.stored.Release()
 	_ = t.onDisk.Close()
-	t.stored, t.onDisk = o, nil
+	t.stored, t.onDisk, t.fromDisk = o, nil, false
 }
 
 // answer ends the transaction with a complete object, and takes over its pin.

@@ -22,7 +22,7 @@ func (t *transaction) wait() state {
 	}
 	o := &f.outcome
 	t.result.UpstreamStatus = o.status
-	if leader && o.failed {
+	if leader && o.failed && (f.stale != nil || !t.fromDisk) {
 		t.setStored(f.stale.Pin()) // the fill has looked more recently
 	}
 

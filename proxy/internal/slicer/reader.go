@@ -202,7 +202,7 @@ func (r *Reader) startRun() *run {
 	for end < r.end && !f.provided(f.Around(end), nil) {
 		end = f.Around(end).End()
 	}
-	started := &run{source: source{fetch: r.newFetch(), offset: first.Start, end: end, patient: r.prepared}, wanted: f.Around(r.end - 1).End()}
+	started := &run{source: source{fetch: r.newFetch(), offset: first.Start, end: end, patient: r.prepared || first.Start == 0}, wanted: f.Around(r.end - 1).End()}
 	f.start(started)
 	return started
 }
@@ -311,6 +311,7 @@ func (r *Reader) Close() error {
 			_ = c.Close()
 		}
 		r.claims, f.readers = nil, slices.DeleteFunc(f.readers, func(other *Reader) bool { return other == r })
+		f.dropUnwanted()
 	})
 	f.close()
 	return nil

@@ -20,7 +20,7 @@ type run struct {
 	source
 	wanted int64 // how far its first reader goes, beyond any slices that were provided
 
-	// These are guarded by file.mu, and only the run changes them.
+	// These are guarded by file.mu. Only the run changes the first two.
 	piece   rfc9111.Span // of the slice that is arriving, or comes next
 	spool   *body.Spool  // nil unless it is arriving
 	ended   bool
@@ -71,7 +71,10 @@ func (r *run) run() {
 			r.end = r.wanted
 		}
 	}
-	for first := true; r.awaitDemand(first) && r.transfer(); first = false {
+	for first := true; r.awaitDemand(first); first = false {
+		if !r.transfer() {
+			return
+		}
 	}
 }
 
@@ -81,6 +84,17 @@ func (r *run) retire(failure error) {
 	r.file.runs = slices.DeleteFunc(r.file.runs, func(other *run) bool { return other == r })
 }
 
+// dropUnwanted ends the runs that are waiting for the upstream, or skipping, on nobody's
+// behalf. One that is receiving a slice finishes that. The caller holds f.mu.
+func (f *file) dropUnwanted() {
+	for _, r := range slices.Clone(f.runs) {
+		if r.spool == nil && f.holds == 0 && !slices.ContainsFunc(f.readers, r.isAheadOf) {
+			r.retire(nil)
+			r.cancel()
+		}
+	}
+}
+
 // awaitDemand waits until a reader comes near the next piece, and then starts a spool for
 // it, unless it is only to be skipped. It returns false if the run has no more to do.
 func (r *run) awaitDemand(first bool) bool {
@@ -88,7 +102,7 @@ func (r *run) awaitDemand(first bool) bool {
 	defer time.AfterFunc(maxIdle, func() { f.update(func() { idle = true }) }).Stop()
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	for !f.changed && !idle && r.offset < r.end {
+	for !f.changed && !r.ended && !idle && r.offset < r.end {
 		needless := !first && f.provided(r.piece, r)
 		switch {
 		case needless && !r.whole:

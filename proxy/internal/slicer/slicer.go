@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/larder-cache/larder/cachecore"
@@ -55,7 +56,8 @@ type file struct {
 	*store.Slices
 	head      *store.Object // pinned
 	validator string
-	users     int // readers, runs and holds; guarded by Slicer.mu
+	changing  atomic.Pointer[chan struct{}] // closed when OnChange has returned
+	users     int                           // readers, runs and holds; guarded by Slicer.mu
 
 	mu      sync.Mutex // guards the fields below, and those of readers and runs that say so
 	news    sync.Cond  // a reader has moved or left, or a run has begun a slice or ended
@@ -98,13 +100,13 @@ func (f *file) update(change func()) {
 
 // noteChange ends every reader, since the upstream can no longer complete their bodies.
 func (f *file) noteChange() {
-	f.mu.Lock()
-	known := f.changed
-	f.mu.Unlock()
-	if !known {
+	if done := make(chan struct{}); f.changing.CompareAndSwap(nil, &done) {
+		defer close(done)
 		f.OnChange(f.head)
 		f.update(func() { f.changed = true })
+		return
 	}
+	<-*f.changing.Load()
 }
 
 // Adopt takes over the response that head was made from, whose content is a part of the

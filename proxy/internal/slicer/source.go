@@ -35,8 +35,8 @@ type source struct {
 	stalled     *time.Timer
 	fetch       Fetch // nil if there is only the response that was adopted
 	offset, end int64 // what is still to be read
-	// patient means that a client has had its header, so that even reading the body from
-	// its start is better than giving up.
+	// patient means that reading the body from its start is better than giving up: a client
+	// has had its header, or wants the start.
 	patient bool
 
 	content    message.Body // of the current response, or nil
@@ -54,7 +54,9 @@ func (s *source) connect() error {
 		{Name: "Range", Value: fmt.Sprintf("bytes=%d-%d", s.offset, s.end-1)}, {Name: "If-Range", Value: s.file.validator},
 	})
 	if errors.Is(err, ErrRefused) && s.patient {
-		err = s.askEachAddress(nil)
+		if err = s.askEachAddress(nil); errors.Is(err, ErrRefused) { // the next client must not be broken off too
+			s.file.Store.Doubt(s.file.head)
+		}
 	}
 	if errors.Is(err, ErrChanged) {
 		s.file.noteChange()

@@ -13,7 +13,7 @@ func (s *Store) Admits(o *Object, size int64) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	p := s.partition(o)
-	admitted := o.Kind == Good && s.diskHasRoom() || p.policy.Admits(p.idOf(o), o.charge()+size)
+	admitted := o.Kind == Good && s.diskHasRoom() || p.policy.Admits(p.idOf(o), o.charge()+size) || s.diskAdmits(o, 0)
 	if !admitted { // it will not come to Put, which counts it otherwise
 		p.countNewVary(o, p.variants(nil, o.Key, p.hash(o.Key)))
 	}

@@ -2,19 +2,26 @@ package store
 
 import (
 	"context"
+	"fmt"
 	"io"
 	"os"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/larder-cache/larder/proxy/internal/message"
+	"github.com/larder-cache/larder/proxy/internal/purge"
 	"github.com/larder-cache/larder/proxy/internal/store/disk"
+	"github.com/larder-cache/larder/proxy/internal/store/disk/disktest"
 )
 
 func goldenDisk(t *testing.T, dir string) *Store {
-	s := New(Options{Budget: 1 << 20, MaxObject: 1 << 20, Now: func() time.Time { return goldenTime }, Poison: true})
+	return withDisk(t, goldenStore(), disk.Directory(dir))
+}
+
+func withDisk(t *testing.T, s *Store, files disk.Files) *Store {
 	err := s.UseDisk(disk.Options{
-		Files: disk.Directory(dir), Size: 1 << 20, Identity: goldenLabel.Identity,
+		Files: files, Size: 8 << 20, Identity: goldenLabel.Identity,
 		CatchUp: func(context.Context, string) (func(*disk.Summary) bool, error) {
 			return func(*disk.Summary) bool { return false }, nil
 		},
@@ -71,4 +78,57 @@ func TestDiskVersion1StillOpens(t *testing.T) {
 		}
 		_ = slice.Close()
 	}
+}
+
+func TestRecordThatIsReadDuringAPurgeDoesNotRise(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		files := disktest.New()
+		s := withDisk(t, newStore(1<<20, time.Now), files)
+		o := variant(s, "/", "", 100)
+		put(s, o, s.log.Position())
+		s.PurgeMemory(purge.Everything())
+		synctest.Wait()
+		// The purge's read ends first, though the other has found the record as it was.
+		files.Before(func(operation, _ string) error {
+			time.Sleep(map[string]time.Duration{"read": time.Second}[operation])
+			return nil
+		})
+		go s.Purge(purge.Purge{Selectors: []purge.Selector{{Target: "/"}}, Soft: true})
+		time.Sleep(time.Second / 2)
+		ref, _ := s.FindOnDisk(o.Key, new(VariantSelector))
+		loaded, _ := s.Load(ref, o.Key, new(VariantSelector), false)
+		if loaded == nil || find(s, "/", "") != nil {
+			t.Error("the response was not read, or is in memory as if it had not been purged")
+		}
+	})
+}
+
+func TestSupersededResponseIsNotWrittenWhenItIsEvicted(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s := withDisk(t, newStore(1<<20, time.Now), disktest.New())
+		request(s, "/", "", 900<<10)
+		request(s, "/", "", 900<<10)
+		newer := variant(s, "/", "a", 100)
+		s.MakeWayFor(newer)
+		s.mu.Lock()
+		s.good.policy.Reserve(1 << 20)
+		s.mu.Unlock()
+		if ref, _ := s.FindOnDisk(newer.Key, new(VariantSelector)); ref.Found() || s.Stats().Entries > 0 {
+			t.Error("the old response is on the disk, or was not evicted")
+		}
+	})
+}
+
+func TestFullDiskTakesOnTheSecondRequestWhatMemoryRefuses(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s := withDisk(t, hotStore(), disktest.New())
+		for i := 0; s.diskHasRoom(); i++ {
+			s.AwaitDisk()
+			request(s, fmt.Sprint("/filler", i), "", hotSize)
+		}
+		large := variant(s, "/large", "", 0)
+		if first, second := s.Admits(large, 1<<20), s.Admits(large, 1<<20); first || !second {
+			t.Errorf("admitted at first: %v, and then: %v", first, second)
+		}
+	})
 }

@@ -26,6 +26,17 @@ func (s *Store) FindOnDisk(key string, v *VariantSelector) (found disk.Ref, vary
 	return s.disk.Find(key, v.Variant)
 }
 
+// findOnDisk returns the record of an object's variant, or of a response that does not vary.
+func (s *Store) findOnDisk(o *Object) (found disk.Ref) {
+	if s.disk != nil {
+		found, _ = s.disk.Find(o.Key, func(vary string) string {
+			_, variant := o.variantUnder(vary)
+			return variant
+		})
+	}
+	return found
+}
+
 // Load reads what FindOnDisk has found, and returns nil if that is damaged or of no use. The
 // caller must release it. A hot response moves up to memory, and so does one that is to be
 // revalidated or, if compresses is set, compressed.
@@ -33,7 +44,8 @@ func (s *Store) FindOnDisk(key string, v *VariantSelector) (found disk.Ref, vary
 // A large body that stays on the disk is read only as it is sent: the object is then OnDisk,
 // and the caller must close its content.
 func (s *Store) Load(ref disk.Ref, key string, v *VariantSelector, compresses bool) (o *Object, content *DiskBody) {
-	since, now := s.log.Position(), s.opts.Now()
+	// A purge that is under way may reach the record after it has been read, and memory before.
+	since, running, now := s.log.Position(), s.log.Running(), s.opts.Now()
 	record := ref.Open()
 	if record == nil {
 		return nil, nil
@@ -59,7 +71,7 @@ func (s *Store) Load(ref disk.Ref, key string, v *VariantSelector, compresses bo
 	}
 	o.Body, o.OnDisk, o.diskLength = whole, false, 0
 	o.ParseMarkup()
-	if o.Compact(); rises {
+	if o.Compact(); rises && !mayCover(running, o) {
 		s.promote(o, record, since)
 	}
 	return o, nil
@@ -86,7 +98,7 @@ func (s *Store) decodeRecord(r *disk.Record) *Object {
 // a position. If its record is about to be evicted, it is written again.
 func (s *Store) promote(o *Object, from *disk.Record, since purge.Position) {
 	s.unlessPurged(o, since, func() vocab.Reason {
-		if !from.Live() || s.beingPurged(o) {
+		if !from.Live() {
 			return vocab.Purged
 		}
 		if s.insertAmongNewer(o); from.Old {

@@ -34,6 +34,17 @@ func (s *Store) diskIndex() int64 {
 
 func (s *Store) diskHasRoom() bool { return s.disk != nil && s.disk.HasRoom() }
 
+// diskAdmits reports whether a full disk takes a response, or a slice of it, that memory has
+// refused. It counts the request.
+func (s *Store) diskAdmits(o *Object, slice int64) bool {
+	if s.disk == nil || o.Kind != Good {
+		return false
+	}
+	summary := s.summaryOf(o)
+	summary.Slice = slice
+	return s.disk.Admits(&summary)
+}
+
 // AwaitDisk gives a disk that is behind a moment to catch up, before more is stored.
 func (s *Store) AwaitDisk() {
 	if s.disk != nil {
@@ -96,6 +107,10 @@ func (s *Store) supersedeOnDisk(o *Object) bool {
 	if old, _ := s.good.policy.Peek(s.good.idOf(o)); old != nil && o.brieflyRefreshes(old) {
 		return false
 	}
+	var room [4]*Object
+	for _, old := range s.good.variants(room[:0], o.Key, s.good.hash(o.Key)) {
+		old.superseded = old.superseded || o.supersedes(old)
+	}
 	var generation uint64
 	if o.Slices != nil {
 		generation = o.Slices.Generation
@@ -122,8 +137,13 @@ func (o *Object) variantUnder(vary string) (disk.Outdated, string) {
 	return disk.One, o.Variant
 }
 
+// removeFromDisk removes the variant of an object that has left memory, unless another has
+// taken its place there.
 func (s *Store) removeFromDisk(o *Object) {
-	if s.disk != nil && o.Kind == Good {
+	if s.disk == nil || o.Kind != Good {
+		return
+	}
+	if _, replaced := s.good.policy.Peek(s.good.idOf(o)); !replaced {
 		s.disk.Remove(o.Key, o.variantUnder, 0)
 	}
 }
@@ -140,10 +160,14 @@ func (s *Store) RemoveFromDisk(key string, v *VariantSelector) {
 
 // offerToDisk adds a response that is in memory. The caller holds s.mu.
 func (s *Store) offerToDisk(o *Object, proven bool) {
-	if s.disk != nil && !s.beingPurged(o) {
+	if s.disk != nil && !s.isLeaving(o) {
 		s.addToDisk(o, proven)
 	}
 }
+
+// isLeaving reports whether a response in memory is about to be replaced or purged, and so
+// must not be written behind the back of that.
+func (s *Store) isLeaving(o *Object) bool { return o.superseded || mayCover(s.log.Running(), o) }
 
 // forever is the Until of a slice, which is of use for as long as its head is refreshed.
 const forever = 1 << 40
@@ -156,7 +180,7 @@ func (s *Store) offerSliceToDisk(head, slice *Object, proven bool) {
 	}
 	var room [4]*Object
 	for _, current := range s.good.variants(room[:0], head.Key, s.good.hash(head.Key)) {
-		if current.Slices != head.Slices || s.beingPurged(current) {
+		if current.Slices != head.Slices || s.isLeaving(current) {
 			continue
 		}
 		item := disk.Item{Summary: s.summaryOf(current), Proven: proven}

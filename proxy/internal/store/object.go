@@ -51,6 +51,7 @@ type Object struct {
 	Reason       vocab.Reason // of a note
 	Compressible bool
 	OnDisk       bool // the body has not been read from there
+	superseded   bool // its record has gone from the disk to make way; guarded by Store.mu
 	ownsHead     bool // Head is a block of the memory that Body is from
 
 	extraPins atomic.Int32 // the pins beside the first, so that a new Object has one

@@ -50,10 +50,7 @@ func (s *Store) Page(sel purge.Selector, after string, limit int) Page {
 }
 
 func (s *Store) readListed(listed *Object) *Object {
-	ref, _ := s.disk.Find(listed.Key, func(vary string) string {
-		_, variant := listed.variantUnder(vary)
-		return variant
-	})
+	ref := s.findOnDisk(listed)
 	if !ref.Found() {
 		return nil
 	}

@@ -47,12 +47,11 @@ func (s *Store) purge(p purge.Purge, tier *disk.Disk) (purged int) {
 	return purged
 }
 
-// beingPurged reports whether a purge that is under way may cover a pinned object. It runs
-// no pattern.
-func (s *Store) beingPurged(o *Object) bool {
+// mayCover reports whether any of the purges may cover a pinned object. It runs no pattern.
+func mayCover(purges []*purge.Purge, o *Object) bool {
 	subject := o.Subject()
 	subject = subject.WithoutPatterns()
-	return slices.ContainsFunc(s.log.Running(), func(p *purge.Purge) bool { return p.Covers(&subject) })
+	return slices.ContainsFunc(purges, func(p *purge.Purge) bool { return p.Covers(&subject) })
 }
 
 // purgeObject removes the stored copy of o or makes it stale, and reports whether

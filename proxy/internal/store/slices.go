@@ -21,6 +21,7 @@ type Slices struct {
 	// Generation tells these slices from those of any other fetch of the head.
 	Generation   uint64
 	Length, Size int64 // of the body, and of each slice but the last
+	Fetched      int64 // when the head first came, in Unix nanoseconds; zero if it was before this process
 	Address      int   // that of the upstream which sent the head; see message.Response
 
 	heads int // the stored objects that have these slices; guarded by Store.mu
@@ -47,7 +48,7 @@ func (s *Store) WorthSlicing(length int64) bool {
 
 // NewSlices returns a generation of slices, none of which is stored yet.
 func (s *Store) NewSlices(length int64, address int) *Slices {
-	return &Slices{Generation: rand.Uint64() >> 1, Length: length, Size: s.sliceSize(), Address: address} //nolint:gosec // no secret
+	return &Slices{Generation: rand.Uint64() >> 1, Length: length, Size: s.sliceSize(), Fetched: s.opts.Now().UnixNano(), Address: address} //nolint:gosec // no secret
 }
 
 // Around returns the slice that an offset lies in.
@@ -148,7 +149,8 @@ func (s *Store) OpenSlice(head *Object, offset int64) message.Body {
 func (s *Store) AdmitsSlice(head *Object, offset, size int64) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return head.Slices.heads > 0 && (s.diskHasRoom() || s.good.policy.Admits(s.sliceID(head.Slices, offset), size))
+	return head.Slices.heads > 0 && (s.diskHasRoom() || s.good.policy.Admits(s.sliceID(head.Slices, offset), size) ||
+		s.diskAdmits(head, 1+offset/head.Slices.Size))
 }
 
 // PutSlice stores a part of a body that lies within one slice, and takes over the reference
@@ -182,15 +184,13 @@ func (o *Object) sliceCharge() int64 { return o.Size() + cachecore.EntryOverhead
 func (s *Store) RemoveGeneration(head *Object) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	replaced := false
 	for _, o := range s.good.variants(nil, head.Key, s.good.hash(head.Key)) {
 		if o.Slices != nil && o.Slices.Generation == head.Slices.Generation {
 			s.delete(o)
-		} else {
-			replaced = replaced || o.sameVariant(head)
 		}
 	}
-	if !replaced {
-		s.removeFromDisk(head)
-	}
+	s.removeFromDisk(head)
 }
+
+// Doubt makes the copy of a head in memory stale, so that the next request revalidates it.
+func (s *Store) Doubt(head *Object) { s.purgeObject(head, true) }

@@ -259,7 +259,7 @@ func (s *Store) restoreSlice(head *Object, d *Decoder) error {
 func (s *Store) Restore(o *Object, since purge.Position) bool {
 	others := s.bytes() + s.memory.InFlight() - o.Body.InFlight()
 	return others+o.charge() <= s.opts.Budget && s.unlessPurged(o, since, func() vocab.Reason {
-		if !s.insertAmongNewer(o) {
+		if s.findOnDisk(o).Found() || !s.insertAmongNewer(o) {
 			return vocab.NotAdmitted
 		}
 		s.offerToDisk(o, true)

@@ -191,13 +191,14 @@ func (s *Store) pinListed(o *Object) *Object {
 }
 
 // Remove removes the stored object that o is a copy of, unless that has been replaced.
+// With a disk, the caller has still to Sync.
 func (s *Store) Remove(o *Object) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if current := s.partition(o).current(o); current != nil {
-		s.removeFromDisk(current)
 		s.delete(current)
 	}
+	s.removeFromDisk(o)
 }
 
 // insert offers o to the policy, which drops any older copy of the same variant,
@@ -210,6 +211,7 @@ func (s *Store) insert(o, behind *Object) bool {
 		p.policy.Delete(p.idOf(o))
 		return false
 	}
+	o.superseded = behind != nil && behind.superseded && behind.sameVariant(o)
 	s.link(o, behind)
 	s.balance() // a body that was in flight is about to be charged as stored
 	stored := p.policy.Set(p.idOf(o), o, o.charge(), left)

@@ -161,7 +161,7 @@ func (f *Fleet) Resume(ctx context.Context, token string, local *purge.Position)
 	*local = f.self.Log.Position()
 	since := parseStamp(token)
 	if !f.history.knows(since) {
-		return nil, errors.New("the fleet's purge log does not go back to when it was written")
+		return nil, errors.New("the fleet's purge log does not go back to the snapshot or the disk")
 	}
 	return func(subject purge.Subject) bool { return f.history.voids(since, subject, anyRecord) }, nil
 }

@@ -62,7 +62,7 @@ func (d *Disk) Add(item *Item) (added bool) {
 	if v.holds(&e) {
 		return false
 	}
-	if e.flags&isDead != 0 || v.queue.bytes > 2*v.opts.MaxQueue || v.full() && !item.Proven && !v.seenBefore(&e, v.index.len()) {
+	if e.flags&isDead != 0 || v.queue.bytes > 2*v.opts.MaxQueue || v.full() && !item.Proven && !v.admission.seenBefore(&e, v.index.len()) {
 		v.skipped.Add(1)
 		return false
 	}
@@ -80,6 +80,17 @@ func (d *Disk) Add(item *Item) (added bool) {
 	v.enqueue(task{kind: writing, segment: s, offset: s.size, header: h, front: append(front, metadata...), body: body, done: done})
 	v.list(e, h.size(), int64(len(s.footer)-footerSize), item.Until)
 	return true
+}
+
+// Admits reports whether a record has been asked for before, so that even a full disk takes
+// it. It counts this request.
+func (d *Disk) Admits(s *Summary) bool {
+	v := d.lock()
+	if v == nil {
+		return false
+	}
+	defer v.mu.Unlock()
+	return v.admission.seenBefore(new(v.entryFor(s)), v.index.len())
 }
 
 // HasRoom reports whether the disk admits every record.

@@ -70,7 +70,8 @@ type Disk struct {
 
 	volume atomic.Pointer[volume] // nil while the disk is out of use
 	// unsafe means that the directory holds responses, and cannot be told of removals.
-	unsafe atomic.Bool
+	unsafe  atomic.Bool
+	hanging atomic.Bool // the same, while its opening has not returned
 
 	hits, writes, written, skipped, errors atomic.Int64
 	closing                                sync.Once
@@ -82,18 +83,36 @@ func New(opts Options) *Disk { return &Disk{opts: opts, done: make(chan struct{}
 // Start opens the directory, and loads it in the background. It fails only with ErrInUse:
 // a disk that does not work costs a warning.
 func (d *Disk) Start() error {
-	v, err := d.open(d.opts.Size, d.opts.Discard)
-	if errors.Is(err, ErrInUse) {
-		return err
-	}
 	var life context.Context
 	life, d.stop = context.WithCancel(context.Background())
-	if err != nil {
-		d.unsafe.Store(d.opts.Files.Exists(journalFile))
-		d.noteFailure(err)
+	var v *volume
+	opened := make(chan error, 1)
+	go func() {
+		var err error
+		v, err = d.open(d.opts.Size, d.opts.Discard)
+		d.unsafe.Store(err != nil && d.opts.Files.Exists(journalFile))
+		opened <- err
+	}()
+	select {
+	case err := <-opened:
+		if errors.Is(err, ErrInUse) {
+			return err
+		} else if err != nil {
+			d.noteFailure(err)
+		}
+		d.volume.Store(v)
+		go d.supervise(life, v)
+	case <-time.After(2 * pause):
+		d.hanging.Store(true)
+		d.noteFailure(errSlow)
+		go func() {
+			if <-opened == nil { // it has missed the purges since
+				d.unsafe.Store(v.void() != nil)
+			}
+			d.hanging.Store(false)
+			d.supervise(life, nil)
+		}()
 	}
-	d.volume.Store(v)
-	go d.supervise(life, v)
 	return nil
 }
 
@@ -116,7 +135,7 @@ func (d *Disk) supervise(life context.Context, v *volume) {
 			d.volume.Store(nil)
 			close(v.voided)
 			d.noteFailure(err)
-			if errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) {
+			if errors.Is(err, syscall.EDQUOT) { // which the file system's free room does not show
 				size = max(min(size, v.stats().Bytes)*3/4, MinSize)
 			}
 		}

@@ -253,7 +253,7 @@ func TestFailingDiskIsVoidedAndComesBackEmpty(t *testing.T) {
 		equal(t, "records for the next process", start(t, options(files.Kill(), size)).count(0, 300), 0)
 		files.Before(nil)
 		time.Sleep(10 * time.Second)
-		if s := r.Stats(); s.State != "ready" || s.Errors != 1 || s.SizeBytes > 300*16<<10 || r.add(0, 10, 10) != 10 || r.count(0, 300) != 10 {
+		if s := r.Stats(); s.State != "ready" || s.Errors != 1 || r.add(0, 10, 10) != 10 || r.count(0, 300) != 10 {
 			t.Errorf("%+v", s)
 		}
 	})
@@ -288,6 +288,94 @@ func TestHangingDiskCostsOneWait(t *testing.T) {
 		close(answers)
 		time.Sleep(10 * time.Second)
 		equal(t, "records once it answers", r.count(0, 10), 9)
+	})
+}
+
+func TestSlowDiskLeavesAPurgePendingAndLosesNothing(t *testing.T) {
+	run(t, func(t *testing.T, r rig, files *disktest.Files) {
+		r.add(0, 300, 16<<10)
+		began := time.Now()
+		files.Before(func(operation, _ string) error {
+			time.Sleep(map[string]time.Duration{"read": 3 * time.Second}[operation])
+			return nil
+		})
+		r.purge(false, purge.Selector{Tag: "row1"})
+		equal(t, "time", time.Since(began), 2*time.Second)
+		time.Sleep(time.Minute)
+		files.Before(nil)
+		time.Sleep(time.Minute)
+		equal(t, "entries", r.Stats().Entries, 270)
+	})
+}
+
+func TestTornEndOfTheJournalCostsNothingButACutOneVoidsAll(t *testing.T) {
+	run(t, func(t *testing.T, r rig, files *disktest.Files) {
+		r.add(0, 10, 10)
+		synced := func(files *disktest.Files) (disk.File, int64) {
+			journal, _ := files.Open("journal")
+			size, _ := journal.Size()
+			return journal, size
+		}
+		_, before := synced(files)
+		r.purge(false, purge.Selector{Target: "/1"})
+		torn, cut := files.Kill(), files.Kill()
+		journal, end := synced(torn)
+		_, _ = journal.WriteAt([]byte("\x09\x00\x00\x00\x03torn"), end)
+		r = start(t, options(torn, size))
+		r.purge(false, purge.Selector{Target: "/2"})
+		equal(t, "records after a torn write", start(t, options(torn.Kill(), size)).count(0, 10), 8)
+		journal, _ = synced(cut)
+		_ = journal.Truncate(before)
+		equal(t, "records after a cut", start(t, options(cut, size)).count(0, 10), 0)
+	})
+}
+
+func TestPendingPurgeKeepsBytesThatAreNotUTF8(t *testing.T) {
+	run(t, func(t *testing.T, r rig, files *disktest.Files) {
+		it := item(1, 1)
+		it.Key = "http://a.test/caf%E9"
+		r.Add(it)
+		r.add(2, 3, 1)
+		files = files.Kill()
+		waiting := options(files, size)
+		waiting.CatchUp = func(ctx context.Context, _ string) (func(*disk.Summary) bool, error) {
+			<-ctx.Done()
+			return nil, ctx.Err()
+		}
+		r = start(t, waiting)
+		for range 20_000 { // which the journal would have no room for
+			r.purge(false, purge.Selector{Target: "/caf%E9", TypePattern: regexp.MustCompile("")})
+		}
+		equal(t, "entries", start(t, options(files.Kill(), size)).Stats().Entries, 1)
+	})
+}
+
+func TestSizeFollowsTheRoomOnTheFileSystem(t *testing.T) {
+	run(t, func(t *testing.T, r rig, files *disktest.Files) {
+		r.add(0, 300, 16<<10)
+		files.SetRoom(300 * 16 << 10)
+		time.Sleep(2 * time.Second)
+		if s := r.Stats(); s.Errors != 1 || s.SizeBytes > 300*16<<10 || s.Entries < 150 || s.Entries > 280 {
+			t.Errorf("%+v", s)
+		}
+		files.SetRoom(size * 2)
+		time.Sleep(2 * time.Second)
+		equal(t, "size", r.Stats().SizeBytes, size)
+	})
+}
+
+func TestDiskThatHangsAtTheStartIsDoneWithout(t *testing.T) {
+	run(t, func(t *testing.T, r rig, files *disktest.Files) {
+		r.add(0, 3, 10)
+		files, answers := files.Kill(), make(chan struct{})
+		files.Before(func(string, string) error { <-answers; return nil })
+		r = start(t, options(files, size))
+		equal(t, "error", r.Sync(true), disk.ErrUnrecorded)
+		close(answers)
+		time.Sleep(time.Minute)
+		if s := r.Stats(); s.State != "ready" || s.Entries != 0 || r.Sync(true) != nil {
+			t.Errorf("%+v", s)
+		}
 	})
 }
 

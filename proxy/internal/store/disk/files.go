@@ -18,6 +18,8 @@ type Files interface {
 	// Locked reports whether the directory is still the one that was locked.
 	Locked() bool
 
+	// Free is the room that the file system has left.
+	Free() (int64, error)
 	List() ([]string, error)
 	// Exists reports whether a file may be there.
 	Exists(name string) bool
@@ -91,6 +93,15 @@ func (d *directory) Locked() bool {
 	held, heldErr := d.lock.Stat()
 	named, namedErr := os.Stat(d.at(lockFile))
 	return heldErr == nil && namedErr == nil && os.SameFile(held, named)
+}
+
+func (d *directory) Free() (int64, error) {
+	var stat syscall.Statfs_t
+	err := syscall.Statfs(d.path, &stat)
+	if err == nil && stat.Blocks == 0 { // as some FUSE file systems say
+		err = errors.ErrUnsupported
+	}
+	return int64(stat.Bavail) * int64(stat.Bsize), err //nolint:unconvert // Bsize is narrower on macOS
 }
 
 func (d *directory) List() (names []string, err error) {

@@ -79,14 +79,15 @@ func (v *volume) readJournal() error {
 		err = errors.New("it is from another upstream or other settings: " + h.identity)
 	}
 	if err == nil { // the last process may have been killed before its sync, and it must not be undone later
-		err = errors.Join(file.Sync(), v.opts.Files.Sync())
+		err = errors.Join(file.Truncate(h.size), file.Sync(), v.opts.Files.Sync())
 	}
 	if err != nil {
 		_ = file.Close()
 		return err
 	}
-	v.journal.file, v.journal.size, v.token = file, size, h.token
-	v.past, v.salt, v.purges, v.nextNumber = h, h.salt, h.purges, max(v.nextNumber, h.nextNumber)
+	v.journal.file, v.journal.size, v.journal.token = file, h.size, h.token
+	v.past, v.salt, v.nextNumber = h, h.salt, max(v.nextNumber, h.nextNumber)
+	v.setPurges(h.purges)
 	for _, p := range h.purges {
 		v.serial = max(v.serial, p.serial)
 	}
@@ -132,7 +133,8 @@ func (v *volume) load(ctx context.Context) error {
 	// Every response that has come meanwhile is among the pending purges, and reads would
 	// have to try them all.
 	v.sweepTargets()
-	v.update(func() { v.loaded, v.past = true, nil })
+	v.update(func() { v.loaded, v.past, v.postponed = true, nil, nil })
+	v.fitFileSystem()
 	stats := v.stats()
 	log.Info().Int64("entries", stats.Entries).Int64("slices", stats.Slices).Int64("bytes", stats.Bytes).Dur("took_ms", time.Since(began)).Msg("disk loaded")
 	return nil

@@ -2,7 +2,7 @@ package disk
 
 import (
 	"context"
-	"encoding/json"
+	"errors"
 	"slices"
 	"time"
 
@@ -48,7 +48,7 @@ func (v *volume) end() position {
 
 type pendingPurge struct {
 	purge.Purge
-	json   string
+	stored string // its form in the journal
 	serial uint64
 	at     uint32 // in Unix seconds
 	before position
@@ -61,14 +61,26 @@ func (p *pendingPurge) staleAt() uint32 {
 	return 0
 }
 
-func (v *volume) postpone(asked purge.Purge, before position) {
-	if !v.loaded && !v.inherited {
-		return
+func (p *pendingPurge) memory() int64 { return int64(128 + 2*len(p.stored) + 128*len(p.Selectors)) }
+
+func (v *volume) setPurges(purges []*pendingPurge) {
+	v.purges, v.purgeBytes = purges, 0
+	for _, p := range purges {
+		v.purgeBytes += p.memory()
 	}
-	text, _ := json.Marshal(asked) //nolint:errchkjson // it is text and patterns
+}
+
+func (v *volume) postpone(asked purge.Purge, before position) {
+	stored := encodePurge(&asked)
+	if !v.loaded { // there are only the old records, for which once is enough
+		if !v.inherited || v.postponed[stored] {
+			return
+		}
+		v.postponed[stored] = true
+	}
 	v.serial++
-	p := &pendingPurge{Purge: asked, json: string(text), serial: v.serial, at: uint32(v.opts.Now().Unix()), before: before}
-	v.purges = append(v.purges, p)
+	p := &pendingPurge{Purge: asked, stored: stored, serial: v.serial, at: uint32(v.opts.Now().Unix()), before: before}
+	v.purges, v.purgeBytes = append(v.purges, p), v.purgeBytes+p.memory()
 	v.note(p.appendTo(nil))
 }
 
@@ -103,8 +115,8 @@ func (d *Disk) Purge(asked purge.Purge, before Position, reached func(*Summary))
 	case postponed:
 	case indexed:
 		v.purgeCandidates(p, candidates, reached)
-	default:
-		v.sweep(context.Background(), []*pendingPurge{p}, reached)
+	case v.sweep(context.Background(), []*pendingPurge{p}, reached) != nil:
+		v.update(func() { v.postpone(asked, p.before) })
 	}
 }
 
@@ -161,7 +173,8 @@ func (v *volume) sweepTargets() {
 		}
 	}
 	v.update(func() {
-		if v.purges = slices.DeleteFunc(slices.Clone(v.purges), func(p *pendingPurge) bool { return done[p] }); len(v.purges) == 0 && len(pending) > 0 {
+		v.setPurges(slices.DeleteFunc(slices.Clone(v.purges), func(p *pendingPurge) bool { return done[p] }))
+		if len(v.purges) == 0 && len(pending) > 0 {
 			v.note(appendEntry(nil, sweptEntry, "", v.serial))
 		}
 	})
@@ -180,19 +193,21 @@ func (v *volume) sweepWhenDue(ctx context.Context) error {
 		pending := slices.Clone(v.purges)
 		v.mu.Unlock()
 		began := time.Now()
-		if v.sweep(ctx, pending, func(*Summary) {}); ctx.Err() != nil {
+		if err := v.sweep(ctx, pending, func(*Summary) {}); ctx.Err() != nil {
 			return ctx.Err()
+		} else if err != nil {
+			continue
 		}
 		next = time.Now().Add(9 * time.Since(began))
 		v.update(func() {
-			v.purges = v.purges[len(pending):]
+			v.setPurges(v.purges[len(pending):])
 			v.note(appendEntry(nil, sweptEntry, "", pending[len(pending)-1].serial))
 		})
 	}
 }
 
-// sweep marks what any of the purges covers.
-func (v *volume) sweep(ctx context.Context, purges []*pendingPurge, reached func(*Summary)) {
+// sweep marks what any of the purges covers. It fails as eachSegment does.
+func (v *volume) sweep(ctx context.Context, purges []*pendingPurge, reached func(*Summary)) error {
 	var all purge.Purge // which rules most records out in one look-up
 	for _, p := range purges {
 		all.Selectors = append(all.Selectors, p.Selectors...)
@@ -202,7 +217,7 @@ func (v *volume) sweep(ctx context.Context, purges []*pendingPurge, reached func
 	} else {
 		all = all.Prepared()
 	}
-	v.eachSegment(ctx, func(s *segment, live func(func(int, *Summary) bool)) {
+	return v.eachSegment(ctx, func(s *segment, live func(func(int, *Summary) bool)) {
 		marked := map[uint32][]int{}
 		for place, summary := range live {
 			subject := summary.Subject()
@@ -237,8 +252,8 @@ func verdict(purges []*pendingPurge, s *segment, i id, subject *purge.Subject) (
 
 // eachSegment calls visit, without the lock, for the segments that there are now. live
 // yields the places and summaries of the records that have not been removed. A segment
-// whose footer cannot be read loses all its records.
-func (v *volume) eachSegment(ctx context.Context, visit func(s *segment, live func(func(int, *Summary) bool))) {
+// whose footer is damaged loses all its records. It gives up if the disk is slow.
+func (v *volume) eachSegment(ctx context.Context, visit func(s *segment, live func(func(int, *Summary) bool))) error {
 	v.mu.Lock()
 	segments := slices.Clone(v.segments)
 	v.mu.Unlock()
@@ -275,7 +290,7 @@ func (v *volume) eachSegment(ctx context.Context, visit func(s *segment, live fu
 			})
 		}
 		v.mu.Lock()
-		if s.release(); err != nil {
+		if s.release(); err != nil && !errors.Is(err, errSlow) && v.index.has(s.first) {
 			v.errors.Add(1)
 			places := make([]int, s.count)
 			for i := range places {
@@ -284,5 +299,9 @@ func (v *volume) eachSegment(ctx context.Context, visit func(s *segment, live fu
 			v.markAll(s, places, 0)
 		}
 		v.mu.Unlock()
+		if errors.Is(err, errSlow) {
+			return err
+		}
 	}
+	return nil
 }

@@ -268,7 +268,7 @@ func (v *volume) patiently(read func() ([]byte, error)) ([]byte, error) {
 
 // noteError removes a record that cannot be read.
 func (r *Record) noteError(err error) {
-	if v := r.volume; !errors.Is(err, errSlow) {
+	if v := r.volume; !errors.Is(err, errSlow) && r.Live() {
 		v.errors.Add(1)
 		v.opts.Noisy.Warn().Err(err).Str("file", segmentName(r.segment.number)).Msg("a record on the disk is damaged; it will be fetched again")
 		r.Discard()
@@ -302,7 +302,8 @@ func (r *Record) Close() {
 	r.segment.release()
 }
 
-// Select calls visit for the responses that a prepared purge would cover. It lends the summary.
+// Select calls visit for the responses that a prepared purge would cover. It lends the
+// summary, and leaves out what a slow disk does not give.
 func (d *Disk) Select(p *purge.Purge, visit func(Ref, *Summary)) {
 	v := d.lock()
 	if v == nil {
@@ -319,7 +320,7 @@ func (d *Disk) Select(p *purge.Purge, visit func(Ref, *Summary)) {
 		}
 	}
 	if !indexed {
-		v.eachSegment(context.Background(), func(s *segment, live func(func(int, *Summary) bool)) {
+		_ = v.eachSegment(context.Background(), func(s *segment, live func(func(int, *Summary) bool)) {
 			for place, summary := range live {
 				offer(s, s.first+id(place), summary)
 			}

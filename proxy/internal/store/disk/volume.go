@@ -16,7 +16,7 @@ import (
 // volume is the directory from its opening until a failure.
 type volume struct {
 	*Disk
-	size   int64 // that the files may take
+	limit  int64 // on the size
 	salt   uint64
 	memory atomic.Int64
 	voided chan struct{} // closed once Disk.unsafe says what has become of a failure
@@ -28,16 +28,19 @@ type volume struct {
 	// the volume's own goroutines that there is something to do.
 	progress, work sync.Cond
 
+	size       int64 // that the files may take
 	index      index
 	segments   []*segment // oldest first; only the last may be open
 	nextNumber uint64
 	varies     []string
 	varyPlaces map[string]uint16
 	purges     []*pendingPurge
-	serial     uint64 // of the latest
-	queue
-	journal
-	admission
+	purgeBytes int64           // about the memory of the purges
+	postponed  map[string]bool // their stored forms, during the loading
+	serial     uint64          // of the latest
+	queue      queue
+	journal    journal
+	admission  admission
 
 	responses, slices int64
 	bytes, liveBytes  int64
@@ -80,7 +83,7 @@ func (s *segment) bytes() int64 {
 const maxReads = 64
 
 func (d *Disk) newVolume(size int64) *volume {
-	v := &volume{Disk: d, size: size, index: newIndex(), voided: make(chan struct{}), reads: make(chan struct{}, maxReads), varies: []string{""}, varyPlaces: map[string]uint16{"": 0}}
+	v := &volume{Disk: d, limit: size, size: size, index: newIndex(), voided: make(chan struct{}), reads: make(chan struct{}, maxReads), postponed: map[string]bool{}, varies: []string{""}, varyPlaces: map[string]uint16{"": 0}}
 	v.progress.L, v.work.L = &v.mu, &v.mu
 	return v
 }
@@ -297,7 +300,29 @@ func (v *volume) dropOldest() {
 	v.enqueue(task{kind: removing, segment: s})
 }
 
+// fitFileSystem keeps the size within what the file system has room for, less a tenth.
+func (v *volume) fitFileSystem() {
+	free, err := v.opts.Files.Free()
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	if err != nil || !v.loaded || v.closing {
+		return
+	}
+	room := min(free, 1<<60) + v.bytes + v.journal.size - v.queue.bytes
+	size := v.limit
+	if room < v.limit {
+		size = max(room-room/10, MinSize)
+	}
+	if size < v.limit && v.size == v.limit {
+		v.errors.Add(1)
+		v.opts.Noisy.Warn().Int64("size", size).Msg("the file system has less room than LARDER_DISK_SIZE; keeping the disk smaller")
+	}
+	for v.size = size; v.bytes > v.capacity() && len(v.segments) > 0 && v.segments[0].sealed; {
+		v.dropOldest()
+	}
+}
+
 // capacity is what the segments may take, beside the journal and its replacement.
-func (v *volume) capacity() int64 { return v.size - 2*v.maxJournal() - 16<<10 }
+func (v *volume) capacity() int64 { return v.size - v.journalRoom() - 16<<10 }
 
 func (v *volume) maxRecords() int { return int(max(min(v.opts.MaxIndex/EntrySize, 1<<28), 64)) }

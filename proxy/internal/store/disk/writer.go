@@ -40,7 +40,7 @@ func (v *volume) enqueue(t task) {
 	if t.kind == writing {
 		v.queue.bytes += t.header.size()
 	}
-	if v.tasks = append(v.tasks, t); len(v.tasks) == 1 {
+	if v.queue.tasks = append(v.queue.tasks, t); len(v.queue.tasks) == 1 {
 		v.work.Broadcast()
 	}
 }
@@ -66,24 +66,26 @@ func (v *volume) write() (err error) {
 	w := writer{volume: v, buffer: make([]byte, 0, writeSize+BlockSize)}
 	for closing := false; !closing; {
 		v.mu.Lock()
-		for len(v.tasks) == 0 && !v.closing && !v.syncDue {
+		for len(v.queue.tasks) == 0 && !v.closing && !v.queue.syncDue {
 			v.work.Wait()
 		}
 		if last := v.openSegment(); last != nil && v.closing {
 			v.seal(last)
 		}
-		tasks, syncDue := v.tasks, v.syncDue
-		closing, v.tasks, v.syncDue = v.closing, nil, false
+		tasks, syncDue := v.queue.tasks, v.queue.syncDue
+		closing, v.queue.tasks, v.queue.syncDue = v.closing, nil, false
 		v.mu.Unlock()
 
 		for _, t := range tasks {
 			if err == nil {
 				err = w.perform(&t)
 			}
-			if t.kind == writing {
+			switch t.kind {
+			case writing:
 				t.done()
-			} else if t.kind == removing {
+			case removing:
 				v.update(t.segment.release)
+			default:
 			}
 		}
 		if err == nil {
@@ -102,8 +104,8 @@ func (v *volume) write() (err error) {
 func (w *writer) perform(t *task) error {
 	s := t.segment
 	switch t.kind {
-	case removing:
-		return w.opts.Files.Remove(segmentName(s.number))
+	case removing: // a slow client must not keep its blocks
+		return errors.Join(s.file.Truncate(0), w.opts.Files.Remove(segmentName(s.number)))
 	case sealing:
 		return w.seal(s)
 	default:
@@ -156,7 +158,7 @@ func (w *writer) flush() error {
 	w.written.Add(size)
 	w.mu.Lock()
 	w.segment.written, w.queue.bytes = w.offset, w.queue.bytes-size
-	w.behind = w.behind && w.queue.bytes > 0
+	w.queue.behind = w.queue.behind && w.queue.bytes > 0
 	w.progress.Broadcast()
 	w.mu.Unlock()
 	if w.unsynced < maxUnsynced {

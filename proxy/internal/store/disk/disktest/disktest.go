@@ -18,11 +18,13 @@ type Files struct {
 	mu            sync.Mutex
 	names, synced map[string]*file
 	before        func(operation, name string) error
-	peak          int64
+	peak, room    int64
 }
 
 // New returns an empty directory.
-func New() *Files { return &Files{names: map[string]*file{}, synced: map[string]*file{}} }
+func New() *Files {
+	return &Files{room: 1 << 50, names: map[string]*file{}, synced: map[string]*file{}}
+}
 
 // Before has a function called ahead of each read, write, sync, create, remove and
 // truncate. It may wait, or return the error for the operation.
@@ -45,6 +47,27 @@ func (d *Files) do(operation, name string, run func() error) error {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	return run()
+}
+
+func (d *Files) total() (bytes int64) {
+	for _, f := range d.names {
+		bytes += int64(len(f.data))
+	}
+	return bytes
+}
+
+// SetRoom sets how much the file system has for these files.
+func (d *Files) SetRoom(bytes int64) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.room = bytes
+}
+
+// Free is what the files leave of that.
+func (d *Files) Free() (int64, error) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return max(d.room-d.total(), 0), nil
 }
 
 // Peak is the most that the files have taken together.
@@ -187,11 +210,7 @@ func (f *file) WriteAt(p []byte, offset int64) (n int, err error) {
 	err = f.dir.do("write", f.name, func() error {
 		f.data = append(f.data, make([]byte, max(int(offset)+len(p)-len(f.data), 0))...)
 		n = copy(f.data[offset:], p)
-		var total int64
-		for _, other := range f.dir.names {
-			total += int64(len(other.data))
-		}
-		f.dir.peak = max(f.dir.peak, total)
+		f.dir.peak = max(f.dir.peak, f.dir.total())
 		return nil
 	})
 	return n, err
