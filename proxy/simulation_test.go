@@ -260,7 +260,7 @@ func (s *simulation) expectRest() {
 		s.Report(err.Error())
 	}
 	memory := p.store.Memory()
-	stats, promised, open := p.store.Stats(), memory.Promised()+memory.Used(), s.origin.open.Load()
+	stats, promised, open := p.store.Stats(), memory.Promised()+memory.Spooled()+memory.Used(), s.origin.open.Load()
 	if stats.Bytes != p.diskIndex() || stats.InFlight != 0 || promised != 0 || open != 0 || p.engine.Waiting() != 0 {
 		s.Report(fmt.Sprintf("not at rest: %d bytes promised or used, %d responses open, %+v", promised, open, stats))
 	}

@@ -33,7 +33,7 @@ func (p *proxy) stats(ctx context.Context) (s stats, err error) {
 
 var (
 	heapAlloc = regexp.MustCompile(`# HeapAlloc = (\d+)`)
-	offHeap   = regexp.MustCompile(`(?m)^larder_cache_off_heap_bytes (\d+)$`)
+	offHeap   = regexp.MustCompile(`(?m)^larder_cache_off_heap_bytes (\S+)$`)
 )
 
 // liveMemory is the live heap, and what Larder keeps outside it. It collects twice,

@@ -62,5 +62,6 @@ func findNumber(pattern *regexp.Regexp, text []byte) (int64, error) {
 	if match == nil {
 		return 0, fmt.Errorf("nothing like %q in %.200q", pattern, text)
 	}
-	return strconv.ParseInt(string(match[1]), 10, 64)
+	n, err := strconv.ParseFloat(string(match[1]), 64) // metrics may have an exponent
+	return int64(n), err
 }

@@ -14,6 +14,7 @@ type chunks struct {
 	mu       sync.Mutex // guards the fields below
 	refs     int
 	sealed   bool  // a Body refers to it
+	slides   bool  // it is a window on a larger body
 	stored   int   // entries of the cache that have this body
 	held     int64 // bytes in list
 	promised int64 // bytes that the budget has agreed to, including those held
@@ -79,7 +80,7 @@ func (c *chunks) account(change func()) {
 // one chunk has none: outside the cache it counts as a connection's buffer.
 func (c *chunks) charge() (inFlight, promised int64) {
 	promised = max(c.held, c.promised)
-	if c.refs == 0 || c.stored > 0 || promised <= c.memory.chunkSize {
+	if c.refs == 0 || c.stored > 0 || promised <= c.memory.chunkSize && !c.slides {
 		return 0, 0
 	}
 	return c.held, promised

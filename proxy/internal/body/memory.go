@@ -36,8 +36,8 @@ type Memory struct {
 	budget    Budget
 	chunkSize int64
 
-	inFlight, promised atomic.Int64
-	promising          sync.Mutex // makes asking the budget and adding to promised one step
+	inFlight, promised, spooled atomic.Int64
+	promising                   sync.Mutex // makes asking the budget and adding to promised one step
 }
 
 // NewMemory returns a Memory that has handed out nothing.
@@ -50,6 +50,10 @@ func (m *Memory) InFlight() int64 { return m.inFlight.Load() }
 
 // Promised is what InFlight will be when the bytes that are expected have arrived.
 func (m *Memory) Promised() int64 { return m.promised.Load() }
+
+// Spooled is the length of the large bodies that spools hold for their readers, stored or
+// not. Evicting those frees nothing.
+func (m *Memory) Spooled() int64 { return m.spooled.Load() }
 
 // promise reserves room for c to grow to size bytes, without taking any.
 func (m *Memory) promise(c *chunks, size int64) vocab.Reason {

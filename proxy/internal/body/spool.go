@@ -37,6 +37,7 @@ type transfer struct {
 	chunks        *chunks
 	base          int64 // the offset of the first chunk that is left
 	size, visible int64 // the bytes that have arrived, and those that readers may have
+	spooled       int64 // its part of Memory.Spooled
 	readers       []*Reader
 	obstacle      vocab.Reason // why the spool slides, if it does
 	closed        bool         // the writer has gone
@@ -89,7 +90,19 @@ func (s *Spool) chunkSize() int64 { return s.chunks.memory.chunkSize }
 // what stands in the way of storing it. No memory is taken before bytes arrive.
 func (s *Spool) Expect(length int64) (obstacle vocab.Reason) {
 	s.length = length
-	return s.askForRoom(length, length)
+	if obstacle = s.askForRoom(length, length); obstacle == vocab.None && length > s.chunkSize() {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		s.setSpooled(length)
+	}
+	return obstacle
+}
+
+func (s *Spool) setSpooled(bytes int64) {
+	if bytes != s.spooled {
+		s.chunks.memory.spooled.Add(bytes - s.spooled)
+		s.spooled = bytes
+	}
 }
 
 // askForRoom asks for room for size bytes of a body that may reach likely bytes.
@@ -167,7 +180,8 @@ func (s *Spool) Slide(obstacle vocab.Reason) (readers int) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.obstacle = obstacle
-	s.chunks.account(func() { s.chunks.promised = 0 })
+	s.setSpooled(0)
+	s.chunks.account(func() { s.chunks.promised, s.chunks.slides = 0, true })
 	s.more.Broadcast()
 	return len(s.readers)
 }
@@ -260,6 +274,9 @@ func (s *Spool) Close() {
 // unlockAfterLeaving releases s.mu, and the memory too if nobody uses it any more.
 func (s *Spool) unlockAfterLeaving() {
 	idle := s.closed && len(s.readers) == 0
+	if idle {
+		s.setSpooled(0)
+	}
 	s.mu.Unlock()
 	if idle {
 		s.chunks.release()

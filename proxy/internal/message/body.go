@@ -154,13 +154,24 @@ func (e ReadError) Unwrap() error { return e.Err }
 // returns the bytes of content written. The head shares a write with content
 // that is ready. A body that fails is left without its end.
 func Copy(dst io.Writer, head []byte, body Body, chunked bool) (written int64, err error) {
-	const sizeLine, crlf = 8, 2 // room around a chunk's data
 	lender, lends := body.(Lender)
+	written, more, err := copyBuffered(dst, head, body, chunked, lends && !chunked)
+	if !more {
+		return written, err
+	}
+	rest, err := copyLent(dst, lender)
+	return written + rest, err
+}
+
+// copyBuffered is Copy through a buffer. If once is set, it stops after the first read, and
+// reports whether there is more.
+func copyBuffered(dst io.Writer, head []byte, body Body, chunked, once bool) (written int64, more bool, err error) {
+	const sizeLine, crlf = 8, 2 // room around a chunk's data
 	buf := GetBuffer()
 	defer buf.Release()
 	if len(head) > 0 && (chunked || len(head) > len(buf)/2 || !body.Ready()) {
 		if _, err := dst.Write(head); err != nil {
-			return 0, err
+			return 0, false, err
 		}
 		head = nil
 	}
@@ -182,18 +193,17 @@ func Copy(dst io.Writer, head []byte, body Body, chunked bool) (written int64, e
 		}
 		if len(out) > 0 {
 			if _, err := dst.Write(out); err != nil {
-				return written, err
+				return written, false, err
 			}
 		}
 		written += int64(n)
 		switch {
 		case whole:
-			return written, nil
+			return written, false, nil
 		case readErr != nil:
-			return written, ReadError{readErr}
-		case lends && !chunked:
-			rest, err := copyLent(dst, lender)
-			return written + rest, err
+			return written, false, ReadError{readErr}
+		case once:
+			return written, true, nil
 		}
 	}
 }

@@ -106,7 +106,7 @@ func (r *run) awaitDemand(first bool) bool {
 		needless := !first && f.provided(r.piece, r)
 		switch {
 		case needless && !r.whole:
-		case slices.ContainsFunc(f.readers, r.isNear):
+		case slices.ContainsFunc(f.readers, r.isDueFor) || slices.ContainsFunc(f.readers, r.isNear) && f.Store.AffordsReadAhead():
 			if !needless {
 				r.startSpool()
 			}
@@ -125,6 +125,8 @@ func (r *run) awaitDemand(first bool) bool {
 func (r *run) isAheadOf(reader *Reader) bool {
 	return reader.position < r.piece.End() && r.piece.Start < reader.limit
 }
+
+func (r *run) isDueFor(reader *Reader) bool { return holds(r.piece, reader.position) }
 
 func (r *run) isNear(reader *Reader) bool {
 	return r.isAheadOf(reader) && r.piece.Start-reader.position <= readAhead*r.file.Size

@@ -116,7 +116,10 @@ func (s *Store) supersedeOnDisk(o *Object) bool {
 		generation = o.Slices.Generation
 	}
 	return s.disk.Remove(o.Key, func(vary string) (disk.Outdated, string) {
-		if o.Vary == "" || vary == "" {
+		switch {
+		case vary == "":
+			return disk.One, ""
+		case o.Vary == "":
 			return disk.All, ""
 		}
 		return o.variantUnder(vary)

@@ -145,8 +145,16 @@ func (s *Store) OpenSlice(head *Object, offset int64) message.Body {
 	return slice.Open(rfc9111.Span{Start: offset - slice.offset, Length: slice.span().End() - offset})
 }
 
-// AdmitsSlice is Admits for size bytes from an offset on.
+// AffordsReadAhead reports whether slices may be fetched before their readers have come to
+// them. Slow readers would otherwise hold all of the cache.
+func (s *Store) AffordsReadAhead() bool { return s.memory.Spooled() < s.opts.Budget/inFlightShare }
+
+// AdmitsSlice is Admits for size bytes from an offset on. It refuses while readers hold half
+// of the cache.
 func (s *Store) AdmitsSlice(head *Object, offset, size int64) bool {
+	if s.memory.Spooled() > s.opts.Budget/2 {
+		return false
+	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return head.Slices.heads > 0 && (s.diskHasRoom() || s.good.policy.Admits(s.sliceID(head.Slices, offset), size) ||

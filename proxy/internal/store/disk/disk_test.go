@@ -109,9 +109,23 @@ func TestIndexStaysWithinItsMemory(t *testing.T) {
 			r.AwaitRoom()
 			r.Add(it)
 		}
-		if s := r.Stats(); s.IndexBytes > opts.MaxIndex*11/10 || s.Entries < 19_000 || r.count(59_000, 60_000) < 999 {
+		if s := r.Stats(); s.IndexBytes > opts.MaxIndex*11/10 || s.Entries < 19_000 || r.count(59_000, 60_000) != 1000 {
 			t.Errorf("%+v", s)
 		}
+	})
+}
+
+// Among so many keys, about ten pairs have the same 32 bits of hash.
+func TestKeysWithTheSameHashAreKeptApart(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		const records = 300_000
+		r := start(t, options(disk.Directory(t.TempDir()), 1<<30))
+		for n := range records {
+			r.remove(n)
+			r.Drain()
+			r.Add(item(n, 0))
+		}
+		equal(t, "entries", r.Stats().Entries, records)
 	})
 }
 

@@ -84,9 +84,6 @@ func (r rig) read(n int) *disk.Record {
 		return nil
 	}
 	defer record.Close()
-	if record.Key != key(n) { // the hashes collide
-		return nil
-	}
 	got := string(record.Metadata)
 	for offset := int64(0); offset < record.Length; offset += disk.BlockSize {
 		block, err := record.Block(offset)
@@ -120,7 +117,7 @@ func (r rig) purge(soft bool, selectors ...purge.Selector) (reached int) {
 }
 
 func (r rig) remove(n int) {
-	r.Remove(key(n), func(string) (disk.Outdated, string) { return disk.All, "" }, 0)
+	r.Remove(key(n), func(string) (disk.Outdated, string) { return disk.One, "" }, 0)
 }
 
 func equal[T comparable](t *testing.T, what string, got, want T) {

@@ -12,7 +12,7 @@ type id uint32
 type entry struct {
 	key     uint32 // a hash of the key, or of a slice's generation and number
 	target  uint32 // a hash of the key's target
-	variant uint32 // a hash of it, or a part of a slice's generation
+	variant uint32 // see variantHash; for a slice, a part of its generation
 	older   [chains]id
 	offset  uint32 // in its segment
 	staleAt uint32 // when a soft purge made it stale, in Unix seconds; zero if none has
@@ -67,6 +67,11 @@ func newIndex() index {
 }
 
 func (x *index) hash(text string) uint32 { return uint32(maphash.String(x.seed, text)) }
+
+// variantHash also tells apart keys with the same hash, of which a million have a hundred.
+func (x *index) variantHash(key, variant string) uint32 {
+	return uint32(maphash.String(x.seed, key)>>32) ^ x.hash(variant)
+}
 
 func (x *index) sliceHash(generation uint64, slice int64) uint32 {
 	return uint32(maphash.Comparable(x.seed, [...]uint64{generation, uint64(slice)}))

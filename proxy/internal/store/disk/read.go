@@ -48,7 +48,7 @@ func (d *Disk) Find(key string, variant func(vary string) string) (found Ref, va
 			return true
 		}
 		own := v.varies[e.vary]
-		if v.index.hash(variant(own)) == e.variant {
+		if v.index.variantHash(key, variant(own)) == e.variant {
 			found, vary = Ref{v, i}, own
 		} else if vary == "" {
 			vary = own

@@ -69,7 +69,7 @@ func (d *Disk) Remove(key string, variant func(vary string) (Outdated, string), 
 			return true
 		}
 		which, text := variant(v.varies[e.vary])
-		if which != All && (which != One || v.index.hash(text) != e.variant) {
+		if which != All && (which != One || v.index.variantHash(key, text) != e.variant) {
 			if kept++; kept < maxVariants {
 				return true
 			}

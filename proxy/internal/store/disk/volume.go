@@ -232,7 +232,7 @@ func (v *volume) entryFor(s *Summary) entry {
 	e := entry{target: x.hash(purge.Canonical(keying.Split(s.Key).Target))}
 	if s.Slice > 0 {
 		e.key, e.variant, e.flags = x.sliceHash(s.Generation, s.Slice), uint32(s.Generation), isSlice
-		e.vary = owner(x.hash(s.Key), x.hash(s.Variant))
+		e.vary = owner(x.hash(s.Key), x.variantHash(s.Key, s.Variant))
 		return e
 	}
 	place, known := v.varyPlaces[s.Vary]
@@ -241,7 +241,7 @@ func (v *volume) entryFor(s *Summary) entry {
 		place, known = uint16(len(v.varies)), true
 		v.varies, v.varyPlaces[vary] = append(v.varies, vary), place
 	}
-	if e.key, e.variant, e.vary = x.hash(s.Key), x.hash(s.Variant), place; !known {
+	if e.key, e.variant, e.vary = x.hash(s.Key), x.variantHash(s.Key, s.Variant), place; !known {
 		e.flags |= isDead
 	}
 	if s.Generation != 0 {
