@@ -50,7 +50,11 @@ func (s *simulation) startProcess(files *disktest.Files, random *rand.Rand) {
 // crash kills the process or cuts its power, may damage a segment, and starts the next. The
 // old one runs on over files of its own, unheard.
 func (s *simulation) crash(random *rand.Rand) {
-	time.Sleep(upTo(random, 8*time.Second))
+	time.Sleep(upTo(random, 6*time.Second))
+	select {
+	case <-oneOf(random, s.purged, s.replaced, nil):
+	case <-time.After(time.Second):
+	}
 	p, kind := s.current.Load(), "kills"
 	s.current.Store(&simProcess{Proxy: p.Proxy})
 	files := p.files.Kill()
@@ -67,6 +71,13 @@ func (s *simulation) crash(random *rand.Rand) {
 	}
 	s.startProcess(files, random)
 	time.AfterFunc(simPatience, func() { s.end(p) })
+}
+
+func tell(listener chan<- struct{}) {
+	select {
+	case listener <- struct{}{}:
+	default:
+	}
 }
 
 func (s *simulation) end(p *simProcess) {

@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"runtime"
 	"runtime/debug"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -75,7 +76,9 @@ type simulation struct {
 	cfg       *config.Config
 	maxSliced int64
 	origin    *simOrigin
-	current   atomic.Pointer[simProcess]
+	// These tell a crash that is due of an answer which it must not undo.
+	purged, replaced chan struct{}
+	current          atomic.Pointer[simProcess]
 }
 
 func simulate(t *testing.T, seed uint64, rulesFile string, total *soak.Counts) {
@@ -86,7 +89,7 @@ func simulate(t *testing.T, seed uint64, rulesFile string, total *soak.Counts) {
 	defer failOnPanic(fail) // synctest panics if a goroutine is stuck for good
 	synctest.Test(t, func(*testing.T) {
 		defer failOnPanic(fail)
-		s := &simulation{seed: seed, Oracle: &soak.Oracle{Site: soak.NewSite(seed, shrink), Report: fail, Exact: true}}
+		s := &simulation{seed: seed, purged: make(chan struct{}), replaced: make(chan struct{}), Oracle: &soak.Oracle{Site: soak.NewSite(seed, shrink), Report: fail, Exact: true}}
 		random := rand.New(rand.NewPCG(seed, 0))
 		if err := s.start(random, rulesFile); err != nil {
 			fail(err.Error())
@@ -198,7 +201,9 @@ func (s *simulation) visit(client *simClient, random *rand.Rand) (judged bool) {
 		return false
 	}
 	if v.Method != http.MethodPut {
-		s.Judge(v, a)
+		if s.Judge(v, a); strings.Contains(a.Header.Get("Cache-Status"), "fwd=stale; fwd-status=200") {
+			tell(s.replaced)
+		}
 		return true
 	}
 	if a.Status == http.StatusOK {
@@ -247,6 +252,7 @@ func (s *simulation) edit(random *rand.Rand) {
 	}
 	if p == s.current.Load() {
 		s.Purged(e)
+		tell(s.purged)
 	}
 }
 

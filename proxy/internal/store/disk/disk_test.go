@@ -7,6 +7,7 @@ import (
 	"os"
 	"regexp"
 	"strings"
+	"sync"
 	"syscall"
 	"testing"
 	"testing/synctest"
@@ -183,6 +184,37 @@ func TestPurgeOfALargeDiskIsInForceBeforeItsSweep(t *testing.T) {
 			}
 		}
 		equal(t, "entries after the sweep, with one that came after the purge", r.Stats().Entries, records*9/10+1)
+	})
+}
+
+func TestPageCacheIsDroppedAsItFills(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		files := disktest.New()
+		opts := options(files, size)
+		opts.PageCache = 1 << 20
+		r := start(t, opts)
+		r.add(0, 300, 16<<10)
+		var mu sync.Mutex
+		cached := map[string]int{} // reads of 16 KiB, by file
+		files.Before(func(operation, name string) error {
+			mu.Lock()
+			defer mu.Unlock()
+			if cached[name]++; operation != "read" {
+				delete(cached, name)
+			}
+			return nil
+		})
+		for n := range 900 {
+			r.read(n % 300)
+			synctest.Wait()
+			reads := 0
+			for _, count := range cached {
+				reads += count
+			}
+			if int64(reads)*16<<10 > opts.PageCache+32<<10 {
+				t.Fatalf("%d records are in the page cache", reads)
+			}
+		}
 	})
 }
 

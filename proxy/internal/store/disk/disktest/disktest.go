@@ -26,8 +26,8 @@ func New() *Files {
 	return &Files{room: 1 << 50, names: map[string]*file{}, synced: map[string]*file{}}
 }
 
-// Before has a function called ahead of each read, write, sync, create, remove and
-// truncate. It may wait, or return the error for the operation.
+// Before has a function called ahead of each read, write, sync, create, remove,
+// truncate and forget. It may wait, or return the error for the operation.
 func (d *Files) Before(hook func(operation, name string) error) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
@@ -231,5 +231,5 @@ func (f *file) Sync() error {
 }
 
 func (*file) TryReadAt([]byte, int64) bool { return false }
-func (*file) Forget()                      {}
+func (f *file) Forget()                    { _ = f.dir.do("forget", f.name, func() error { return nil }) }
 func (*file) Close() error                 { return nil }
