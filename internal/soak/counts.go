@@ -38,6 +38,8 @@ func (c *Counts) add(group, name string, n int) int {
 
 // Merge adds in the counts of a soak that has ended.
 func (c *Counts) Merge(other *Counts) {
+	other.mu.Lock()
+	defer other.mu.Unlock()
 	for group, names := range other.groups {
 		for name, n := range names {
 			c.add(group, name, n)
