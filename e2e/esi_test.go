@@ -275,9 +275,12 @@ func TestStoredMarkupOutlastsARestartButNotTheSetting(t *testing.T) {
 	l.get("/", "Host: site").is(200, "MISS", "part")
 	l.stop()
 	l = start(t, o.URL, "ESI=true", snapshot)
+	l.awaitOutput("snapshot loaded")
 	l.get("/", "Host: site").is(200, "HIT", "part")
 	l.stop()
-	start(t, o.URL, snapshot).get("/", "Host: site").is(200, "MISS", "inline")
+	l = start(t, o.URL, snapshot)
+	l.awaitOutput("snapshot loaded")
+	l.get("/", "Host: site").is(200, "MISS", "inline")
 }
 
 func TestRulesCannotMakeAnAssembledPageMoreCacheable(t *testing.T) {

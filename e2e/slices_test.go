@@ -147,8 +147,9 @@ func TestParallelDownloadsShareTheirFetches(t *testing.T) {
 	g.open()
 	answers := opening()
 	for offset := int64(0); offset < f.size; offset += mib {
+		want := f.text(offset, mib)
 		for _, a := range answers {
-			a.read(f.text(offset, mib))
+			a.read(want)
 		}
 	}
 	if sent := f.sent.Load(); sent > f.size*11/10 {
