@@ -6,12 +6,10 @@ import (
 	"github.com/larder-cache/larder/proxy/internal/fleet/peers/ledger"
 	"github.com/larder-cache/larder/proxy/internal/fleet/peers/mesh"
 	"github.com/larder-cache/larder/proxy/internal/fleet/redis"
-	"github.com/larder-cache/larder/proxy/internal/purge"
 )
 
 func (p *Proxy) replica() fleet.Replica {
-	forget := func() int { return p.store.PurgeMemory(purge.Everything()) }
-	return fleet.Replica{Purge: p.purgeLocally, Forget: forget, Log: p.store.Log(), Memory: p.store.Memory()}
+	return fleet.Replica{Store: p.store, Purge: p.purgeLocally}
 }
 
 // listenForPeers opens the peers' port, if the settings call for one.
@@ -35,7 +33,7 @@ func (p *Proxy) joinFleet() error {
 
 func (p *Proxy) joinPeers(network peers.Network, limits ledger.Limits) error {
 	joined, err := peers.Join(peers.Options{
-		Config: p.cfg, Log: p.log, Self: p.replica(), Store: p.store, Now: p.now, Network: network, Limits: limits,
+		Config: p.cfg, Log: p.log, Self: p.replica(), Now: p.now, Network: network, Limits: limits,
 		Fetching: func(key string) bool { return p.hasEngine.Load() && p.engine.Fetching(key) },
 	})
 	if err == nil {

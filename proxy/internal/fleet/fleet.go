@@ -6,7 +6,6 @@ import (
 	"context"
 	"time"
 
-	"github.com/larder-cache/larder/proxy/internal/body"
 	"github.com/larder-cache/larder/proxy/internal/purge"
 	"github.com/larder-cache/larder/proxy/internal/rfc9111"
 	"github.com/larder-cache/larder/proxy/internal/store"
@@ -47,11 +46,8 @@ type Fleet interface {
 
 // Replica is what a Fleet needs of this process.
 type Replica struct {
+	Store *store.Store
 	Purge func(purge.Purge) (purged int) // carries out a purge locally
-	// Forget empties the cache but for the disk, which is still waiting for Resume.
-	Forget func() (purged int)
-	Log    *purge.Log   // where the fleet records its tokens
-	Memory *body.Memory // for the bodies of shared responses
 }
 
 // Miss is a request that the local store could not answer.

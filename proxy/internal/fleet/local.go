@@ -15,20 +15,22 @@ import (
 )
 
 const (
-	// MaxApplying is how many of the others' purges may be under way before Apply waits.
-	MaxApplying = 1024
+	// maxApplying is how many of the others' purges may be under way before Apply waits.
+	maxApplying = 1024
 	// MaxScanning is how many of those may be running patterns over the store. The
 	// rest of that kind wait, so that they leave the processors to clients.
 	MaxScanning = 4
 )
 
-// Local is what every provider does to its own replica, and the figures that it keeps.
+// Local is what every provider does to its own replica, and the state and figures that it keeps.
 type Local struct {
 	Replica
+	Log                  *purge.Log // the store's, where the fleet records its tokens
 	Name                 string
 	Hits, Misses, Errors atomic.Int64
 
 	log                zerolog.Logger
+	joined             chan struct{} // closed by MarkJoined
 	flushes, lag       atomic.Int64
 	applying, scanning chan struct{} // semaphores
 }
@@ -39,7 +41,33 @@ func NewLocal(self Replica, name string, log zerolog.Logger) *Local {
 		host, _ := os.Hostname()
 		name = host + "-" + strings.ToLower(rand.Text()[:6])
 	}
-	return &Local{Replica: self, Name: name, log: log, applying: make(chan struct{}, MaxApplying), scanning: make(chan struct{}, MaxScanning)}
+	return &Local{
+		Replica: self, Log: self.Store.Log(), Name: name, log: log, joined: make(chan struct{}),
+		applying: make(chan struct{}, maxApplying), scanning: make(chan struct{}, MaxScanning),
+	}
+}
+
+// MarkJoined records that the others' purges have first been read. It is called once.
+func (l *Local) MarkJoined() { close(l.joined) }
+
+// HasJoined reports whether MarkJoined has been called.
+func (l *Local) HasJoined() bool {
+	select {
+	case <-l.joined:
+		return true
+	default:
+		return false
+	}
+}
+
+// AwaitJoined waits for MarkJoined, or for the end of ctx.
+func (l *Local) AwaitJoined(ctx context.Context) error {
+	select {
+	case <-l.joined:
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
 }
 
 // Apply carries out another replica's purge, and then calls done. It does so in the
@@ -69,13 +97,14 @@ func (l *Local) purgeInTurn(p purge.Purge) {
 	l.Purge(p)
 }
 
-// Flush empties the cache. Until the replica has first joined, that spares the disk.
-func (l *Local) Flush(joined bool, why string) {
+// Flush empties the cache. Until the replica has first joined, that spares the disk,
+// which is still waiting for Resume.
+func (l *Local) Flush(why string) {
 	var purged int
-	if joined {
+	if l.HasJoined() {
 		purged = l.Purge(purge.Everything())
 	} else {
-		purged = l.Forget()
+		purged = l.Store.PurgeMemory(purge.Everything())
 	}
 	if purged > 0 {
 		l.flushes.Add(1)

@@ -43,7 +43,7 @@ type claim struct {
 func (f *Fleet) Claim(ctx context.Context, miss fleet.Miss) (*store.Object, fleet.Lease) {
 	c := f.newClaim(ctx, miss)
 	deadline := time.Now().Add(f.cfg.UpstreamTimeout.Duration + f.cfg.FleetLease.Duration)
-	for answers := 0; f.hasJoined() && ctx.Err() == nil && answers < maxAnswers && time.Now().Before(deadline); answers++ {
+	for answers := 0; f.self.HasJoined() && ctx.Err() == nil && answers < maxAnswers && time.Now().Before(deadline); answers++ {
 		owner, runnerUp, alone := f.roster.rank(miss.Key)
 		if alone {
 			break
@@ -153,7 +153,7 @@ func (f *Fleet) open(v *wire.Value, key string) *store.Object {
 	stamp, err := ledger.ParsePosition(v.Stamp)
 	var o *store.Object
 	if err == nil {
-		o, err = (&store.Decoder{Rest: v.Object}).Object(key, f.self.Memory)
+		o, err = (&store.Decoder{Rest: v.Object}).Object(key, f.store.Memory())
 	}
 	if err != nil || o.Slices != nil || v.Note == (o.Kind == store.Good) {
 		f.self.Errors.Add(1)

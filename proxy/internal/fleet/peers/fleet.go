@@ -37,7 +37,6 @@ type Options struct {
 	Config   *config.Config
 	Log      zerolog.Logger
 	Self     fleet.Replica
-	Store    *store.Store
 	Now      func() time.Time      // the store's clock
 	Fetching func(key string) bool // is the engine's
 	Network  Network
@@ -59,10 +58,9 @@ type Fleet struct {
 	ledger *ledger.Ledger
 	roster roster
 	owned  *owned
-	outbox chan struct{} // wakes the pusher
+	outbox fleet.Signal // wakes the pusher
 
-	joining sync.RWMutex  // keeps joined from being closed while records are taken
-	joined  chan struct{} // closed when the others' purges have first been read
+	joining sync.RWMutex // keeps the replica from joining while records are taken
 
 	// emptied is when the cache was last emptied for a peer that is still missing, by the
 	// store's clock. The other peers may have yet to drop what is older.
@@ -87,10 +85,10 @@ const maxWarmDelay = 2 * time.Second
 func Join(opts Options) (*Fleet, error) {
 	cfg := opts.Config
 	f := &Fleet{
-		cfg: cfg, log: opts.Log, self: fleet.NewLocal(opts.Self, cfg.ReplicaName, opts.Log), store: opts.Store, now: opts.Now, fetching: opts.Fetching,
+		cfg: cfg, log: opts.Log, self: fleet.NewLocal(opts.Self, cfg.ReplicaName, opts.Log), store: opts.Self.Store, now: opts.Now, fetching: opts.Fetching,
 		network: opts.Network, timeout: cfg.PeerTimeout.Duration, started: time.Now(),
-		ledger: ledger.New(opts.Limits, opts.Self.Log), owned: newOwned(int64(cfg.CacheSize)),
-		outbox: make(chan struct{}, 1), joined: make(chan struct{}),
+		ledger: ledger.New(opts.Limits, opts.Self.Store.Log()), owned: newOwned(int64(cfg.CacheSize)),
+		outbox:  fleet.NewSignal(),
 		sending: make(chan struct{}, maxBulk), replying: make(chan struct{}, maxBulk),
 	}
 	f.roster.network, f.roster.log = f.network, f.log
@@ -140,37 +138,16 @@ func (f *Fleet) tryToJoin() {
 	// A fleet's first record purges nothing. It shows whose history a snapshot belongs to.
 	if f.ledger.Held().Empty() {
 		f.ledger.Finish(f.ledger.Append(purge.Purge{}))
-		f.wakePusher()
+		f.outbox.Wake()
 	}
-	close(f.joined)
+	f.self.MarkJoined()
 	f.log.Info().Str("replica", f.self.Name).Int("peers", len(f.roster.live())).Msg("joined the fleet")
-}
-
-func (f *Fleet) hasJoined() bool {
-	select {
-	case <-f.joined:
-		return true
-	default:
-		return false
-	}
-}
-
-// pause waits, and returns false if ctx ends first.
-func pause(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-time.After(d):
-		return true
-	case <-ctx.Done():
-		return false
-	}
 }
 
 // Resume implements fleet.Fleet. It waits until the replica has joined.
 func (f *Fleet) Resume(ctx context.Context, token string, local *purge.Position) (purged func(purge.Subject) bool, err error) {
-	select {
-	case <-f.joined:
-	case <-ctx.Done():
-		return nil, ctx.Err()
+	if err := f.self.AwaitJoined(ctx); err != nil {
+		return nil, err
 	}
 	*local = f.self.Log.Position() // a record that the ledger gets later is a purge after this
 	then, _ := ledger.ParsePosition(token)
@@ -200,7 +177,7 @@ func (f *Fleet) Close() {
 	}
 	wg.Wait()
 	for f.finishing.Load() > 0 && ctx.Err() == nil {
-		pause(ctx, time.Millisecond)
+		fleet.Pause(ctx, time.Millisecond)
 	}
 	if n := f.pending(f.roster.survey()); n > 0 {
 		f.log.Warn().Int("purges", n).Msg("leaving with purges that the other replicas may never hear of")
@@ -222,7 +199,7 @@ const maxNames = 100
 // Status implements fleet.Fleet.
 func (f *Fleet) Status() *fleet.Status {
 	status, s, names := f.self.Figures(), f.roster.survey(), f.names(f.roster.live())
-	status.Connected = f.hasJoined() && (s.repaired > 0 || s.alone()) && f.caughtUp()
+	status.Connected = f.self.HasJoined() && (s.repaired > 0 || s.alone()) && f.caughtUp()
 	status.Members, status.MemberCount = names[:min(len(names), maxNames)], len(names)
 	status.Missing, status.Pending = s.missing, f.pending(s)
 	return status

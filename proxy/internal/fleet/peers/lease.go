@@ -5,6 +5,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/larder-cache/larder/proxy/internal/fleet"
 	"github.com/larder-cache/larder/proxy/internal/fleet/peers/wire"
 	"github.com/larder-cache/larder/proxy/internal/store"
 )
@@ -27,7 +28,7 @@ func (c *claim) hold(owner *peer) *lease {
 	if ctx, l.stop = context.WithCancel(f.life); l.ID != "" {
 		renewal := &wire.Request{Renew: &wire.Lease{Key: l.Key, Variant: l.Variant, ID: l.ID, Term: l.Term}}
 		go func() {
-			for pause(ctx, renewal.Renew.Term/3) {
+			for fleet.Pause(ctx, renewal.Renew.Term/3) {
 				_, _ = f.call(ctx, owner, renewal) // if this fails, another replica takes over and both fetch
 			}
 		}()
@@ -57,7 +58,7 @@ func (l *lease) Finish(o *store.Object, ttl time.Duration, drop bool) {
 		if o != nil {
 			finish.Value = new(valueOf(o, l.Stamp))
 		}
-		delivered := f.usable(l.owner)
+		delivered := l.owner == nil || f.roster.is(l.owner, (*peer).usable)
 		if delivered {
 			_, err := f.call(f.life, l.owner, &wire.Request{Finish: &finish})
 			delivered = err == nil && l.owner != nil
@@ -69,14 +70,6 @@ func (l *lease) Finish(o *store.Object, ttl time.Duration, drop bool) {
 			_, _ = f.call(f.life, owner, &wire.Request{Finish: &finish})
 		}
 	}()
-}
-
-func (f *Fleet) usable(member *peer) (usable bool) {
-	if member == nil {
-		return true
-	}
-	f.roster.update(member.ID, func(p *peer) { usable = p.usable() })
-	return usable
 }
 
 func valueOf(o *store.Object, stamp string) wire.Value {

@@ -138,7 +138,7 @@ func (f *Fleet) answerFinish(m *wire.Finish, own bool) {
 // keep stores another replica's response, as store.Adopt does. It leaves a key to a fill that is
 // under way, which knows how to put responses in order.
 func (f *Fleet) keep(v *wire.Value, key string, outdates func(old *store.Object) bool) (stored bool) {
-	if !f.hasJoined() { // which may yet empty the cache
+	if !f.self.HasJoined() { // which may yet empty the cache
 		return false
 	}
 	since := f.self.Log.Position() // a purge that the ledger gets after the check is logged after this

@@ -51,8 +51,8 @@ func join(t *testing.T, network Network) *Fleet {
 			CacheSize: 1 << 20, PeerTimeout: config.Duration{Duration: time.Second},
 			FleetLease: config.Duration{Duration: 3 * time.Second}, UpstreamTimeout: config.Duration{Duration: time.Minute},
 		},
-		Log: zerolog.Nop(), Store: s, Now: time.Now, Fetching: func(string) bool { return false }, Network: network, Limits: ledger.Usual,
-		Self: fleet.Replica{Purge: s.Purge, Forget: func() int { return s.Purge(purge.Everything()) }, Log: s.Log(), Memory: s.Memory()},
+		Log: zerolog.Nop(), Now: time.Now, Fetching: func(string) bool { return false }, Network: network, Limits: ledger.Usual,
+		Self: fleet.Replica{Store: s, Purge: s.Purge},
 	})
 	if err != nil {
 		t.Fatal(err)
@@ -194,8 +194,8 @@ func FuzzRequest(f *testing.F) {
 			}
 			replica.Invalidate(purge.Everything())
 			applied, err := ledger.ParsePosition(replica.self.Log.Position().Token())
-			if records, listed := replica.ledger.Since(applied); err != nil || !listed || len(records) > 0 || replica.self.Memory.Used() != 0 {
-				t.Errorf("%d records are unfinished (%v, %v), and %d bytes in use", len(records), listed, err, replica.self.Memory.Used())
+			if records, listed := replica.ledger.Since(applied); err != nil || !listed || len(records) > 0 || replica.self.Store.Memory().Used() != 0 {
+				t.Errorf("%d records are unfinished (%v, %v), and %d bytes in use", len(records), listed, err, replica.self.Store.Memory().Used())
 			}
 		})
 	})

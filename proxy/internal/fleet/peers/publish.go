@@ -15,7 +15,7 @@ import (
 // Invalidate implements fleet.Fleet.
 func (f *Fleet) Invalidate(asked purge.Purge) {
 	r := f.ledger.Append(asked)
-	f.wakePusher()
+	f.outbox.Wake()
 	f.carryOut(r)
 }
 
@@ -90,15 +90,10 @@ func (f *Fleet) purgeAndConfirm(ctx context.Context, r *ledger.Record) (purged i
 func (f *Fleet) confirm(ctx context.Context, p *peer, m ledger.Mark) bool {
 	for {
 		err := f.exchangeUntil(ctx, p, wire.Sync{Confirm: m}, func(_ ledger.Position, synced *wire.Synced) bool { return synced.Confirmed })
-		if err == nil || !f.awaits(p) || !pause(ctx, retryInterval/5) {
+		if err == nil || !f.roster.is(p, (*peer).awaited) || !fleet.Pause(ctx, retryInterval/5) {
 			return err == nil
 		}
 	}
-}
-
-func (f *Fleet) awaits(p *peer) (awaited bool) {
-	f.roster.update(p.ID, func(p *peer) { awaited = p.awaited() })
-	return awaited
 }
 
 func namesOf(peers []*peer, more ...string) []string {
@@ -117,25 +112,13 @@ func (f *Fleet) pushTo(p *peer, m ledger.Mark) {
 	_ = f.exchangeUntil(f.life, p, wire.Sync{}, func(theirs ledger.Position, _ *wire.Synced) bool { return theirs.Has(m) })
 }
 
-func (f *Fleet) wakePusher() {
-	select {
-	case f.outbox <- struct{}{}:
-	default:
-	}
-}
-
 // pushPause follows each call of the pusher's. So a busy replica's invalidations share
 // their calls, and cost it a thousand a second at most.
 const pushPause = time.Millisecond
 
 // push sends this replica's records to the peers that lack them, until the fleet is closed.
 func (f *Fleet) push() {
-	for {
-		select {
-		case <-f.outbox:
-		case <-f.life.Done():
-			return
-		}
+	for f.outbox.Await(f.life) {
 		latest, calls := f.ledger.Latest(), 0
 		f.inBackground(func(p *peer) bool {
 			behind := p.usable() && p.held != nil && !p.held.Has(latest)
@@ -144,6 +127,6 @@ func (f *Fleet) push() {
 			}
 			return behind
 		}, func(p *peer) { f.pushTo(p, latest) })
-		pause(f.life, time.Duration(calls)*pushPause)
+		fleet.Pause(f.life, time.Duration(calls)*pushPause)
 	}
 }

@@ -109,6 +109,12 @@ func (r *roster) update(id string, change func(*peer)) {
 	}
 }
 
+// is reports whether the roster still has a peer, and a test holds for it.
+func (r *roster) is(of *peer, test func(*peer) bool) (holds bool) {
+	r.update(of.ID, func(p *peer) { holds = test(p) })
+	return holds
+}
+
 // noteFailure leaves a peer out of requests until noteRepair.
 func (r *roster) noteFailure(of *peer, err error) {
 	r.update(of.ID, func(p *peer) {

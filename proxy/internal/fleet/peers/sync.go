@@ -6,6 +6,7 @@ import (
 	"math/rand/v2"
 	"time"
 
+	"github.com/larder-cache/larder/proxy/internal/fleet"
 	"github.com/larder-cache/larder/proxy/internal/fleet/peers/ledger"
 	"github.com/larder-cache/larder/proxy/internal/fleet/peers/wire"
 	"github.com/larder-cache/larder/proxy/internal/purge"
@@ -107,15 +108,15 @@ func (f *Fleet) answerSync(ctx context.Context, from string, sync *wire.Sync) (*
 // void too.
 func (f *Fleet) absorb(theirs ledger.Position, runs []ledger.Run) {
 	f.joining.RLock()
-	news, joined := f.ledger.Merge(theirs, runs), f.hasJoined()
+	news, joined := f.ledger.Merge(theirs, runs), f.self.HasJoined()
 	if !joined && len(news.Records) > 0 { // the disk and the snapshot wait for Resume
-		f.skip(news.Records, false)
+		f.skip(news.Records)
 	}
 	f.joining.RUnlock()
 	switch {
 	case !joined:
 	case news.Gap:
-		go f.skip(news.Records, true)
+		go f.skip(news.Records)
 	default:
 		for _, r := range news.Records {
 			if len(r.Purge.Selectors) == 0 {
@@ -131,8 +132,8 @@ func (f *Fleet) absorb(theirs ledger.Position, runs []ledger.Run) {
 }
 
 // skip empties the cache in place of carrying out some records.
-func (f *Fleet) skip(records []*ledger.Record, joined bool) {
-	f.self.Flush(joined, "purges may have been missed")
+func (f *Fleet) skip(records []*ledger.Record) {
+	f.self.Flush("purges may have been missed")
 	f.ledger.Finish(records...)
 }
 
@@ -147,7 +148,7 @@ func (f *Fleet) inBackground(pick func(*peer) bool, work func(*peer)) {
 		go func() {
 			work(p)
 			f.roster.update(p.ID, func(p *peer) { p.busy = false })
-			f.wakePusher()
+			f.outbox.Wake()
 		}()
 	}
 }
@@ -155,16 +156,18 @@ func (f *Fleet) inBackground(pick func(*peer) bool, work func(*peer)) {
 // maintain repairs, retries and bounds a partition until the fleet is closed.
 func (f *Fleet) maintain() {
 	var repaired, flushed time.Time
-	for turn := rand.IntN(1 << 16); pause(f.life, retryInterval); { //nolint:gosec // so that replicas begin with different peers
+	for turn := rand.IntN(1 << 16); fleet.Pause(f.life, retryInterval); { //nolint:gosec // so that replicas begin with different peers
 		f.owned.sweep()
 		flushed = f.boundPartition(flushed)
-		if !f.hasJoined() {
+		if !f.self.HasJoined() {
 			f.tryToJoin()
 			continue
 		}
 		var next *peer
-		if usable := f.roster.list((*peer).usable); len(usable) > 0 && time.Since(repaired) >= repairInterval {
-			next, turn, repaired = usable[turn%len(usable)], turn+1, time.Now()
+		if time.Since(repaired) >= repairInterval {
+			if usable := f.roster.list((*peer).usable); len(usable) > 0 {
+				next, turn, repaired = usable[turn%len(usable)], turn+1, time.Now()
+			}
 		}
 		f.inBackground(func(p *peer) bool { return p == next || p.live() && (p.down || !p.repaired) },
 			func(p *peer) { _ = f.repair(f.life, p, false) })
@@ -182,6 +185,6 @@ func (f *Fleet) boundPartition(last time.Time) time.Time {
 		return last
 	}
 	f.emptied.Store(f.now().UnixNano())
-	f.self.Flush(f.hasJoined(), "a peer has been missing for LARDER_FLEET_MAX_DISCONNECT")
+	f.self.Flush("a peer has been missing for LARDER_FLEET_MAX_DISCONNECT")
 	return time.Now()
 }

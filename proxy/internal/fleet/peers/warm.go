@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/larder-cache/larder/proxy/internal/fleet"
 	"github.com/larder-cache/larder/proxy/internal/fleet/peers/wire"
 	"github.com/larder-cache/larder/proxy/internal/store"
 )
@@ -22,8 +23,8 @@ const (
 // of its budget are used. All replicas see much the same traffic, so these are what it will be
 // asked for. It takes one peer at a time, and only what it lacks.
 func (f *Fleet) warm() {
-	for !f.hasJoined() || f.roster.survey().repaired == 0 { // a replica that seemed to be the first may not be
-		if !pause(f.life, retryInterval) {
+	for !f.self.HasJoined() || f.roster.survey().repaired == 0 { // a replica that seemed to be the first may not be
+		if !fleet.Pause(f.life, retryInterval) {
 			return
 		}
 	}

@@ -6,11 +6,13 @@ import (
 	"strings"
 	"testing"
 	"testing/synctest"
+	"time"
 
 	"github.com/rs/zerolog"
 
 	"github.com/larder-cache/larder/proxy/internal/fleet"
 	"github.com/larder-cache/larder/proxy/internal/purge"
+	"github.com/larder-cache/larder/proxy/internal/store"
 )
 
 func numbered(n uint64, selectors ...purge.Selector) *record {
@@ -22,7 +24,8 @@ func numbered(n uint64, selectors ...purge.Selector) *record {
 // offline returns a fleet that has read the first record, and has no Redis.
 func offline(t *testing.T, purgeLocally func(purge.Purge) int) *Fleet {
 	t.Helper()
-	f := &Fleet{self: fleet.NewLocal(fleet.Replica{Purge: purgeLocally, Log: purge.NewLog(1 << 20)}, "a", zerolog.Nop()), life: t.Context()}
+	s := store.New(store.Options{Budget: 64 << 20, Now: time.Now})
+	f := &Fleet{self: fleet.NewLocal(fleet.Replica{Store: s, Purge: purgeLocally}, "a", zerolog.Nop()), life: t.Context()}
 	f.history.local = f.self.Log
 	f.history.remember(numbered(1))
 	f.history.start(numbered(1).stamp)

@@ -68,7 +68,7 @@ func (f *Fleet) Claim(ctx context.Context, miss fleet.Miss) (*store.Object, flee
 				seen[kind] = value
 				continue
 			}
-			f.pause(wait)
+			fleet.Pause(f.life, wait)
 			wait, answers = min(2*wait, maxPoll), answers-1
 		default:
 			seen[kind] = value[:min(len(value), valueStart)]
@@ -91,7 +91,7 @@ func (f *Fleet) Claim(ctx context.Context, miss fleet.Miss) (*store.Object, flee
 // check returns the object in a value if it is whole, this request's variant and
 // not purged. The caller must release it.
 func (f *Fleet) check(miss *fleet.Miss, redisKey, value string) *store.Object {
-	at, o, err := decodeValue(redisKey, []byte(value), miss.Key, f.self.Memory)
+	at, o, err := decodeValue(redisKey, []byte(value), miss.Key, f.self.Store.Memory())
 	if err != nil {
 		f.self.Errors.Add(1)
 		return nil
@@ -117,7 +117,7 @@ func (f *Fleet) outdated(token, key string, request stamp) bool {
 // awaitStamp gives the follower time to reach a stamp from a replica that is a
 // moment ahead.
 func (f *Fleet) awaitStamp(ahead stamp) {
-	for end := time.Now().Add(catchUpWait); time.Now().Before(end); f.pause(pollInterval) {
+	for end := time.Now().Add(catchUpWait); time.Now().Before(end); fleet.Pause(f.life, pollInterval) {
 		if at := f.history.place(); ahead.epoch != at.epoch || ahead.number <= at.number {
 			break
 		}

@@ -34,8 +34,7 @@ type Fleet struct {
 	timeout time.Duration
 
 	history history
-	outbox  chan struct{} // wakes the publisher
-	joined  chan struct{} // closed when the log has first been read
+	outbox  fleet.Signal // wakes the publisher
 
 	following atomic.Bool // the history is up to date
 	cutOff    atomic.Bool // the last try to bring it up to date failed
@@ -58,9 +57,9 @@ func Join(cfg *config.Config, log zerolog.Logger, self fleet.Replica) *Fleet {
 	f := &Fleet{
 		cfg: cfg, log: log, self: fleet.NewLocal(self, cfg.ReplicaName, log), redis: newClient(cfg),
 		prefix: "larder:" + cfg.Namespace + ":", timeout: cfg.RedisTimeout.Duration,
-		outbox: make(chan struct{}, 1), joined: make(chan struct{}),
+		outbox: fleet.NewSignal(),
 	}
-	f.history.local = self.Log
+	f.history.local = f.self.Log
 	f.members.Store(&roster{names: []string{}})
 	f.life, f.stop = context.WithCancel(context.Background())
 	tried := make(chan struct{})
@@ -121,31 +120,19 @@ func (f *Fleet) run(script *goredis.Script, keys []string, args ...string) ([]st
 	return script.Run(ctx, f.redis, keys, untyped...).StringSlice()
 }
 
-// pause waits, and returns false if the fleet is closed first.
-func (f *Fleet) pause(d time.Duration) bool {
-	select {
-	case <-time.After(d):
-		return true
-	case <-f.life.Done():
-		return false
-	}
-}
-
 // backOff is the pause after a failure. A cluster may have replaced a node that
 // no longer answers, and so cannot redirect.
 func (f *Fleet) backOff() bool {
 	if cluster, ok := f.redis.(*goredis.ClusterClient); ok {
 		cluster.ReloadState(f.life)
 	}
-	return f.pause(retryInterval)
+	return fleet.Pause(f.life, retryInterval)
 }
 
 // Resume implements fleet.Fleet. It waits until the log has been read.
 func (f *Fleet) Resume(ctx context.Context, token string, local *purge.Position) (purged func(purge.Subject) bool, err error) {
-	select {
-	case <-f.joined:
-	case <-ctx.Done():
-		return nil, ctx.Err()
+	if err := f.self.AwaitJoined(ctx); err != nil {
+		return nil, err
 	}
 	// Joining has emptied the store, and the history covers every purge up to now.
 	*local = f.self.Log.Position()
@@ -159,7 +146,7 @@ func (f *Fleet) Resume(ctx context.Context, token string, local *purge.Position)
 // Close implements fleet.Fleet.
 func (f *Fleet) Close() {
 	for end := time.Now().Add(2 * f.timeout); f.following.Load() && f.history.pendingCount() > 0 && time.Now().Before(end); {
-		f.pause(pollInterval)
+		fleet.Pause(f.life, pollInterval)
 	}
 	if n := f.history.pendingCount(); n > 0 {
 		f.log.Warn().Int("purges", n).Msg("leaving with purges that the other replicas may never hear of")

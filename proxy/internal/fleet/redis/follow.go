@@ -39,7 +39,7 @@ func (f *Fleet) follow(tried func()) {
 				f.log.Info().Stringer("redis", f.cfg.Redis).Str("replica", f.self.Name).Msg("joined the fleet")
 			}
 			heard()
-			f.wakePublisher()
+			f.outbox.Wake()
 			tried()
 			err = f.listen()
 		}
@@ -72,7 +72,7 @@ func (f *Fleet) limitDisconnection() (heard func()) {
 			select {
 			case <-expired.C:
 				if !f.following.Load() {
-					f.flush("cut off from the fleet for LARDER_FLEET_MAX_DISCONNECT")
+					f.self.Flush("cut off from the fleet for LARDER_FLEET_MAX_DISCONNECT")
 				}
 			case <-f.life.Done():
 				return
@@ -88,8 +88,6 @@ func explain(err error) string {
 	}
 	return err.Error()
 }
-
-func (f *Fleet) flush(why string) { f.self.Flush(f.hasJoined(), why) }
 
 // catchUp checks the replica's place and reads to the end of the log. If the
 // place is lost, it reads the log anew and empties the local store.
@@ -148,11 +146,11 @@ func epochStart(previous, epoch uint64, asked time.Time, age time.Duration) time
 }
 
 func (f *Fleet) startOver(end stamp) error {
-	first := !f.hasJoined()
+	first := !f.self.HasJoined()
 	f.following.Store(false)
 	f.history.forget()
 	if !first {
-		f.flush("purges may have been missed") // at once: reading the log may fail
+		f.self.Flush("purges may have been missed") // at once: reading the log may fail
 	}
 	var at stamp
 	var awaited []*record
@@ -175,24 +173,15 @@ func (f *Fleet) startOver(end stamp) error {
 			}
 		}
 	}
-	f.flush("purges may have been missed")
+	f.self.Flush("purges may have been missed")
 	f.history.start(at)
 	for _, r := range awaited {
 		f.confirm(r.ID)
 	}
 	if first {
-		close(f.joined)
+		f.self.MarkJoined()
 	}
 	return nil
-}
-
-func (f *Fleet) hasJoined() bool {
-	select {
-	case <-f.joined:
-		return true
-	default:
-		return false
-	}
 }
 
 // listen applies records as they come, for one heartbeat.

@@ -54,28 +54,16 @@ func (f *Fleet) begin(p *pending, awaited bool) (queued *pending, purged int) {
 	h.mu.Lock()
 	queued = h.pending.release(p, awaited)
 	h.mu.Unlock()
-	f.wakePublisher()
+	f.outbox.Wake()
 	return queued, purged
-}
-
-func (f *Fleet) wakePublisher() {
-	select {
-	case f.outbox <- struct{}{}:
-	default:
-	}
 }
 
 // publish sends pending purges to the log until the fleet is closed. The
 // follower wakes it each heartbeat, which retries what has failed.
 func (f *Fleet) publish() {
-	for {
-		select {
-		case <-f.outbox:
-		case <-f.life.Done():
-			return
-		}
+	for f.outbox.Await(f.life) {
 		for f.following.Load() && f.publishNext() {
-			f.pause(pollInterval) // a busy replica's invalidations share a record
+			fleet.Pause(f.life, pollInterval) // a busy replica's invalidations share a record
 		}
 	}
 }
@@ -133,7 +121,7 @@ func (f *Fleet) awaitConfirmations(ctx context.Context, p *pending, reach *fleet
 			confirmed[name] = true
 		}
 		if slices.ContainsFunc(members, missing) {
-			f.pause(wait)
+			fleet.Pause(f.life, wait)
 		}
 	}
 	reach.Members, reach.Confirmed, reach.Unconfirmed = len(members), []string{}, []string{}
