@@ -225,7 +225,7 @@ func TestChartInjectorNeedsARecentCluster(t *testing.T) {
 
 func TestChartInjectorRefusesValuesThatBelongToOneApplication(t *testing.T) {
 	t.Parallel()
-	for values, message := range map[string]string{
+	expectRefusedValues(t, "mode=injector", map[string]string{
 		"upstream=shop:3000":                  "upstream cannot be set with mode: injector; annotate",
 		"rules[0].ttl=1h":                     "larder-cache/rules",
 		"peers.enabled=true":                  "larder-cache/peers",
@@ -239,11 +239,7 @@ func TestChartInjectorRefusesValuesThatBelongToOneApplication(t *testing.T) {
 		"injector.namespaceSelector.team=web": "'team' not allowed",
 
 		"mode=sidecar,injector.namespaceSelector.matchLabels.team=web": "needs mode: injector",
-	} {
-		out, ok := tryHelm(t, "template", chart, "--set", "mode=injector", "--set", values)
-		equal(t, values+" is accepted", ok, false)
-		contains(t, values, out, message)
-	}
+	})
 }
 
 // helm upgrade --reuse-values renders with the installed release's defaults, which may lack the newer values.

@@ -158,9 +158,19 @@ func selects(selector map[string]string, o objectMeta) bool {
 	return len(selector) > 0
 }
 
+// expectRefusedValues renders the chart with each of some values on top of a valid one.
+func expectRefusedValues(t *testing.T, valid string, messages map[string]string) {
+	t.Helper()
+	for values, message := range messages {
+		out, ok := tryHelm(t, "template", chart, "--set", valid, "--set", values)
+		equal(t, values+" is accepted", ok, false)
+		contains(t, values, out, message)
+	}
+}
+
 func TestChartNamesTheValueThatIsWrong(t *testing.T) {
 	t.Parallel()
-	for values, message := range map[string]string{
+	expectRefusedValues(t, "upstream=shop:3000", map[string]string{
 		"upstream=":                       "set upstream",
 		"replicaCount=2":                  "replicaCount",
 		"ports.http=70000":                "/ports/http",
@@ -188,11 +198,7 @@ func TestChartNamesTheValueThatIsWrong(t *testing.T) {
 		"peers.enabled=true,snapshot.claimName=c,replicas=2":     "warm from each other",
 		"peers.namespace=a b":                                    "/peers/namespace",
 		"peers.secret=word":                                      "'secret' not allowed",
-	} {
-		out, ok := tryHelm(t, "template", chart, "--set", "upstream=shop:3000", "--set", values)
-		equal(t, values+" is accepted", ok, false)
-		contains(t, values, out, message)
-	}
+	})
 }
 
 func TestChartSidecarStartsBeforeItsApplication(t *testing.T) {

@@ -75,29 +75,9 @@ func TestHTTP3SharesTheCacheAndIsAnnounced(t *testing.T) {
 }
 
 func TestHTTP3Streams(t *testing.T) {
-	g, gone := make(gate), make(gate)
-	d := setupHTTP3(t, func(c *call) {
-		c.head(200, c.Header.Get("X-Reply"), "Trailer: X-Sum")
-		c.send("first")
-		switch c.URL.Path {
-		case "/cut":
-			c.hold(g)
-			c.hangUp()
-		case "/events":
-			c.hold(nil)
-			gone.open()
-		}
-		c.w.Header().Set("X-Sum", "1")
-	})
-	for _, outcome := range []string{"MISS", "HIT"} {
-		equal(t, "trailer", d.ask("GET", "/", nil, "X-Reply: "+fresh).finish().is(200, outcome, "first").Trailer.Get("X-Sum"), "1")
-	}
-	cut := d.ask("GET", "/cut", nil, "X-Reply: "+fresh).read("first")
-	if g.open(); cut.finish().err == nil {
-		t.Error("a body that was cut short had a clean end")
-	}
-	must(t, d.ask("GET", "/events", nil, "X-Reply: Content-Type: text/event-stream").read("first").Body.Close())
-	receive(t, gone)
+	site := newStreamingSite()
+	d := setupHTTP3(t, site.serve)
+	site.check(t, "HTTP/3.0", func(path, field string) *answer { return d.ask("GET", path, nil, field) })
 }
 
 func TestHTTP3Uploads(t *testing.T) {

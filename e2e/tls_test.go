@@ -54,34 +54,46 @@ func TestHTTP2AndHTTP1ShareOneCacheWithCurl(t *testing.T) {
 	l.get("/", "Host: "+l.secureAddr()).was(200, "MISS") // the scheme is part of the key
 }
 
-func TestHTTP2Streams(t *testing.T) {
-	cert, g, gone := newCertificate(t), make(gate), make(gate)
-	l, _ := setup(t, func(c *call) {
-		c.head(200, c.Header.Get("X-Reply"), "Trailer: X-Sum")
-		c.send("first")
-		switch c.URL.Path {
-		case "/cut":
-			c.hold(g)
-			c.hangUp()
-		case "/events":
-			c.hold(nil)
-			gone.open()
-		}
-		c.w.Header().Set("X-Sum", "1")
-	}, cert.settings()...)
-	get := func(path, reply string) *answer {
-		return open(t, cert.client(true), "GET", "https://"+l.secureAddr()+path, nil, "X-Reply: "+reply).read("first")
+// streamingSite ends its responses in each way that a stream of HTTP/2 or HTTP/3 can end.
+type streamingSite struct{ cut, clientLeft gate }
+
+func newStreamingSite() streamingSite { return streamingSite{make(gate), make(gate)} }
+
+func (s streamingSite) serve(c *call) {
+	c.head(200, c.Header.Get("X-Reply"), "Trailer: X-Sum")
+	c.send("first")
+	switch c.URL.Path {
+	case "/cut":
+		c.hold(s.cut)
+		c.hangUp()
+	case "/events":
+		c.hold(nil)
+		s.clientLeft.open()
 	}
+	c.w.Header().Set("X-Sum", "1")
+}
+
+// check expects a trailer, an upstream's failure and a client's leaving to reach the other side.
+func (s streamingSite) check(t *testing.T, protocol string, get func(path, field string) *answer) {
+	t.Helper()
 	for _, outcome := range []string{"MISS", "HIT"} {
-		a := get("/", fresh).finish().was(200, outcome)
-		equal(t, "protocol and trailer", a.Proto+" "+a.Trailer.Get("X-Sum"), "HTTP/2.0 1")
+		a := get("/", "X-Reply: "+fresh).finish().is(200, outcome, "first")
+		equal(t, "protocol and trailer", a.Proto+" "+a.Trailer.Get("X-Sum"), protocol+" 1")
 	}
-	cut := get("/cut", fresh)
-	if g.open(); cut.finish().err == nil {
+	cut := get("/cut", "X-Reply: "+fresh).read("first")
+	if s.cut.open(); cut.finish().err == nil {
 		t.Error("a body that was cut short had a clean end")
 	}
-	must(t, get("/events", "Content-Type: text/event-stream").Body.Close())
-	receive(t, gone)
+	must(t, get("/events", "X-Reply: Content-Type: text/event-stream").read("first").Body.Close())
+	receive(t, s.clientLeft)
+}
+
+func TestHTTP2Streams(t *testing.T) {
+	cert, site := newCertificate(t), newStreamingSite()
+	l, _ := setup(t, site.serve, cert.settings()...)
+	site.check(t, "HTTP/2.0", func(path, field string) *answer {
+		return open(t, cert.client(true), "GET", "https://"+l.secureAddr()+path, nil, field)
+	})
 	l.stop()
 	lacks(t, "log", l.output.String(), "shutdown timeout") // idle HTTP/2 connections were told to go
 }
