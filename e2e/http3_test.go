@@ -217,10 +217,15 @@ func TestHTTP3InChromium(t *testing.T) {
 		c.reply(200, "<p>"+strings.Repeat(" ", 500_000), "Cache-Control: s-maxage=60, max-age=0", "Content-Type: text/html")
 	})
 	key := sha256.Sum256(d.cert.leaf.RawSubjectPublicKeyInfo)
-	// Chromium follows Alt-Svc only for certificates of public authorities, unless it is told to.
-	b := newBrowser(t, "--enable-quic", "--origin-to-force-quic-on="+d.secureAddr(), "--ignore-certificate-errors-spki-list="+base64.StdEncoding.EncodeToString(key[:]))
-	b.visit(d.site + "/")
-	equal(t, "protocol", b.eval(`performance.getEntriesByType("navigation")[0].nextHopProtocol`), "h3")
+	// Chromium wants a public authority's certificate for QUIC, except on a host for which some port
+	// is forced. That port is never used: the browser has to learn of HTTP/3 from Alt-Svc.
+	b := newBrowser(t, "--enable-quic", "--origin-to-force-quic-on="+d.addr, "--ignore-certificate-errors-spki-list="+base64.StdEncoding.EncodeToString(key[:]))
+	protocol := func() string {
+		b.visit(d.site + "/")
+		return b.eval(`performance.getEntriesByType("navigation")[0].nextHopProtocol`)
+	}
+	equal(t, "first protocol", protocol(), "h2")
+	eventually(t, "the browser to follow Alt-Svc", func() bool { return protocol() == "h3" })
 	equal(t, "a second request", b.eval(`fetch("/").then(async r => r.headers.get("X-Cache") + (await r.arrayBuffer()).byteLength)`), "HIT500003")
 	equal(t, "an upload", b.eval(`fetch("/", {method: "POST", body: "x".repeat(2e6)}).then(r => r.text())`), digest(strings.NewReader(strings.Repeat("x", 2e6))))
 }
