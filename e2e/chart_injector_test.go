@@ -232,6 +232,8 @@ func TestChartInjectorRefusesValuesThatBelongToOneApplication(t *testing.T) {
 		"peers.secretName=mine":               "larder-cache/peers-secret",
 		"redis.secretName=redis":              "would share one cache",
 		"extraEnv[0].name=LARDER_REDIS_URL":   "would share one cache",
+		"settings.LARDER_REDIS_URL_FILE=/url": "would share one cache",
+		"extraEnv[0].name=LARDER_PEERS":       "would share one cache",
 		"snapshot.claimName=cache":            "a claim serves one pod",
 		"disk.size=1Gi,disk.claimName=cache":  "a claim serves one pod",
 		"ingress.enabled=true":                "needs mode: standalone",

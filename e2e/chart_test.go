@@ -191,6 +191,7 @@ func TestChartNamesTheValueThatIsWrong(t *testing.T) {
 		"peers.enabled=true,redis.secretName=r,mode=sidecar":     "peers.enabled and redis.secretName cannot both be set",
 		"peers.enabled=true,settings.LARDER_REDIS_URL=redis://r": "peers.enabled and LARDER_REDIS_URL cannot both be set",
 		"peers.enabled=true,extraEnv[0].name=LARDER_REDIS_URL":   "peers.enabled and LARDER_REDIS_URL cannot both be set",
+		"peers.enabled=true,settings.LARDER_REDIS_URL_FILE=/url": "peers.enabled and LARDER_REDIS_URL_FILE cannot both be set",
 		"peers.enabled=true,settings.LARDER_PEER_SECRET_FILE=/s": "takes its secret from peers.secretName",
 		"peers.enabled=true,settings.LARDER_PEERS=a":             "settings.LARDER_PEERS: the chart sets this",
 		"peers.enabled=true,ports.peers=9090":                    "ports.peers must differ",

@@ -1,3 +1,12 @@
+{{/* The names of the variables that settings and extraEnv add, as a JSON list. */}}
+{{- define "larder.addedNames" -}}
+{{- $names := keys (default dict .Values.settings) -}}
+{{- range .Values.extraEnv -}}
+  {{- $names = append $names .name -}}
+{{- end -}}
+{{- toJson $names -}}
+{{- end -}}
+
 {{/* The container's environment. It takes the chart's context and the drain delay. */}}
 {{- define "larder.env" -}}
 {{- $ := first . -}}

@@ -89,12 +89,10 @@ volumes:
 {{- if or $unserved (semverCompare "<1.36.0-0" .Capabilities.KubeVersion.Version) -}}
   {{- fail (printf "mode: injector needs the MutatingAdmissionPolicy of Kubernetes 1.36 or later, which this cluster (%s) does not serve; use mode: sidecar, and include \"larder.sidecar\" in your own chart" .Capabilities.KubeVersion.Version) -}}
 {{- end -}}
-{{- $settings := keys (default dict .Values.settings) -}}
-{{- range .Values.extraEnv -}}
-  {{- $settings = append $settings .name -}}
-{{- end -}}
+{{- $settings := include "larder.addedNames" . | fromJsonArray -}}
 {{- $peers := default dict .Values.peers -}}
 {{- $fleet := "annotate each application's pods with larder-cache/peers" -}}
+{{- $shared := print "all applications would share one cache, so " $fleet -}}
 {{- $claim := "a claim serves one pod" -}}
 {{- range list
   (list "upstream" .Values.upstream "annotate each pod with larder-cache/upstream")
@@ -104,8 +102,10 @@ volumes:
   (list "peers.selector" $peers.selector $fleet)
   (list "peers.secretName" $peers.secretName "name the Secret in larder-cache/peers-secret")
   (list "LARDER_PEER_SECRET_FILE" (has "LARDER_PEER_SECRET_FILE" $settings) "name a Secret in larder-cache/peers-secret")
-  (list "redis.secretName" .Values.redis.secretName (print "all applications would share one cache, so " $fleet))
-  (list "LARDER_REDIS_URL" (has "LARDER_REDIS_URL" $settings) (print "all applications would share one cache, so " $fleet))
+  (list "redis.secretName" .Values.redis.secretName $shared)
+  (list "LARDER_REDIS_URL" (has "LARDER_REDIS_URL" $settings) $shared)
+  (list "LARDER_REDIS_URL_FILE" (has "LARDER_REDIS_URL_FILE" $settings) $shared)
+  (list "LARDER_PEERS" (has "LARDER_PEERS" $settings) $shared)
   (list "LARDER_NAMESPACE" (has "LARDER_NAMESPACE" $settings) $fleet)
   (list "snapshot.claimName" .Values.snapshot.claimName $claim)
   (list "disk.claimName" (.Values.disk).claimName $claim)

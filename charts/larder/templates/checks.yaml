@@ -27,15 +27,14 @@
 {{- end }}
 {{- $peers := include "larder.peers" . | fromYaml }}
 {{- if $peers.enabled }}
-  {{- $settings := keys (default dict .Values.settings) }}
-  {{- range .Values.extraEnv }}
-    {{- $settings = append $settings .name }}
-  {{- end }}
+  {{- $settings := include "larder.addedNames" . | fromJsonArray }}
   {{- if .Values.redis.secretName }}
     {{- fail "peers.enabled and redis.secretName cannot both be set: a fleet is made of peers, or goes through Redis" }}
   {{- end }}
-  {{- if has "LARDER_REDIS_URL" $settings }}
-    {{- fail "peers.enabled and LARDER_REDIS_URL cannot both be set: a fleet is made of peers, or goes through Redis" }}
+  {{- range list "LARDER_REDIS_URL" "LARDER_REDIS_URL_FILE" }}
+    {{- if has . $settings }}
+      {{- fail (printf "peers.enabled and %s cannot both be set: a fleet is made of peers, or goes through Redis" .) }}
+    {{- end }}
   {{- end }}
   {{- if has "LARDER_PEER_SECRET_FILE" $settings }}
     {{- fail "peers.enabled takes its secret from peers.secretName, and not from LARDER_PEER_SECRET_FILE" }}
