@@ -112,10 +112,10 @@ func TestFleetServesAloneWhileCutOff(t *testing.T) {
 const redisPassword = "hunter2-of-redis"
 
 // documentedUser returns the arguments that give a server the ACL user in
-// docs/fleet.md, and some more rules.
+// docs/redis.md, and some more rules.
 func documentedUser(t *testing.T, more ...string) []string {
 	t.Helper()
-	page, err := os.ReadFile("../docs/fleet.md")
+	page, err := os.ReadFile("../docs/redis.md")
 	must(t, err)
 	rules := regexp.MustCompile(`(?m)^user (larder .*)`).FindSubmatch(page)
 	if rules == nil {
