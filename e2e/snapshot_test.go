@@ -116,6 +116,29 @@ func TestUnusableSnapshotMeansAWarningAndAColdStart(t *testing.T) {
 	}
 }
 
+func TestRestartWithStricterCookieSettingsSharesNoUsersPage(t *testing.T) {
+	for tier, directory := range map[string]string{"snapshot": "SNAPSHOT_DIR=%s", "disk": "DISK_DIR=%s DISK_SIZE=64MiB"} {
+		for name, test := range map[string]struct{ before, after, cookie string }{
+			"pages":     {"COOKIE_PAGES=share", "COOKIE_PAGES=private", "Cookie: session=alice"},
+			"analytics": {"ANALYTICS_COOKIES=_ga,uid", "ANALYTICS_COOKIES=_ga", "Cookie: uid=alice"},
+		} {
+			t.Run(tier+" "+name, func(t *testing.T) {
+				t.Parallel()
+				o := newOrigin(t, func(c *call) { c.ok(fresh, "Content-Type: text/html") })
+				kept := strings.Fields(fmt.Sprintf(directory, t.TempDir()))
+				l := start(t, o.URL, append(kept, test.before)...)
+				l.get("/", site, test.cookie).is(200, "MISS", "v1")
+				l.get("/", site).is(200, "HIT", "v1")
+				l.stop()
+
+				l = start(t, o.URL, append(kept, test.after)...)
+				contains(t, "warning", l.awaitOutput("starting cold"), "other settings")
+				l.get("/", site).is(200, "MISS", "v2")
+			})
+		}
+	}
+}
+
 func TestFullDiskLeavesNoSnapshotAndACleanExit(t *testing.T) {
 	t.Parallel()
 	dir, o := t.TempDir(), newOrigin(t, func(c *call) { c.reply(200, noise(100<<10), fresh) })

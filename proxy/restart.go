@@ -2,7 +2,6 @@ package proxy
 
 import (
 	"errors"
-	"fmt"
 	"os"
 	"time"
 
@@ -13,23 +12,6 @@ import (
 // maxLoadTime bounds loading. Each entry is checked against every purge since the
 // start, so under many writes it grows slower and slower.
 const maxLoadTime = 2 * time.Minute
-
-// identity is what stored responses depend on beside their keys.
-func (p *Proxy) identity() string {
-	cfg := p.cfg
-	identity := fmt.Sprintf("upstream=%s own_host=%t set_cookie=%s default_ttl=%s stale_if_error=%s stale_while_revalidate=%s",
-		cfg.Upstream, cfg.UpstreamOwnHost, cfg.SetCookie, cfg.DefaultTTL, cfg.StaleIfError, cfg.StaleWhileRevalidate)
-	if cfg.MaxTTL.Duration > 0 {
-		identity += " max_ttl=" + cfg.MaxTTL.String()
-	}
-	if cfg.ForwardTags {
-		identity += " forward_tags=true"
-	}
-	if len(cfg.Redis.Addresses)+len(cfg.Peers) > 0 {
-		identity += " namespace=" + cfg.Namespace
-	}
-	return identity
-}
 
 // takeSnapshot returns the snapshot, or nil. That comes before anything is served. Whatever
 // goes wrong with it costs only a cold start.
@@ -79,7 +61,7 @@ func (p *Proxy) load(file *os.File, since purge.Position) error {
 	if err != nil {
 		return err
 	}
-	if snap.Identity != p.identity() {
+	if snap.Identity != p.identity() && snap.Identity != p.identityWithoutCookies() {
 		return errors.New("the snapshot is from another upstream or other settings: " + snap.Identity)
 	}
 	purged, err := p.fleet.Resume(p.life, snap.Position, &since)
