@@ -26,7 +26,7 @@ const sharedValues = `
 image: {repository: example/larder, tag: "7", pullPolicy: Always}
 shutdownSeconds: 45
 adminToken: {secretName: admin}
-tls: {secretName: cert}
+tls: {secretName: cert, http3: true}
 disk: {size: 1Gi}
 extraEnv: [{name: NOTE, value: "\" + object.kind + \" \\ <é>\n$(HOME)"}]
 extraVolumes: [{name: roots, configMap: {name: roots, optional: true}}]

@@ -78,6 +78,18 @@ rules:
 	secure().is(200, "HIT", "v1")
 }
 
+func TestChartOpensTheUDPPortForHTTP3(t *testing.T) {
+	t.Parallel()
+	o, cert := newOrigin(t, cacheable), newCertificate(t)
+	n := node{root: t.TempDir(), secrets: map[string]map[string]string{"cert": tlsSecret(t, cert)}}
+	n.release = render(t, chart, freePorts(t)+"tls: {secretName: cert, http3: true}\nnetworkPolicy: {enabled: true}\nupstream: "+o.URL)
+	target := n.target(t, "shop-larder", "http3")
+	contains(t, "Service", string(n.release.find(t, "Service/shop-larder").Spec), `"name":"http3","protocol":"UDP","port":443`)
+	contains(t, "NetworkPolicy", string(n.release.find(t, "NetworkPolicy/shop-larder").Spec), `{"protocol":"UDP","port":`+portOf(target))
+	n.run(t, "shop-larder")
+	equal(t, "protocol", open(t, cert.quicClient(t), http.MethodGet, "https://"+target, nil).finish().is(200, "MISS", "v1").Proto, "HTTP/3.0")
+}
+
 func TestChartDiskOutlastsTheContainer(t *testing.T) {
 	for disk, strategy := range map[string]string{"{size: 64Mi}": "RollingUpdate", "{size: 1G, claimName: cache}": "Recreate"} {
 		t.Run(strategy, func(t *testing.T) {
@@ -177,6 +189,8 @@ func TestChartNamesTheValueThatIsWrong(t *testing.T) {
 		"ports.http=9090":                 "must differ",
 		"settings.CACHE_SIZE=1g":          "CACHE_SIZE",
 		"settings.LARDER_LISTEN=:80":      "settings.LARDER_LISTEN: the chart sets this",
+		"tls.http3=true":                  "needs tls.secretName",
+		"settings.LARDER_HTTP3=true":      "set tls.http3",
 		"ingress.enabled=true":            "ingress.hosts",
 		"autoscaling.minReplicas=11":      "above autoscaling.maxReplicas",
 		"snapshot.claimName=c,replicas=2": "needs replicas: 1",

@@ -56,6 +56,7 @@ redis:
 # A Secret of type kubernetes.io/tls, served on ports.https.
 tls:
   secretName: ""
+  http3: false # also serves HTTP/3 on that port, by UDP
 
 # A PersistentVolumeClaim for warm restarts. It serves one pod at a time.
 snapshot:

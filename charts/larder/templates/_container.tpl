@@ -93,6 +93,9 @@ ports:
   {{- if $values.tls.secretName }}
   - {name: larder-https, containerPort: {{ int $values.ports.https }}}
   {{- end }}
+  {{- if $values.tls.http3 }}
+  - {name: larder-http3, containerPort: {{ int $values.ports.https }}, protocol: UDP}
+  {{- end }}
   - {name: larder-admin, containerPort: {{ $admin }}}
   {{- if $peers.enabled }}
   - {name: larder-peers, containerPort: {{ int $peers.port }}, protocol: TCP}

@@ -27,6 +27,9 @@
   {{- $_ := set $env "LARDER_TLS_CERT_FILE" "/etc/larder/tls/tls.crt" -}}
   {{- $_ := set $env "LARDER_TLS_KEY_FILE" "/etc/larder/tls/tls.key" -}}
 {{- end -}}
+{{- if $values.tls.http3 -}}
+  {{- $_ := set $env "LARDER_HTTP3" "true" -}}
+{{- end -}}
 {{- if $values.snapshot.claimName -}}
   {{- $_ := set $env "LARDER_SNAPSHOT_DIR" "/var/lib/larder" -}}
 {{- end -}}

@@ -18,6 +18,13 @@
 {{- if and (.Values.disk).claimName (not .Values.disk.size) }}
   {{- fail "disk.claimName needs disk.size" }}
 {{- end }}
+{{- $settings := include "larder.addedNames" . | fromJsonArray }}
+{{- if has "LARDER_HTTP3" $settings }}
+  {{- fail "set tls.http3 in place of LARDER_HTTP3, so that the UDP port is opened too" }}
+{{- end }}
+{{- if and .Values.tls.http3 (not .Values.tls.secretName) }}
+  {{- fail "tls.http3 needs tls.secretName" }}
+{{- end }}
 {{- $ports := list (int .Values.ports.http) (int .Values.ports.admin) }}
 {{- if .Values.tls.secretName }}
   {{- $ports = append $ports (int .Values.ports.https) }}
@@ -27,7 +34,6 @@
 {{- end }}
 {{- $peers := include "larder.peers" . | fromYaml }}
 {{- if $peers.enabled }}
-  {{- $settings := include "larder.addedNames" . | fromJsonArray }}
   {{- if .Values.redis.secretName }}
     {{- fail "peers.enabled and redis.secretName cannot both be set: a fleet is made of peers, or goes through Redis" }}
   {{- end }}

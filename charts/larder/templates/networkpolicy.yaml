@@ -14,6 +14,9 @@ spec:
         {{- if .Values.tls.secretName }}
         - port: {{ int .Values.ports.https }}
         {{- end }}
+        {{- if .Values.tls.http3 }}
+        - {port: {{ int .Values.ports.https }}, protocol: UDP}
+        {{- end }}
       {{- with .Values.networkPolicy.from }}
       from:
         {{- toYaml . | nindent 8 }}

@@ -16,6 +16,9 @@ spec:
     {{- if .Values.tls.secretName }}
     - {name: https, port: 443, targetPort: {{ int .Values.ports.https }}}
     {{- end }}
+    {{- if .Values.tls.http3 }}
+    - {name: http3, port: 443, targetPort: {{ int .Values.ports.https }}, protocol: UDP}
+    {{- end }}
 ---
 {{- /* Headless, so its name resolves to every pod; a draining pod still takes purges. */}}
 apiVersion: v1
