@@ -9,16 +9,11 @@ import (
 
 // parameters returns those of a visit that are in its key, as name=value.
 func (v *visit) parameters() []string {
-	_, query, _ := strings.Cut(v.Target, "?")
+	query := message.QueryOf(v.Target)
 	if query == "" {
 		return nil
 	}
 	return strings.SplitN(query, "&", min(strings.Count(query, "&")+1, maxNames))
-}
-
-func nameOf(parameter string) string {
-	name, _ := message.CutPair(parameter)
-	return name
 }
 
 // page is a digest of a visit's host and path, and some of its parameters.
@@ -28,7 +23,7 @@ func (e *evidence) page(v *visit, parameters []string) uint64 {
 
 // untracked is a digest of the visit's URL without its tracking parameters.
 func (e *evidence) untracked(v *visit) uint64 {
-	return e.seen.digest(e.page(v, slices.DeleteFunc(v.parameters(), func(p string) bool { return isTracking(nameOf(p)) })), "untracked")
+	return e.seen.digest(e.page(v, slices.DeleteFunc(v.parameters(), func(p string) bool { return isTracking(message.NameOf(p)) })), "untracked")
 }
 
 // weighQuery blames the parameters that have made a new key for what was there before.

@@ -18,3 +18,9 @@ func CutPair(pair string) (name, value string) {
 	name, value, _ = strings.Cut(pair, "=")
 	return Trim(name), Trim(value)
 }
+
+// NameOf returns the name of a cookie or a query parameter.
+func NameOf(pair string) string {
+	name, _, _ := strings.Cut(pair, "=")
+	return Trim(name)
+}

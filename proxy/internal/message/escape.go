@@ -1,9 +1,24 @@
 package message
 
 import (
+	"fmt"
 	"strconv"
 	"strings"
 )
+
+// Escape percent-encodes the bytes that encodes accepts. Unlike package url, it leaves
+// the escapes that s already has as they are.
+func Escape(s string, encodes func(c byte) bool) string {
+	out := make([]byte, 0, len(s))
+	for _, c := range []byte(s) {
+		if encodes(c) {
+			out = fmt.Appendf(out, "%%%02X", c)
+		} else {
+			out = append(out, c)
+		}
+	}
+	return Borrow(out)
+}
 
 // Unescape decodes the percent-escapes of the bytes that decodes accepts. Other
 // escapes, and a percent sign that starts none, stay as they are.

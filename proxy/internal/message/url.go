@@ -27,6 +27,12 @@ func PathOf(target string) string {
 	return path
 }
 
+// QueryOf returns what follows the first question mark in a target or a URL.
+func QueryOf(target string) string {
+	_, query, _ := strings.Cut(target, "?")
+	return query
+}
+
 // SiteName returns a host in lower case, without a default port.
 func SiteName(host string) string {
 	if name, port := SplitHost(host); name != "" && (port == "80" || port == "443") {

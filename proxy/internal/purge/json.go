@@ -1,8 +1,9 @@
 package purge
 
 import (
-	"fmt"
 	"unicode/utf8"
+
+	"github.com/larder-cache/larder/proxy/internal/message"
 )
 
 // AppendForJSON appends selectors in a form that JSON does not alter. It holds
@@ -12,15 +13,7 @@ func AppendForJSON(dst, selectors []Selector) []Selector {
 	for _, sel := range selectors {
 		for _, target := range []*string{&sel.Target, &sel.Prefix} {
 			if !utf8.ValidString(*target) {
-				var escaped []byte
-				for _, c := range []byte(*target) {
-					if c < utf8.RuneSelf {
-						escaped = append(escaped, c)
-					} else {
-						escaped = fmt.Appendf(escaped, "%%%02X", c)
-					}
-				}
-				*target = string(escaped)
+				*target = message.Escape(*target, func(c byte) bool { return c >= utf8.RuneSelf })
 			}
 		}
 		for _, name := range []*string{&sel.Host, &sel.Tag} {

@@ -1,7 +1,6 @@
 package respond
 
 import (
-	"iter"
 	"net/url"
 	"strings"
 
@@ -18,9 +17,8 @@ func withDroppedParameters(location string, plan *engine.Plan) string {
 	location, fragment, hasFragment := strings.Cut(location, "#")
 	known := map[string]bool{}
 	for _, address := range [...]string{plan.Target, location} {
-		for parameter := range parameters(address) {
-			name, _ := message.CutPair(parameter)
-			known[name] = true
+		for parameter := range strings.SplitSeq(message.QueryOf(address), "&") {
+			known[message.NameOf(parameter)] = true
 		}
 	}
 	out, separator := []byte(location), "?"
@@ -29,8 +27,8 @@ func withDroppedParameters(location string, plan *engine.Plan) string {
 	} else if strings.Contains(location, "?") {
 		separator = "&"
 	}
-	for parameter := range parameters(plan.Request.Target) {
-		if name, _ := message.CutPair(parameter); parameter != "" && !known[name] {
+	for parameter := range strings.SplitSeq(message.QueryOf(plan.Request.Target), "&") {
+		if parameter != "" && !known[message.NameOf(parameter)] {
 			out, separator = append(append(out, separator...), parameter...), "&"
 		}
 	}
@@ -38,11 +36,6 @@ func withDroppedParameters(location string, plan *engine.Plan) string {
 		out = append(append(out, '#'), fragment...)
 	}
 	return string(out)
-}
-
-func parameters(address string) iter.Seq[string] {
-	_, query, _ := strings.Cut(address, "?")
-	return strings.SplitSeq(query, "&")
 }
 
 // staysOnSite reports whether a Location is on the request's host, with or without www.

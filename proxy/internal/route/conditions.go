@@ -22,8 +22,7 @@ func (r *rule) meets(req *message.Request) bool {
 func holds(c *config.Condition, req *message.Request) bool {
 	switch c.On {
 	case "query":
-		_, query, _ := strings.Cut(req.Target, "?")
-		for parameter := range strings.SplitSeq(query, "&") {
+		for parameter := range strings.SplitSeq(message.QueryOf(req.Target), "&") {
 			if name, value := message.CutPair(parameter); parameter != "" && matchesPair(c.AnyOf, name, value, decodeQuery) {
 				return true
 			}

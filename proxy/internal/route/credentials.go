@@ -25,7 +25,7 @@ func (r *Route) rankCredentials(analytics *wildcard.Set) {
 	}
 	for pair := range r.Header.Cookies {
 		switch {
-		case strings.HasPrefix(pair, rfc9111.VariantCookie) && nameOf(pair) == rfc9111.VariantCookie:
+		case strings.HasPrefix(pair, rfc9111.VariantCookie) && message.NameOf(pair) == rfc9111.VariantCookie:
 			r.variantCookie = true
 		case rfc9111.IsAnalytics(analytics, pair):
 			r.Analytics = analytics
@@ -57,13 +57,13 @@ func (r *rule) keysField(name string) bool {
 
 // keysCookie reports whether a cookie is part of the key under the rule, which may be nil.
 func (r *rule) keysCookie(pair string) bool {
-	name := nameOf(pair)
+	name := message.NameOf(pair)
 	return name == rfc9111.VariantCookie || r != nil && wildcard.Any(r.Key.Cookies, name)
 }
 
 func hasCookie(h message.Header, names []string) bool {
 	for pair := range h.Cookies {
-		if wildcard.Any(names, nameOf(pair)) {
+		if wildcard.Any(names, message.NameOf(pair)) {
 			return true
 		}
 	}
@@ -78,7 +78,7 @@ func (r *Route) dropIgnoredCookies() {
 	}
 	kept := r.scratch.cookies[:0]
 	for pair := range r.Header.Cookies {
-		if wildcard.Any(ignored, nameOf(pair)) && !r.rule.keysCookie(pair) {
+		if wildcard.Any(ignored, message.NameOf(pair)) && !r.rule.keysCookie(pair) {
 			r.Shaped, r.DropsUnnamed = true, r.DropsUnnamed || slices.Contains(ignored, "*")
 		} else {
 			kept = append(append(kept, pair...), "; "...)
@@ -98,7 +98,7 @@ func (r *Route) appendVariantCookie(key []byte) []byte {
 		return key
 	}
 	for pair := range r.Header.Cookies {
-		if nameOf(pair) == rfc9111.VariantCookie {
+		if message.NameOf(pair) == rfc9111.VariantCookie {
 			key = keying.AppendSecret(key, "cookie", pair)
 		}
 	}

@@ -6,7 +6,6 @@ import (
 	"net/http"
 	"net/url"
 	"slices"
-	"strings"
 
 	"github.com/larder-cache/larder/proxy/internal/message"
 	"github.com/larder-cache/larder/proxy/internal/rfc9111"
@@ -34,7 +33,7 @@ func concernsPage(f message.Field) bool {
 }
 
 func resolveFragment(page *message.Request, base, src string) (target string, err error) {
-	reference, err := url.Parse(escapeUnsendable(message.Trim(src)))
+	reference, err := url.Parse(message.Escape(message.Trim(src), isUnsendable))
 	if src == "" || err != nil || reference.Opaque != "" {
 		return "", errors.New("its src is not a URL")
 	}
@@ -51,15 +50,5 @@ func resolveFragment(page *message.Request, base, src string) (target string, er
 	return from.ResolveReference(reference).RequestURI(), nil
 }
 
-// escapeUnsendable escapes the bytes that a request line cannot hold.
-func escapeUnsendable(src string) string {
-	var b strings.Builder
-	for _, c := range []byte(src) {
-		if c <= ' ' || c >= 0x7f {
-			fmt.Fprintf(&b, "%%%02X", c)
-		} else {
-			b.WriteByte(c)
-		}
-	}
-	return b.String()
-}
+// isUnsendable picks the bytes that a request line cannot hold.
+func isUnsendable(c byte) bool { return c <= ' ' || c >= 0x7f }

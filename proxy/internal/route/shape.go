@@ -62,13 +62,13 @@ func (r *rule) shapeTarget(s *scratch, target string) string {
 	}
 	kept := s.parameters[:0]
 	for parameter := range strings.SplitSeq(query, "&") {
-		name := message.Unescape(nameOf(parameter), message.AnyByte)
+		name := message.Unescape(message.NameOf(parameter), message.AnyByte)
 		if parameter != "" && !wildcard.Any(key.DropQuery, name) && (key.KeepQuery == nil || wildcard.Any(*key.KeepQuery, name)) {
 			kept = append(kept, parameter)
 		}
 	}
 	if key.SortQuery {
-		slices.SortStableFunc(kept, func(a, b string) int { return strings.Compare(nameOf(a), nameOf(b)) })
+		slices.SortStableFunc(kept, func(a, b string) int { return strings.Compare(message.NameOf(a), message.NameOf(b)) })
 	}
 	s.target = append(s.target[:0], path...)
 	separator := byte('?')
@@ -78,11 +78,6 @@ func (r *rule) shapeTarget(s *scratch, target string) string {
 	clear(kept)
 	s.parameters = kept
 	return message.Borrow(s.target)
-}
-
-func nameOf(pair string) string {
-	name, _ := message.CutPair(pair)
-	return name
 }
 
 // readContent reads a cached POST's body if it is within the rule's limit, and lifts
@@ -134,7 +129,7 @@ func (r *Route) appendRuleFacets(key []byte) []byte {
 		key = keying.AppendVariant(key, strings.ToLower(name), &r.Header)
 	}
 	for pair := range r.Header.Cookies {
-		if wildcard.Any(rule.Key.Cookies, nameOf(pair)) {
+		if wildcard.Any(rule.Key.Cookies, message.NameOf(pair)) {
 			key = keying.AppendSecret(key, "cookie", pair)
 		}
 	}
