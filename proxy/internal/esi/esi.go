@@ -59,8 +59,7 @@ func (m Mode) Covers(h message.Header) bool {
 		return false
 	}
 	for member := range h.List("Surrogate-Control") {
-		directive, device, aimed := strings.Cut(member, ";")
-		if strings.Contains(directive, "ESI/1.0") && (!aimed || strings.EqualFold(message.Trim(device), "larder")) {
+		if directive, applies := rfc9111.SurrogateDirective(member); applies && strings.Contains(directive, "ESI/1.0") {
 			return true
 		}
 	}

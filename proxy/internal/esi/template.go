@@ -37,7 +37,7 @@ func Parse(document io.Reader, length int64) *Template {
 		}
 		span := rfc9111.Span{Start: token.Offset, Length: int64(len(token.Text))}
 		kept += span.Length
-		if last := len(parts) - 1; last >= 0 && token.Include == nil && parts[last].Text.Start+parts[last].Text.Length == span.Start && parts[last].Include == nil {
+		if last := len(parts) - 1; last >= 0 && token.Include == nil && parts[last].Include == nil && parts[last].Text.End() == span.Start {
 			parts[last].Text.Length += span.Length
 		} else {
 			parts = append(parts, Part{span, token.Include})

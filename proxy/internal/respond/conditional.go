@@ -25,7 +25,7 @@ func cutToRequest(res *message.Response, plan *engine.Plan, now time.Time, range
 	switch status {
 	case http.StatusPartialContent:
 		res.Header = res.Header.Without("Content-MD5", "Content-Digest", "Trailer").
-			With("Content-Range", fmt.Sprintf("bytes %d-%d/%d", part.Start, part.Start+part.Length-1, size))
+			With("Content-Range", fmt.Sprintf("bytes %d-%d/%d", part.Start, part.End()-1, size))
 		res.Status, res.Phrase, res.Length, res.Body = status, "", part.Length, open(part)
 	case http.StatusNotModified:
 		*res = message.Response{Status: status, Header: rfc9111.DeleteContent(res.Header)}

@@ -23,14 +23,7 @@ type Combination struct {
 // Add takes in a part that has this header and age. One that states no lifetime
 // counts as having none.
 func (c *Combination) Add(h message.Header, age time.Duration, now time.Time) {
-	var d directives
-	for member := range h.List("Cache-Control") {
-		d.apply(splitDirective(member))
-	}
-	date, ok := parseDate(h.Get("Date"), now)
-	if !ok {
-		date = now
-	}
+	d, date := cacheControlDirectives(h), dateOf(h, now)
 	sMaxAge, _ := explicitLifetime(&d, h, date)
 	if d.public || d.sMaxAge.set {
 		c.shared++

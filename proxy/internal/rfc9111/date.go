@@ -4,9 +4,20 @@ import (
 	"net/http"
 	"strings"
 	"time"
+
+	"github.com/larder-cache/larder/proxy/internal/message"
 )
 
 const rfc850 = "Monday, 02-Jan-06 15:04:05 GMT"
+
+// dateOf returns a response's Date, or the time when it was received if it has no valid
+// one (RFC 9110 section 6.6.1).
+func dateOf(h message.Header, received time.Time) time.Time {
+	if date, ok := parseDate(h.Get("Date"), received); ok {
+		return date
+	}
+	return received
+}
 
 // parseDate reads an HTTP-date in any of its three forms (RFC 9110 section
 // 5.6.7). Case is ignored, as RFC 9111 section 4.2 asks; nothing else is

@@ -58,7 +58,11 @@ func responseDirectives(h message.Header) directives {
 	if d, ok := surrogateDirectives(h); ok {
 		return d
 	}
-	var d directives
+	return cacheControlDirectives(h)
+}
+
+// cacheControlDirectives reads Cache-Control, whatever the targeted fields say.
+func cacheControlDirectives(h message.Header) (d directives) {
 	for member := range h.List("Cache-Control") {
 		d.apply(splitDirective(member))
 	}
@@ -163,15 +167,21 @@ func cdnDirectives(h message.Header) (d directives, ok bool) {
 	return d, true
 }
 
-// surrogateDirectives reads max-age and no-store from Surrogate-Control.
-// Directives aimed at another device, as in max-age=60;other, are skipped.
+// SurrogateDirective returns the directive in a member of Surrogate-Control, and whether
+// it applies to Larder. One that is aimed at another device, as max-age=60;other is, does not.
+func SurrogateDirective(member string) (directive string, applies bool) {
+	directive, device, aimed := strings.Cut(member, ";")
+	return message.Trim(directive), !aimed || strings.EqualFold(message.Trim(device), "larder")
+}
+
+// surrogateDirectives reads Surrogate-Control, which counts only if it has max-age or no-store.
 func surrogateDirectives(h message.Header) (d directives, ok bool) {
 	for member := range h.List("Surrogate-Control") {
-		member, device, aimed := strings.Cut(member, ";")
-		if aimed && !strings.EqualFold(message.Trim(device), "larder") {
+		directive, applies := SurrogateDirective(member)
+		if !applies {
 			continue
 		}
-		switch name, argument := splitDirective(message.Trim(member)); name {
+		switch name, argument := splitDirective(directive); name {
 		case "max-age":
 			argument, _, _ = strings.Cut(argument, "+") // the freshness extension
 			d.apply(name, argument)

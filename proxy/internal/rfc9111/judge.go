@@ -54,10 +54,7 @@ func Judge(status int, h message.Header, fetch Fetch, p *Policy) Verdict {
 	if refusal := forbidden(status, h, &d); refusal != vocab.None {
 		return Verdict{Refusal: refusal}
 	}
-	date, ok := parseDate(h.Get("Date"), fetch.Received)
-	if !ok {
-		date = fetch.Received
-	}
+	date := dateOf(h, fetch.Received)
 
 	v := Verdict{Withheld: d.withheld}
 	v.Lifetime, v.Source = explicitLifetime(&d, h, date)

@@ -11,6 +11,9 @@ import (
 // Span is a part of a body.
 type Span struct{ Start, Length int64 }
 
+// End is the offset that follows the span.
+func (s Span) End() int64 { return s.Start + s.Length }
+
 // Range applies a GET's Range and If-Range to a 200 response of the given size
 // (RFC 9110 section 14). It returns 206 and the part to send, 416, or 200 for
 // the whole, which is also the answer to several ranges and to a malformed one.
@@ -71,9 +74,6 @@ func StrongValidator(response message.Header, now time.Time) string {
 	}
 	return ""
 }
-
-// End is the offset that follows the span.
-func (s Span) End() int64 { return s.Start + s.Length }
 
 // ContentRange returns the part that a 206 says it has, and the size of the whole.
 func ContentRange(response message.Header) (part Span, size int64, ok bool) {
