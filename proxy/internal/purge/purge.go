@@ -3,8 +3,6 @@
 // learns of them. It removes nothing itself.
 package purge
 
-import "slices"
-
 // Purge removes the responses that any of its selectors picks. The fleet's log
 // stores its JSON form.
 type Purge struct {
@@ -33,22 +31,13 @@ func (p Purge) Prepared() Purge {
 	}
 	given := p.Selectors
 	p.Selectors, p.prepared = make([]Selector, 0, len(given)), true
-	var seen map[SelectorID]bool
-	if len(given) > fewSelectors {
-		seen = make(map[SelectorID]bool, len(given))
-	}
+	seen := make(map[SelectorID]bool, len(given))
 	for _, sel := range given {
 		sel = sel.prepared()
-		if seen != nil {
-			id := sel.ID()
-			if seen[id] {
-				continue
-			}
+		if id := sel.ID(); !seen[id] {
 			seen[id] = true
-		} else if slices.ContainsFunc(p.Selectors, func(other Selector) bool { return other.ID() == sel.ID() }) {
-			continue
+			p.Selectors = append(p.Selectors, sel)
 		}
-		p.Selectors = append(p.Selectors, sel)
 	}
 	if len(p.Selectors) > fewSelectors {
 		p.lookup = newLookup(p.Selectors)

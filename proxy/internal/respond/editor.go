@@ -44,9 +44,7 @@ func (e *editor) Send(head message.Head, extra message.Header, content message.C
 // Stream implements Client.
 func (e *editor) Stream(res *message.Response, extra message.Header) (int64, error) {
 	defer e.reset()
-	header := append(e.res.Header[:0], res.Header...)
-	e.res = *res
-	e.res.Header = header
+	copyResponse(&e.res, res)
 	e.edit(extra)
 	return e.Client.Stream(&e.res, e.extra)
 }
@@ -65,7 +63,7 @@ func (e *editor) edit(extra message.Header) {
 }
 
 func (e *editor) reset() {
-	clear(e.res.Header[:cap(e.res.Header)])
+	clearResponse(&e.res)
 	clear(e.extra[:cap(e.extra)])
-	e.Client, e.plan, e.res = nil, nil, message.Response{Header: e.res.Header[:0]}
+	e.Client, e.plan = nil, nil
 }

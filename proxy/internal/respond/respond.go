@@ -90,19 +90,11 @@ func (r *Responder) sendArriving(client Client, plan *engine.Plan, result *engin
 		return r.stream(client, result.Response)
 	}
 	res := &r.response
-	defer r.forgetResponse()
-	header := append(res.Header[:0], result.Response.Header...)
-	*res = *result.Response
-	res.Header = header
+	defer clearResponse(res)
+	copyResponse(res, result.Response)
 	ranges := r.Compressor.coding(plan, result.Object) == ""
 	cutToRequest(res, plan, result.Time, ranges, skipTo(res.Body))
 	return r.stream(client, res)
-}
-
-func (r *Responder) forgetResponse() {
-	header := r.response.Header
-	clear(header[:cap(header)])
-	r.response = message.Response{Header: header[:0]}
 }
 
 // sendObject answers with a complete object. Without validators or a range, that is
@@ -116,7 +108,7 @@ func (r *Responder) sendObject(client Client, plan *engine.Plan, o *store.Object
 		return sent
 	}
 	res := &r.response
-	defer r.forgetResponse()
+	defer clearResponse(res)
 	o.Head.Unpack(res)
 	cutToRequest(res, plan, now, ranges, o.Open)
 	if res.Status == int(o.Status) && !message.Bodiless(res.Status) {
@@ -132,4 +124,17 @@ func (r *Responder) sendObject(client Client, plan *engine.Plan, o *store.Object
 func (r *Responder) stream(client Client, res *message.Response) Delivery {
 	sent, _ := client.Stream(res, r.extra)
 	return Delivery{res.Status, sent}
+}
+
+// copyResponse makes scratch a copy of res whose header may be changed in place.
+func copyResponse(scratch, res *message.Response) {
+	header := append(scratch.Header[:0], res.Header...)
+	*scratch = *res
+	scratch.Header = header
+}
+
+// clearResponse drops all that scratch refers to, and keeps the memory of its header.
+func clearResponse(scratch *message.Response) {
+	clear(scratch.Header[:cap(scratch.Header)])
+	*scratch = message.Response{Header: scratch.Header[:0]}
 }

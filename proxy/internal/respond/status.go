@@ -28,7 +28,7 @@ func (r *Responder) describe(result *engine.Result) {
 	r.text = appendCacheStatus(r.text, result)
 	r.add("Cache-Status", message.Borrow(r.text[start:]))
 	if r.AltSvc != "" {
-		r.extra = append(r.extra, message.Field{Name: "Alt-Svc", Value: r.AltSvc})
+		r.add("Alt-Svc", r.AltSvc)
 	}
 	r.extra = append(r.extra, result.Withheld...)
 }
