@@ -50,7 +50,8 @@ func (v *visit) readContent(seed maphash.Seed) {
 	v.content = uint64(o.Body.Len())
 	for offset := int64(0); offset < min(o.Body.Len(), maxDigested); {
 		chunk := o.Body.At(offset)
-		v.content, offset = v.content*31+maphash.Bytes(seed, chunk), offset+int64(len(chunk))
+		v.content = v.content*31 + maphash.Bytes(seed, chunk)
+		offset += int64(len(chunk))
 	}
 	v.content |= 1
 }
@@ -188,7 +189,8 @@ func (e *evidence) setCookieNames(h message.Header) (names []string, session boo
 			if strings.Contains(strings.ToLower(attributes), "httponly") {
 				e.httpOnly.add(name, 1)
 			}
-			names, session = append(names, name), session || e.isSession(name)
+			names = append(names, name)
+			session = session || e.isSession(name)
 		}
 	}
 	return names, session

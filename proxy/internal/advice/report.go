@@ -53,7 +53,8 @@ func (a *Advisor) Report(s Situation) Report {
 	r := Report{SessionCookies: namesOf(a.sessions.top(maxShown, repeats)), SizeCurve: a.curve.points(s.Requests-s.Passes, s.Misses)}
 	r.Advice = slices.DeleteFunc(append(a.cures(s), moreMemory(r.SizeCurve, s)), func(s Suggestion) bool { return s.Share < minShare })
 	if app := a.application(); app != nil {
-		if r.Application = app.profile; s.Profile == "" {
+		r.Application = app.profile
+		if s.Profile == "" {
 			r.Advice = slices.Insert(r.Advice, 0, Suggestion{
 				Kind: "profile", Share: a.curable / max(a.requests, 1), Setting: "LARDER_PROFILE=" + app.profile, SafeIf: app.needs,
 				Summary: "The application looks like " + app.title + ". Its profile knows which cookies, paths and parameters matter, so try it before any rule.",

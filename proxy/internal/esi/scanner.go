@@ -64,7 +64,8 @@ func (s *Scanner) Next() (Token, error) {
 		case length <= 0:
 			return s.text(1), nil
 		default:
-			if s.skip(length); include != nil {
+			s.skip(length)
+			if include != nil {
 				return Token{Include: include}, nil
 			}
 		}

@@ -48,7 +48,8 @@ func OnEnd(ctx context.Context, f func()) (stop func() bool) {
 func (c *Cancellation) giveBack() (stopped bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	stopped, c.onEnd, c.taken = c.onEnd != nil, nil, false
+	stopped = c.onEnd != nil
+	c.onEnd, c.taken = nil, false
 	return stopped
 }
 

@@ -209,7 +209,8 @@ func ParseHeader(block string) (Header, error) {
 		if rest != "" && rest[0] != '\n' {
 			return nil, errors.New("control character in a header line")
 		}
-		if block = rest[min(1, len(rest)):]; line == "" {
+		block = rest[min(1, len(rest)):]
+		if line == "" {
 			break
 		}
 		if line[0] == ' ' || line[0] == '\t' { // obsolete folding, RFC 9112 section 5.2

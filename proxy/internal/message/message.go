@@ -122,7 +122,8 @@ func (c *RequestCopy) Set(r *Request) {
 func (c *RequestCopy) Clear() {
 	const keptText = 4 << 10
 	clear(c.text)
-	if c.Request = (Request{}); cap(c.text) > keptText {
+	c.Request = Request{}
+	if cap(c.text) > keptText {
 		*c = RequestCopy{}
 	}
 }

@@ -57,7 +57,8 @@ func (l *Log) Append(p *Purge) {
 	if e := l.known[r.hash]; e != nil && e.Value.(*record).purge.equal(p) {
 		r.first = l.remove(e).first
 	}
-	l.known[r.hash], l.bytes = l.records.PushBack(r), l.bytes+r.size
+	l.known[r.hash] = l.records.PushBack(r)
+	l.bytes += r.size
 	for l.bytes > l.limit {
 		l.dropped.add(l.remove(l.records.Front()))
 	}

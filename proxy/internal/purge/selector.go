@@ -42,7 +42,8 @@ func (sel *Selector) ID() SelectorID {
 	id := SelectorID{host: sel.Host, target: sel.Target, prefix: sel.Prefix, tag: sel.Tag}
 	if sel.HasPattern() {
 		for _, re := range [...]*regexp.Regexp{sel.HostPattern, sel.TargetPattern, sel.TagsPattern, sel.TypePattern} {
-			if id.patterns += ","; re != nil {
+			id.patterns += ","
+			if re != nil {
 				id.patterns += strconv.Quote(re.String())
 			}
 		}

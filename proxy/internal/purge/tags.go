@@ -26,9 +26,8 @@ type Tags string
 // All yields the tags.
 func (t Tags) All() iter.Seq[string] {
 	return func(yield func(string) bool) {
-		for rest := string(t); rest != ""; {
-			var tag string
-			if tag, rest, _ = strings.Cut(rest, "\n"); !yield(tag) {
+		for line := range strings.Lines(string(t)) {
+			if !yield(strings.TrimSuffix(line, "\n")) {
 				return
 			}
 		}

@@ -56,7 +56,8 @@ func (e *editor) edit(extra message.Header) {
 	}
 	e.extra = append(e.extra[:0], extra...)
 	if edit := e.plan.ResponseEdit; edit != nil {
-		if e.extra = edit.AppendKept(e.extra[:0], e.extra); !e.edited {
+		e.extra = edit.AppendKept(e.extra[:0], e.extra)
+		if !e.edited {
 			e.res.Header = edit.AppendEdited(h[:0], h)
 		}
 	}

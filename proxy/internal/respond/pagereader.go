@@ -21,16 +21,23 @@ type pageReader struct {
 // Read fills p with as many pieces as are there without waiting, and waits for the first.
 func (r *pageReader) Read(p []byte) (n int, err error) {
 	for n < len(p) && r.advance(n == 0) && r.err == nil {
-		if c := &r.current; c.object != nil {
-			text := c.object.Body.At(c.span.Start)
-			copied := copy(p[n:], text[:min(int64(len(text)), c.span.Length)])
-			n, c.span.Start, c.span.Length = n+copied, c.span.Start+int64(copied), c.span.Length-int64(copied)
-		} else {
-			copied := copy(p[n:], c.text)
-			n, c.text = n+copied, c.text[copied:]
-		}
+		n += r.current.read(p[n:])
 	}
 	return n, r.err
+}
+
+// read moves the start of a piece's content into dst, and returns how many bytes it moved.
+func (p *piece) read(dst []byte) int {
+	if p.object == nil {
+		n := copy(dst, p.text)
+		p.text = p.text[n:]
+		return n
+	}
+	chunk := p.object.Body.At(p.span.Start)
+	n := copy(dst, chunk[:min(int64(len(chunk)), p.span.Length)])
+	p.span.Start += int64(n)
+	p.span.Length -= int64(n)
+	return n
 }
 
 // advance moves on until there is text or an end, and reports whether there is.
@@ -65,7 +72,8 @@ func (r *pageReader) receive(wait bool) bool {
 	}
 	switch {
 	case !more:
-		r.open, r.err = r.open[:len(r.open)-1], r.ctx.Err() // a document that was cancelled ends early too
+		r.open = r.open[:len(r.open)-1]
+		r.err = r.ctx.Err() // a document that was cancelled ends early too
 		if document.ahead != nil {
 			<-document.ahead
 		}

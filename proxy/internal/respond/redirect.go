@@ -29,7 +29,8 @@ func withDroppedParameters(location string, plan *engine.Plan) string {
 	}
 	for parameter := range strings.SplitSeq(message.QueryOf(plan.Request.Target), "&") {
 		if parameter != "" && !known[message.NameOf(parameter)] {
-			out, separator = append(append(out, separator...), parameter...), "&"
+			out = append(append(out, separator...), parameter...)
+			separator = "&"
 		}
 	}
 	if hasFragment {

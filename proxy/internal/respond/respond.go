@@ -53,9 +53,11 @@ func (r *Responder) Respond(client Client, plan *engine.Plan, result *engine.Res
 	o := result.Object
 	if res := result.Response; res != nil {
 		markup := plan.ESI.Reads(res)
-		if o = awaitWhole(client, result, markup || r.Compressor.coding(plan, o) != ""); o == nil && markup {
+		o = awaitWhole(client, result, markup || r.Compressor.coding(plan, o) != "")
+		switch {
+		case o == nil && markup:
 			return r.assemble(client, plan, result, nil)
-		} else if o == nil {
+		case o == nil:
 			return r.sendArriving(client, plan, result)
 		}
 	}

@@ -82,7 +82,8 @@ func Judge(status int, h message.Header, fetch Fetch, p *Policy) Verdict {
 	// Only the upstream can say that a client error holds for other clients too.
 	guessed := v.Source == FromDefaultTTL || v.Source == FromLastModified
 	if (blamesRequest(status) || guessed && status/100 == 4) && p.NegativeTTL > 0 {
-		if v.IfError, v.WhileRevalidate = 0, 0; v.Lifetime > p.NegativeTTL {
+		v.IfError, v.WhileRevalidate = 0, 0
+		if v.Lifetime > p.NegativeTTL {
 			v.Lifetime, v.Source = p.NegativeTTL, FromNegativeTTL
 		}
 	}

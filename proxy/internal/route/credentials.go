@@ -79,7 +79,8 @@ func (r *Route) dropIgnoredCookies() {
 	kept := r.scratch.cookies[:0]
 	for pair := range r.Header.Cookies {
 		if wildcard.Any(ignored, message.NameOf(pair)) && !r.rule.keysCookie(pair) {
-			r.Shaped, r.DropsUnnamed = true, r.DropsUnnamed || slices.Contains(ignored, "*")
+			r.Shaped = true
+			r.DropsUnnamed = r.DropsUnnamed || slices.Contains(ignored, "*")
 		} else {
 			kept = append(append(kept, pair...), "; "...)
 		}

@@ -42,8 +42,9 @@ func (f *forwarder) Do(ctx context.Context, req *message.Request, inform message
 	out := outbounds.Get().(*outbound)
 	defer out.release()
 	header := append(out.Header, req.Header...)
-	out.Request, out.peer = *req, req.Peer.AppendTo(out.peer[:0])
+	out.Request = *req
 	out.Header = header
+	out.peer = req.Peer.AppendTo(out.peer[:0])
 
 	// What a proxy in front has said only in Forwarded is repeated in the other fields.
 	// The scheme and the host come from parameters that appendURLFields puts in the key.

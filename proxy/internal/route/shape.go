@@ -73,7 +73,8 @@ func (r *rule) shapeTarget(s *scratch, target string) string {
 	s.target = append(s.target[:0], path...)
 	separator := byte('?')
 	for _, parameter := range kept {
-		s.target, separator = append(append(s.target, separator), parameter...), '&'
+		s.target = append(append(s.target, separator), parameter...)
+		separator = '&'
 	}
 	clear(kept)
 	s.parameters = kept

@@ -98,7 +98,8 @@ func newRule(written config.Rule, defaults destination) *rule {
 	for _, pattern := range r.Match.Path {
 		r.paths = append(r.paths, message.Unescape(pattern, isText))
 	}
-	if r.keyedFields = r.Key.Headers; len(r.Key.Cookies) > 0 {
+	r.keyedFields = r.Key.Headers
+	if len(r.Key.Cookies) > 0 {
 		r.keyedFields = append(slices.Clip(r.keyedFields), "Cookie")
 	}
 	r.selectURL = r.selectKeyed
@@ -115,15 +116,20 @@ func newRule(written config.Rule, defaults destination) *rule {
 	if r.SetCookie != "" {
 		r.policy.StripCookies, r.policy.StoreCookies = r.SetCookie == "strip", r.SetCookie == "store"
 	}
-	for target, value := range map[*time.Duration]config.Optional[config.Duration]{
-		&r.policy.TTL: r.TTL, &r.policy.DefaultTTL: r.DefaultTTL, &r.policy.MaxTTL: r.MaxTTL, &r.policy.NegativeTTL: r.NegativeTTL,
-		&r.policy.IfError: r.StaleIfError, &r.policy.WhileRevalidate: r.StaleWhileRevalidate,
-	} {
-		if value.Set {
-			*target = value.Value.Duration
-		}
-	}
+	override(&r.policy.TTL, r.TTL)
+	override(&r.policy.DefaultTTL, r.DefaultTTL)
+	override(&r.policy.MaxTTL, r.MaxTTL)
+	override(&r.policy.NegativeTTL, r.NegativeTTL)
+	override(&r.policy.IfError, r.StaleIfError)
+	override(&r.policy.WhileRevalidate, r.StaleWhileRevalidate)
 	return r
+}
+
+// override replaces a setting by a rule's value, if the rule has one.
+func override(setting *time.Duration, value config.Optional[config.Duration]) {
+	if value.Set {
+		*setting = value.Value.Duration
+	}
 }
 
 // RuleFor returns the rule for a GET of a URL, or nil if none matches.

@@ -41,7 +41,8 @@ func (c *Conn) Read(p []byte) (int, error) {
 	}
 	c.into, c.got, c.readErr = p, 0, nil
 	err := c.raw.Read(c.onReadable)
-	if c.into, c.request = nil, nil; err != nil {
+	c.into, c.request = nil, nil
+	if err != nil {
 		return 0, err
 	}
 	return c.got, c.readErr

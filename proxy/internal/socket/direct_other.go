@@ -18,7 +18,8 @@ func (c *Conn) Ask(request []byte) { c.request = request }
 
 func (c *Conn) Read(p []byte) (int, error) {
 	if request := c.request; request != nil {
-		if c.request = nil; !c.Quiet() {
+		c.request = nil
+		if !c.Quiet() {
 			return 0, ErrNotQuiet
 		}
 		if _, err := c.Write(request); err != nil {

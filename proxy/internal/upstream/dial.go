@@ -29,6 +29,15 @@ func (a *address) dial(ctx context.Context, offer []string) (net.Conn, error) {
 	return c, nil
 }
 
+// checkConnects makes a connection and closes it again.
+func (a *address) checkConnects(ctx context.Context, offer []string) error {
+	c, err := a.dial(ctx, offer)
+	if err == nil {
+		_ = c.Close()
+	}
+	return err
+}
+
 func (a *address) connect(ctx context.Context, offer []string) (net.Conn, error) {
 	ctx, cancel := context.WithTimeout(ctx, a.opts.ConnectTimeout)
 	defer cancel()

@@ -159,10 +159,7 @@ func (a *address) speaksTLS(ctx context.Context) bool {
 func (u *Upstream) Check(ctx context.Context) {
 	for _, a := range u.addresses {
 		go func() {
-			c, err := a.dial(ctx, offerBoth)
-			if err == nil {
-				_ = c.Close()
-			} else if ctx.Err() == nil {
+			if err := a.checkConnects(ctx, offerBoth); err != nil && ctx.Err() == nil {
 				a.warn(err, "cannot reach the upstream yet; serving anyway")
 			}
 		}()

@@ -109,10 +109,8 @@ func (a *address) probe(ctx context.Context) {
 	var err error
 	if len(a.opts.Addresses) > 1 || a.opts.HealthPath != "" {
 		err = a.ask(ctx)
-	} else if c, dialErr := a.dial(ctx, offerHTTP1); dialErr == nil {
-		_ = c.Close()
 	} else {
-		err = dialErr
+		err = a.checkConnects(ctx, offerHTTP1)
 	}
 	switch {
 	case err == nil:

@@ -262,14 +262,12 @@ func responseFraming(h message.Header) (framing int64, sized bool, err error) {
 		case f.Is("Transfer-Encoding"):
 			coding += "," + strings.ToLower(f.Value)
 		case f.Is("Content-Length"):
-			for rest, more := f.Value, true; more; sized = true {
-				var member string
-				member, rest, more = strings.Cut(rest, ",")
+			for member := range strings.SplitSeq(f.Value, ",") {
 				n, ok := message.ParseDigits(message.Trim(member))
 				if !ok || sized && n != framing {
 					err = fmt.Errorf("invalid Content-Length %.40q", f.Value)
 				}
-				framing = n
+				framing, sized = n, true
 			}
 		}
 	}

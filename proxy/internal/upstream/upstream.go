@@ -122,7 +122,9 @@ func (u *Upstream) try(ctx context.Context, req *message.Request, inform message
 		if !f.unsent && ctx.Err() == nil {
 			f.err = a.diagnoseHangUp(ctx, f.err)
 		}
-		if last, sent = f.err, sent || !f.unsent; ctx.Err() != nil {
+		last = f.err
+		sent = sent || !f.unsent
+		if ctx.Err() != nil {
 			break
 		}
 		a.failed(f)
@@ -130,7 +132,8 @@ func (u *Upstream) try(ctx context.Context, req *message.Request, inform message
 			if repeated || f.spent || !req.Idempotent() || errors.Is(f.err, message.ErrTimeout) {
 				break
 			}
-			if repeated = true; f.reused {
+			repeated = true
+			if f.reused { // The address is not to blame, so it gets the repeat, on a new connection.
 				continue
 			}
 		}
