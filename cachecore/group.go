@@ -96,7 +96,7 @@ func (g *Group[K, S]) forget(key K, f *Flight[S]) {
 	}
 }
 
-// ended stands for the done of a flight that nobody was waiting for.
+// ended is a closed channel, shared by the flights that end before anyone waits for them.
 var ended = func() chan struct{} {
 	c := make(chan struct{})
 	close(c)

@@ -38,7 +38,7 @@ type policy[K comparable, V any] struct {
 	capacity int64   // the bound on bytes; negative if more than all is reserved
 	basis    int64   // what the segments divide: capacity without its jitter
 	share    float64 // the window's part of basis
-	added    uint64  // calls of add
+	added    uint64  // calls of age, one for each newcomer that is added or refused
 
 	// population sizes the sketch and the ghosts. It is the number of entries,
 	// but follows evictions only as frequencies age, so that a brief squeeze on

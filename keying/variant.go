@@ -66,7 +66,7 @@ func appendVariant(dst []byte, vary string, h Header, language string) []byte {
 			dst = appendLower(dst, language)
 		case name == "accept-language" || name == "accept-encoding":
 			dst = appendChoices(dst, h, name)
-		case secret(name):
+		case isSecret(name):
 			dst = digestFrom(appendLines(dst, h, name), len(dst))
 		default:
 			dst = appendList(dst, h, name)
@@ -75,7 +75,8 @@ func appendVariant(dst []byte, vary string, h Header, language string) []byte {
 	return dst
 }
 
-func secret(name string) bool {
+// isSecret reports whether a field's name, in lower case, suggests that it holds a credential.
+func isSecret(name string) bool {
 	for _, word := range [...]string{"cookie", "auth", "token", "key", "session", "secret"} {
 		if strings.Contains(name, word) {
 			return true

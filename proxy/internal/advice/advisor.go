@@ -31,12 +31,12 @@ type Advisor struct {
 	curve  *curve
 	period atomic.Uint32 // one request in so many is looked at; a power of two
 
-	mu       sync.Mutex
-	ticks    int
-	lately   float64 // requests since the last tick, by their cost
-	requests float64 // Like all counts below, it is estimated from the sample, and decays.
-	busiest  ranking
-	scratch  []byte
+	mu         sync.Mutex // guards the fields below
+	ticks      int
+	recentCost float64 // requests since the last tick, by their cost
+	requests   float64 // Like all counts below, it is estimated from the sample, and decays.
+	busiest    ranking
+	scratch    []byte
 	evidence
 	signs map[string]float64 // responses, by the application that they point to
 }
@@ -78,7 +78,7 @@ func (a *Advisor) examine(r *route.Route, result *engine.Result, weight float64)
 	}
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	a.lately += cost
+	a.recentCost += cost
 	a.requests += weight
 	page := a.busiest.add(a.pageName(r.Request), weight)
 	if result.Outcome != vocab.Miss && result.Outcome != vocab.Pass {
@@ -109,8 +109,8 @@ func (a *Advisor) Tick() {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	// It falls by half at most, so that a pause or a thin sample does not undo it.
-	a.period.Store(max(1<<bits.Len32(uint32(a.lately/samplesPerTick)), a.period.Load()/2))
-	a.lately = 0
+	a.period.Store(max(1<<bits.Len32(uint32(a.recentCost/samplesPerTick)), a.period.Load()/2))
+	a.recentCost = 0
 	if a.ticks++; a.ticks%halfLife != 0 {
 		return
 	}

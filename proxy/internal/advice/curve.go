@@ -72,7 +72,7 @@ func (c *curve) observe(plan *engine.Plan, result *engine.Result, bytes int64) {
 	if !inSample(digest, shift) {
 		return
 	}
-	a := access{digest: digest, now: result.Time.UnixNano(), lifetime: time.Hour} // a refused response's is not at hand
+	a := access{digest: digest, now: result.Time.UnixNano(), lifetime: time.Hour} // A refused response's lifetime is not at hand.
 	if o != nil {
 		a.lifetime, a.grace = o.Lifetime, o.WhileRevalidate
 		if o.Variant != "" {

@@ -29,12 +29,14 @@ type visit struct {
 // maxDigested is how much of a body tells it from others, beside its length.
 const maxDigested = 256 << 10
 
+// ended is a context that is already cancelled, for a call that must not wait.
 var ended = func() context.Context {
 	ctx, cancel := context.WithCancel(context.Background())
 	cancel()
 	return ctx
 }()
 
+// readContent sets content and generator, if the whole body has arrived.
 func (v *visit) readContent(seed maphash.Seed) {
 	o := v.result.Object
 	if o != nil && v.result.Response != nil {
@@ -122,6 +124,8 @@ func (e *evidence) weigh(v *visit) {
 	}
 }
 
+// weighPass blames the cookies or the missing lifetime that made a request pass, if a
+// setting or a rule could cure that.
 func (e *evidence) weighPass(v *visit) (blamed bool) {
 	if v.Audience == rfc9111.Authorized || v.Carried&^rfc9111.CarriesCookie != 0 || v.result.Response == nil {
 		return false

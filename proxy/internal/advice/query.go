@@ -7,7 +7,7 @@ import (
 	"github.com/larder-cache/larder/proxy/internal/message"
 )
 
-// parameters returns those of a visit that are in its key, as name=value.
+// parameters returns the query parameters that are in the key of a visit, as name=value.
 func (v *visit) parameters() []string {
 	query := message.QueryOf(v.Target)
 	if query == "" {

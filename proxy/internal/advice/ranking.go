@@ -22,8 +22,10 @@ type ranked struct {
 	name      []byte  // reused by the next name in this place, so that counting allocates nothing
 	count     float64 // since it took its place
 	inherited float64 // the rank of the name whose place it took
-	marked    float64 // a second count, whose meaning is the user's
-	samples   int
+	samples   int     // how many times it was added, whatever the weight
+	// marked is a second count. For a page it is the requests that the cache answered, and
+	// for a parameter or a field, those whose content changed with its value.
+	marked float64
 }
 
 var nameSeed = maphash.MakeSeed()

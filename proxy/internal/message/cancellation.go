@@ -10,22 +10,22 @@ import (
 type Cancellation struct {
 	context.Context //nolint:containedctx // it is the context
 	cancel          context.CancelFunc
-	unfollow        func() bool // the parent
-	untake          func() bool // giveBack, bound once
+	stopParent      func() bool // stops the parent from ending this context
+	stop            func() bool // unregister, bound once
 
-	mu    sync.Mutex
-	onEnd func()
-	taken bool // onEnd has been set, and not yet given back
+	mu         sync.Mutex // guards stopParent and the fields below
+	onEnd      func()
+	registered bool // onEnd has been set, and its stop has not been called
 }
 
 // NewCancellation returns a context that ends with End, or with its parent.
 func NewCancellation(parent context.Context) *Cancellation {
 	c := &Cancellation{}
 	c.Context, c.cancel = context.WithCancel(context.WithoutCancel(parent))
-	c.untake = c.giveBack
+	c.stop = c.unregister
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.unfollow = context.AfterFunc(parent, c.End)
+	c.stopParent = context.AfterFunc(parent, c.End)
 	return c
 }
 
@@ -38,18 +38,18 @@ func OnEnd(ctx context.Context, f func()) (stop func() bool) {
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.taken || c.Err() != nil {
+	if c.registered || c.Err() != nil {
 		return context.AfterFunc(c.Context, f)
 	}
-	c.onEnd, c.taken = f, true
-	return c.untake
+	c.onEnd, c.registered = f, true
+	return c.stop
 }
 
-func (c *Cancellation) giveBack() (stopped bool) {
+func (c *Cancellation) unregister() (stopped bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	stopped = c.onEnd != nil
-	c.onEnd, c.taken = nil, false
+	c.onEnd, c.registered = nil, false
 	return stopped
 }
 
@@ -57,7 +57,7 @@ func (c *Cancellation) giveBack() (stopped bool) {
 func (c *Cancellation) End() {
 	c.cancel()
 	c.mu.Lock()
-	c.unfollow()
+	c.stopParent()
 	onEnd := c.onEnd
 	c.onEnd = nil
 	c.mu.Unlock()

@@ -51,7 +51,7 @@ func (c *Connection) OnEnd(f func()) bool {
 	return !c.ended
 }
 
-// End tells those who have asked that the connection carries no more requests.
+// End notes that the connection carries no more requests, and calls what OnEnd was given.
 func (c *Connection) End() {
 	c.mu.Lock()
 	waiting := c.onEnd

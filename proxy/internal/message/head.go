@@ -65,7 +65,8 @@ func (h Head) Text() string {
 	return h.packed[textAt:][:int(h.packed[0])<<16|int(h.packed[1])<<8|int(h.packed[2])]
 }
 
-// FirstByte is the first byte of the head's memory, or zero.
+// FirstByte is the first byte of the head's memory, or zero. Reading it brings that
+// memory into the processor's cache ahead of its use.
 func (h Head) FirstByte() byte {
 	if h.packed == "" {
 		return 0

@@ -169,16 +169,16 @@ func (h Header) AppendTo(dst []byte) []byte {
 }
 
 // EndToEnd removes, in place, the fields that belong to one connection (RFC
-// 9110 section 7.6.1) and those that frame the body. A field for which pinned
-// is true stays even if Connection names it; pinned may be nil.
-func (h Header) EndToEnd(pinned func(Field) bool) Header {
+// 9110 section 7.6.1) and those that frame the body. A field for which keep
+// is true stays even if Connection names it; keep may be nil.
+func (h Header) EndToEnd(keep func(Field) bool) Header {
 	var room [4]string
 	named := room[:0]
 	for name := range h.List("Connection") {
 		named = append(named, name)
 	}
 	return slices.DeleteFunc(h, func(f Field) bool {
-		return hopByHop(f) || f.IsAny(named...) && (pinned == nil || !pinned(f))
+		return hopByHop(f) || f.IsAny(named...) && (keep == nil || !keep(f))
 	})
 }
 

@@ -21,7 +21,7 @@ type Counters struct {
 	// These are counted by whoever purges or reloads.
 	Purges, Purged, ReloadFailures atomic.Int64
 
-	tallies [32]tally
+	stripes [32]stripe
 	next    atomic.Uint32
 
 	reasons [vocab.Reasons]reasonCount
@@ -32,38 +32,38 @@ type Counters struct {
 	lastError      atomic.Pointer[UpstreamError]
 }
 
-// tally is a stripe of the counters that every request touches. Each Record keeps
+// stripe is one copy of the counters that every request touches. Each Record keeps
 // to one, and records are pooled by processor, so hits on different processors
 // seldom share a cache line.
-type tally struct {
+type stripe struct {
 	requests                 [vocab.Outcomes]atomic.Int64
 	responses                [6]atomic.Int64 // by class of status; the first is for those that have none
 	bytesSaved, bytesFetched atomic.Int64
 	latency                  [vocab.Outcomes]histogram
 }
 
-func (c *Counters) nextTally() *tally { return &c.tallies[int(c.next.Add(1))%len(c.tallies)] }
+func (c *Counters) nextStripe() *stripe { return &c.stripes[int(c.next.Add(1))%len(c.stripes)] }
 
-func (c *Counters) sum(field func(*tally) *atomic.Int64) (total int64) {
-	for i := range c.tallies {
-		total += field(&c.tallies[i]).Load()
+func (c *Counters) sum(field func(*stripe) *atomic.Int64) (total int64) {
+	for i := range c.stripes {
+		total += field(&c.stripes[i]).Load()
 	}
 	return total
 }
 
 // Requests is how many requests have had an outcome.
 func (c *Counters) Requests(outcome vocab.Outcome) int64 {
-	return c.sum(func(t *tally) *atomic.Int64 { return &t.requests[outcome] })
+	return c.sum(func(s *stripe) *atomic.Int64 { return &s.requests[outcome] })
 }
 
 // BytesSaved is the content that clients got without the upstream sending it for them.
 func (c *Counters) BytesSaved() int64 {
-	return c.sum(func(t *tally) *atomic.Int64 { return &t.bytesSaved })
+	return c.sum(func(s *stripe) *atomic.Int64 { return &s.bytesSaved })
 }
 
 // Responses is how many responses have had a status of a class, from 1 to 5.
 func (c *Counters) Responses(class int) int64 {
-	return c.sum(func(t *tally) *atomic.Int64 { return &t.responses[class] })
+	return c.sum(func(s *stripe) *atomic.Int64 { return &s.responses[class] })
 }
 
 // UpstreamError is a failure of the upstream.
@@ -72,7 +72,7 @@ type UpstreamError struct {
 	At    time.Time
 }
 
-// LastError returns the latest, or nil.
+// LastError returns the upstream's latest failure, or nil.
 func (c *Counters) LastError() *UpstreamError { return c.lastError.Load() }
 
 func (c *Counters) countFetch(f engine.Fetch, now func() time.Time) {
@@ -100,7 +100,7 @@ type Fetches struct {
 	P50, P90, P99    float64
 }
 
-// Fetches returns the current figures.
+// Fetches returns the figures since the process started.
 func (c *Counters) Fetches() Fetches {
 	d := new(distribution).add(&c.fetches)
 	f := Fetches{Requests: d.count(), P50: milliseconds(d.quantile(0.5)), P90: milliseconds(d.quantile(0.9)), P99: milliseconds(d.quantile(0.99))}

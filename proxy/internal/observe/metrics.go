@@ -59,8 +59,8 @@ func (c *Counters) WriteMetrics(e Exposition) {
 	e.family("request_duration_seconds", "histogram", "Time from a request's header to the last byte of its answer.")
 	for outcome := range vocab.Outcomes {
 		var d distribution
-		for i := range c.tallies {
-			d.add(&c.tallies[i].latency[outcome])
+		for i := range c.stripes {
+			d.add(&c.stripes[i].latency[outcome])
 		}
 		e.distribution("request_duration_seconds", label("outcome", outcome), &d)
 	}
@@ -76,7 +76,7 @@ func (c *Counters) WriteMetrics(e Exposition) {
 	}
 	e.family("response_bytes_total", "counter", "Bytes of content sent to clients, by where they came from.")
 	e.sample("response_bytes_total", `source="cache"`, float64(c.BytesSaved()))
-	e.sample("response_bytes_total", `source="upstream"`, float64(c.sum(func(t *tally) *atomic.Int64 { return &t.bytesFetched })))
+	e.sample("response_bytes_total", `source="upstream"`, float64(c.sum(func(s *stripe) *atomic.Int64 { return &s.bytesFetched })))
 
 	e.family("upstream_duration_seconds", "histogram", "Time from sending a request upstream to its response's header.")
 	e.distribution("upstream_duration_seconds", "", new(distribution).add(&c.fetches))

@@ -34,7 +34,7 @@ func (o *Observer) Fetched(f engine.Fetch) {
 // Record follows one request at a time, from Begin to End.
 type Record struct {
 	observer *Observer
-	tally    *tally
+	stripe   *stripe
 	route    *route.Route
 
 	current
@@ -56,7 +56,7 @@ type current struct {
 // NewRecord returns a Record that may be used again and again, for the requests that
 // r routes.
 func (o *Observer) NewRecord(r *route.Route) Record {
-	return Record{observer: o, tally: o.nextTally(), route: r}
+	return Record{observer: o, stripe: o.nextStripe(), route: r}
 }
 
 // Begin starts on a request, and returns the time of its arrival.
@@ -85,7 +85,7 @@ func (r *Record) Trace(origin engine.Origin) engine.Origin {
 func (r *Record) Count(result *engine.Result) {
 	r.outcome, r.reason, r.upstreamStatus = result.Outcome, result.Reason, result.UpstreamStatus
 	r.result, r.abandoned = result, result.Abandoned()
-	r.tally.requests[r.outcome].Add(1)
+	r.stripe.requests[r.outcome].Add(1)
 	if r.reason != vocab.None {
 		r.observer.NotStored(r.reason, r.req.Target)
 	}
@@ -97,14 +97,14 @@ func (r *Record) Delivered(delivery respond.Delivery) { r.delivery = delivery }
 // End adds what is known only at the end, and writes the access log.
 func (r *Record) End() {
 	took := r.observer.Now().Sub(r.arrived)
-	r.tally.latency[r.outcome].observe(took)
+	r.stripe.latency[r.outcome].observe(took)
 	if r.outcome != vocab.Miss && r.outcome != vocab.Pass || r.upstreamStatus == http.StatusNotModified {
-		r.tally.bytesSaved.Add(r.delivery.Bytes)
+		r.stripe.bytesSaved.Add(r.delivery.Bytes)
 	} else {
-		r.tally.bytesFetched.Add(r.delivery.Bytes)
+		r.stripe.bytesFetched.Add(r.delivery.Bytes)
 	}
-	if class := r.delivery.Status / 100; class < len(r.tally.responses) && !r.abandoned {
-		r.tally.responses[class].Add(1)
+	if class := r.delivery.Status / 100; class < len(r.stripe.responses) && !r.abandoned {
+		r.stripe.responses[class].Add(1)
 	}
 	if advisor := r.observer.Advisor; advisor != nil && r.result != nil {
 		advisor.Observe(r.route, r.result, r.delivery.Bytes)

@@ -21,8 +21,8 @@ type Log struct {
 	end   atomic.Uint64 // the number of the latest purge
 	token atomic.Pointer[string]
 
-	mu      sync.Mutex
-	records list.List                // of *record, in the order of their last
+	mu      sync.Mutex               // guards the fields below, and writes to end
+	records list.List                // of *record, sorted by record.last
 	known   map[uint64]*list.Element // the records by their hash
 	bytes   int
 	dropped summary
@@ -34,7 +34,7 @@ type record struct {
 	purge       *Purge
 	hash        uint64
 	size        int
-	first, last uint64 // the numbers of its earliest and latest making
+	first, last uint64 // the numbers that it had the first and the latest time
 }
 
 // NewLog returns an empty log whose records take about limit bytes at most.

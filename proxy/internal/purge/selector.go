@@ -91,7 +91,7 @@ func (sel *Selector) coversAnyHost(sub *Subject) bool {
 	return false
 }
 
-// coversResponse checks the other conditions.
+// coversResponse checks the conditions on tags and Content-Type.
 func (sel *Selector) coversResponse(sub *Subject) bool {
 	switch {
 	case sel.Tag != "" && !sub.tags.has(sel.Tag):

@@ -29,7 +29,7 @@ func Response(key string, tags Tags, head message.Head) Subject {
 	return Subject{key: key, tags: tags, head: head}
 }
 
-// Stored is Response for one whose head is not at hand.
+// Stored returns the subject for a response whose head is not in memory.
 func Stored(key string, tags Tags, contentType string) Subject {
 	return Subject{key: key, tags: tags, contentType: contentType}
 }

@@ -28,7 +28,7 @@ func (r *Responder) assemble(client Client, plan *engine.Plan, result *engine.Re
 	if page != nil {
 		res = *page.Head.Response()
 		res.Header = a.combine(plan, res.Header, page.Age(a.now))
-		pieces = a.appendStored(nil, page, root, a.note)
+		pieces = a.appendStored(nil, page, root, a.combineStored)
 	} else {
 		res = *result.Response
 		res.Header = a.combine(plan, res.Header, 0)
@@ -56,7 +56,7 @@ func (r *Responder) assemble(client Client, plan *engine.Plan, result *engine.Re
 	case page != nil:
 		res.Body, res.Length = a.start(client.Context(), slices.Values(pieces)), message.Unknown
 	case source != nil:
-		defer closeBody(source) // first, which ends a read that close would wait for
+		defer closeBody(source) // This runs before a.close, and ends any read that it would wait for.
 		res.Body, res.Length = a.start(client.Context(), a.scan(source, root)), message.Unknown
 	}
 	return r.stream(client, &res)
@@ -75,9 +75,9 @@ func (a *assembly) combine(plan *engine.Plan, h message.Header, age time.Duratio
 	return h
 }
 
-// note is combine for a stored fragment. A cache in front that is given tags needs the
-// fragment's too.
-func (a *assembly) note(plan *engine.Plan, o *store.Object) {
+// combineStored is combine for a stored fragment. It collects the fragment's tags too,
+// since a cache in front that purges by them has to drop the page.
+func (a *assembly) combineStored(plan *engine.Plan, o *store.Object) {
 	for _, f := range a.combine(plan, o.Head.Response().Header, o.Age(a.now)) {
 		if purge.IsTagField(f) && !slices.Contains(a.tags, f) {
 			a.tags = append(a.tags, f)

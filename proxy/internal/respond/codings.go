@@ -36,7 +36,7 @@ func encode(coding string, content io.Reader) ([]byte, error) {
 	if err := w.Close(); err != nil {
 		return nil, err
 	}
-	w.Reset(io.Discard) // so that the pool does not keep out
+	w.Reset(io.Discard) // The pool must not keep the output alive.
 	encoders[coding].Put(w)
 	return out.Bytes(), nil
 }

@@ -66,10 +66,12 @@ func (c *Compressor) compressAssembled(client Client, plan *engine.Plan, res *me
 	if coding == "" {
 		return
 	}
-	client.Context() // which says that this may wait
+	// Asking for the context tells an HTTP/2 connection to read on without this goroutine,
+	// which may have to wait for a slot.
+	client.Context()
 	content, err := c.encode(coding, res.Body)
 	if err != nil {
-		panic(err) // memory is read and written
+		panic(err) // It only reads and writes memory, and so cannot fail.
 	}
 	res.Header, res.Body, res.Length = res.Header.With("Content-Encoding", coding), message.Bytes(content, nil), int64(len(content))
 }

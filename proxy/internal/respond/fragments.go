@@ -46,7 +46,7 @@ type piece struct {
 
 	pending *inclusion
 	nested  chan piece    // the fragment's pieces, once its fetch has started
-	ahead   chan struct{} // the count of maxAhead, from which the reader then takes one
+	ahead   chan struct{} // the enclosing document's semaphore for maxAhead, released when the fragment has been read
 
 	err error // the page cannot go on
 }
@@ -69,7 +69,7 @@ type assembly struct {
 	fragments Fragments
 	page      *message.Request
 	now       time.Time
-	count     atomic.Int32
+	count     atomic.Int32 // of the includes so far
 
 	// These are for the page's header, and final before any goroutine starts.
 	combination rfc9111.Combination
@@ -79,7 +79,7 @@ type assembly struct {
 	cancel  context.CancelFunc
 	running sync.WaitGroup
 
-	mu     sync.Mutex
+	mu     sync.Mutex // guards pinned
 	pinned []*store.Object
 }
 
@@ -100,11 +100,12 @@ func (a *assembly) close() {
 	}
 }
 
-// noter is told of each stored fragment that a page takes. It may be nil.
-type noter func(*engine.Plan, *store.Object)
+// storedFunc is told of each stored fragment that a page takes, for the page's header. It
+// is nil once that header is final.
+type storedFunc func(*engine.Plan, *store.Object)
 
 // appendStored appends the pieces of a complete object, without waiting for anything.
-func (a *assembly) appendStored(pieces []piece, o *store.Object, at place, note noter) []piece {
+func (a *assembly) appendStored(pieces []piece, o *store.Object, at place, onStored storedFunc) []piece {
 	a.mu.Lock()
 	a.pinned = append(a.pinned, o.Pin())
 	a.mu.Unlock()
@@ -117,7 +118,7 @@ func (a *assembly) appendStored(pieces []piece, o *store.Object, at place, note 
 	}
 	for _, part := range o.Template.Parts {
 		if part.Include != nil {
-			pieces = a.appendInclude(pieces, part.Include, at, note)
+			pieces = a.appendInclude(pieces, part.Include, at, onStored)
 		} else {
 			pieces = append(pieces, piece{object: o, span: part.Text})
 		}
@@ -126,7 +127,7 @@ func (a *assembly) appendStored(pieces []piece, o *store.Object, at place, note 
 }
 
 // appendInclude appends a fragment's pieces if it is stored, and otherwise one that is pending.
-func (a *assembly) appendInclude(pieces []piece, include *esi.Include, at place, note noter) []piece {
+func (a *assembly) appendInclude(pieces []piece, include *esi.Include, at place, onStored storedFunc) []piece {
 	in := &inclusion{[]string{include.Src}, include.Optional, at}
 	if include.Alt != "" {
 		in.sources = append(in.sources, include.Alt)
@@ -143,10 +144,10 @@ func (a *assembly) appendInclude(pieces []piece, include *esi.Include, at place,
 			if message.IsEncoded(o.Head.Get("Content-Encoding")) {
 				return 0, ErrNotStored
 			}
-			if note != nil {
-				note(plan, o)
+			if onStored != nil {
+				onStored(plan, o)
 			}
-			pieces = a.appendStored(pieces, o, place{plan.Target, at.depth + 1}.own(), note)
+			pieces = a.appendStored(pieces, o, place{plan.Target, at.depth + 1}.own(), onStored)
 			return o.Body.Len(), nil
 		})
 	}
@@ -155,7 +156,7 @@ func (a *assembly) appendInclude(pieces []piece, include *esi.Include, at place,
 		return append(pieces, piece{pending: in})
 	case err != nil && !in.optional:
 		return append(pieces, piece{err: err})
-	case err != nil && note != nil: // a page with a gap is not worth keeping
+	case err != nil && onStored != nil: // a page with a gap is not worth keeping
 		a.combination.AddUnknown()
 	}
 	return pieces

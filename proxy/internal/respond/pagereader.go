@@ -9,12 +9,12 @@ import (
 
 // pageReader is the body of an assembled page: its pieces in order.
 type pageReader struct {
-	listed []piece // all of them, if none is pending
+	listed []piece // all the pieces, if none is pending
 
 	ctx  context.Context //nolint:containedctx // that of the page's fetches
 	open []piece         // the documents that are being read, the innermost last
 
-	current piece // what is left of it
+	current piece // what is left of the piece that is being read
 	err     error
 }
 

@@ -12,7 +12,8 @@ import (
 )
 
 // describe sets the extra fields of an answer: Age, X-Cache and Cache-Status, which
-// tell the client how the cache acted, and those withheld from everyone else.
+// tell the client how the cache acted, and any that the stored response withholds from
+// other clients.
 func (r *Responder) describe(result *engine.Result) {
 	clear(r.extra)
 	r.extra, r.text = r.extra[:0], r.text[:0]

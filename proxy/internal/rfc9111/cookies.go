@@ -39,7 +39,8 @@ func ChangesVariantCookie(request, response message.Header) bool {
 	return false
 }
 
-// variantCookie returns the first, which is the one that PHP reads.
+// variantCookie returns the value of a request's first VariantCookie, which is the one
+// that PHP reads.
 func variantCookie(request message.Header) string {
 	for pair := range request.Cookies {
 		if name, value := message.CutPair(pair); name == VariantCookie {

@@ -138,6 +138,7 @@ func guessedLifetime(status int, h message.Header, date time.Time, defaultTTL ti
 // maxRetryAfter caps how long an error's Retry-After keeps it stored.
 const maxRetryAfter = 30 * time.Second
 
+// negativeLifetime is how long an error that states no lifetime is kept.
 func negativeLifetime(h message.Header, date time.Time, negativeTTL time.Duration) (time.Duration, Source) {
 	retryAfter := h.Get("Retry-After")
 	wait, ok := parseSeconds(retryAfter)

@@ -177,8 +177,9 @@ func (v *Verdict) allowCookie(p *Policy) bool {
 	return p.StoreCookies || v.Lifetime > 0 && slices.ContainsFunc(v.Withheld, message.Field{Name: "Set-Cookie"}.Is)
 }
 
-// audience goes by the response's own words only: no guess, and no lifetime of
-// zero, shows that a response is the same for every user.
+// audience returns the strictest audience that may be served. It goes only by what the
+// response says: neither a guessed lifetime nor one of zero shows that a response is the
+// same for every user.
 func (v *Verdict) audience(d *directives) Audience {
 	switch {
 	case v.Source == FromNowhere:
@@ -191,6 +192,7 @@ func (v *Verdict) audience(d *directives) Audience {
 	return Anonymous
 }
 
+// staleWindows sets for how long the response may be served stale (RFC 5861).
 func (v *Verdict) staleWindows(status int, d *directives, p *Policy) {
 	if d.noCache || d.mustRevalidate || d.proxyRevalidate || blamesRequest(status) {
 		return

@@ -93,7 +93,8 @@ func (r *Route) dropIgnoredCookies() {
 	r.scratch.header, r.OwnHeader = r.Header, true
 }
 
-// appendVariantCookie extends a key by rfc9111.VariantCookie, unless a rule has.
+// appendVariantCookie extends a key by rfc9111.VariantCookie, unless the rule has keyed
+// that cookie already.
 func (r *Route) appendVariantCookie(key []byte) []byte {
 	if r.rule != nil && wildcard.Any(r.rule.Key.Cookies, rfc9111.VariantCookie) || r.rule.keysField("Cookie") {
 		return key

@@ -10,23 +10,23 @@ import (
 	"github.com/larder-cache/larder/proxy/internal/message"
 )
 
-// spelt reports whether a field's name starts with start, which is in lower
+// nameStartsWith reports whether a field's name has a prefix, which is given in lower
 // case. An underscore counts as a hyphen, as it does for CGI and its heirs.
-func spelt(f message.Field, start string) bool {
-	if len(f.Name) < len(start) {
+func nameStartsWith(f message.Field, prefix string) bool {
+	if len(f.Name) < len(prefix) {
 		return false
 	}
-	for i := range len(start) {
-		if c := f.Name[i]; c|0x20 != start[i] && (c != '_' || start[i] != '-') {
+	for i := range len(prefix) {
+		if c := f.Name[i]; c|0x20 != prefix[i] && (c != '_' || prefix[i] != '-') {
 			return false
 		}
 	}
 	return true
 }
 
-// isForwarding reports whether a field is a proxy's word on a request's origin.
+// isForwarding reports whether a field is one in which a proxy says where a request came from.
 func isForwarding(f message.Field) bool {
-	return spelt(f, "x-forwarded-") || spelt(f, "x-real-ip") || f.Is("Forwarded")
+	return nameStartsWith(f, "x-forwarded-") || nameStartsWith(f, "x-real-ip") || f.Is("Forwarded")
 }
 
 // ShowsRelay reports whether a forwarding field says that the peer is not the
@@ -36,8 +36,8 @@ func ShowsRelay(f message.Field) bool { return isForwarding(f) && !f.Is("X-Forwa
 // isOverride reports whether a field makes some frameworks serve another URL
 // or method than the request names. Anyone may send one, so it joins the key.
 func isOverride(f message.Field) bool {
-	return f.Name[0]|0x20 == 'x' && (spelt(f, "x-original-url") || spelt(f, "x-rewrite-url") ||
-		spelt(f, "x-http-method") || spelt(f, "x-method-override") || spelt(f, "x-script-name"))
+	return f.Name[0]|0x20 == 'x' && (nameStartsWith(f, "x-original-url") || nameStartsWith(f, "x-rewrite-url") ||
+		nameStartsWith(f, "x-http-method") || nameStartsWith(f, "x-method-override") || nameStartsWith(f, "x-script-name"))
 }
 
 // trusts reports whether a forwarding field may pass. No proxy writes one with

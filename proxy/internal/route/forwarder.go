@@ -16,11 +16,11 @@ import (
 // request on its way to the application, counts down its Max-Forwards, and makes the
 // rule's changes to its header.
 type forwarder struct {
-	application engine.Origin
-	via         string // the entry in Via for HTTP/1.1
-	restates    bool   // it adds Forwarded even to a request that has none
-	offersESI   bool
-	edit        *message.Edit // may be nil
+	application   engine.Origin
+	via           string // the entry in Via for HTTP/1.1
+	addsForwarded bool   // it adds Forwarded even to a request that has none
+	offersESI     bool
+	edit          *message.Edit // may be nil
 }
 
 // outbound is a request on its way, in memory that the next one reuses.
@@ -63,7 +63,7 @@ func (f *forwarder) Do(ctx context.Context, req *message.Request, inform message
 	if !out.Header.Has("X-Forwarded-Host") && host != "" {
 		out.add("X-Forwarded-Host", host)
 	}
-	if f.restates || forwarded {
+	if f.addsForwarded || forwarded {
 		if req.Peer.Is6() {
 			peer = `"[` + peer + `]"`
 		}

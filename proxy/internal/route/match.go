@@ -34,8 +34,8 @@ func (t *Table) match(req *message.Request) (found *rule, unambiguous bool) {
 	decoded := message.Unescape(sent, message.AnyByte)
 	for _, reading := range [...]string{sent, decoded} {
 		reading = message.Unescape(reading, isText)
-		for _, tidied := range [...]string{reading, tidy(reading), tidy(withoutParameters(strings.ReplaceAll(reading, `\`, "/")))} {
-			if first(tidied) != found {
+		for _, cleaned := range [...]string{reading, cleanPath(reading), cleanPath(withoutParameters(strings.ReplaceAll(reading, `\`, "/")))} {
+			if first(cleaned) != found {
 				return nil, false
 			}
 		}
@@ -43,6 +43,7 @@ func (t *Table) match(req *message.Request) (found *rule, unambiguous bool) {
 	return found, true
 }
 
+// hostName returns a Host as rules match it: in lower case, without a port or a final dot.
 func hostName(host string) string {
 	name, _ := message.SplitHost(host)
 	return strings.ToLower(strings.TrimSuffix(name, "."))
@@ -62,8 +63,8 @@ func (r *rule) allows(method string) bool {
 // isText picks the bytes that a client has to escape, and that delimit nothing.
 func isText(c byte) bool { return c == ' ' || c >= 0x80 }
 
-// tidy resolves dot segments and merges slashes, keeping one at the end.
-func tidy(p string) string {
+// cleanPath resolves dot segments and merges slashes, keeping one at the end.
+func cleanPath(p string) string {
 	cleaned := path.Clean(p)
 	if cleaned != "/" && (strings.HasSuffix(p, "/") || strings.HasSuffix(p, "/.") || strings.HasSuffix(p, "/..")) {
 		cleaned += "/"
@@ -102,7 +103,8 @@ func (t *Table) SelectURL(host, target string) []purge.Selector {
 	selectors := selectAsSent(host, target)
 	path := message.Unescape(message.PathOf(target), isText)
 	for _, rule := range t.rules {
-		// A request's Host may be an inner name for the host that the caller knows.
+		// The rule's hosts are ignored: a proxy in front may send another Host than the
+		// one that the caller knows.
 		if !rule.coversPath(path) {
 			continue
 		}
@@ -111,7 +113,7 @@ func (t *Table) SelectURL(host, target string) []purge.Selector {
 			selectors = append(selectors, keyed)
 		}
 		if len(rule.Match.Host)+len(rule.Match.Method)+len(rule.Conditions) == 0 {
-			break
+			break // No request for the path gets past this rule.
 		}
 	}
 	return selectors

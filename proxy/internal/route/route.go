@@ -17,8 +17,8 @@ import (
 	"github.com/larder-cache/larder/proxy/internal/vocab"
 )
 
-// Route is the way of one request. It may be reused for the next, with its scratch
-// space, so that routing a hit allocates nothing.
+// Route is what routing has decided for one request. It may be reused for the next,
+// with its scratch space, so that routing a hit allocates nothing.
 type Route struct {
 	engine.Plan
 	Facts

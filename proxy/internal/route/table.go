@@ -31,7 +31,7 @@ type rule struct {
 	config.Rule
 	destination
 	paths       []string // as written, with escapes read as in a request's path
-	keyedFields []string
+	keyedFields []string // the request fields that its key depends on
 }
 
 // destination is where requests go, and how their responses are judged.
@@ -41,29 +41,31 @@ type destination struct {
 	esi       esi.Mode
 	// These are nil unless a rule changes the header.
 	requestEdit, responseEdit *message.Edit
-	// These differ only in whether they add a Forwarded field to a request that has none.
-	usual, restating *forwarder
+	// These differ only in that the second adds a Forwarded field to a request that has none.
+	forwarder, afterForgery *forwarder
+}
+
+// forwardTo sets the forwarders, once the other fields are set. name stands for this
+// process in Via.
+func (d *destination) forwardTo(application engine.Origin, name string) {
+	d.forwarder = &forwarder{application: application, via: "1.1 " + name, offersESI: d.esi != esi.Off, edit: d.requestEdit}
+	d.afterForgery = new(*d.forwarder)
+	d.afterForgery.addsForwarded = true
 }
 
 // origin returns the way upstream. A request whose Forwarded field was forged gets
 // a true one in its place.
 func (d *destination) origin(forged bool) engine.Origin {
 	if forged {
-		return d.restating
+		return d.afterForgery
 	}
-	return d.usual
+	return d.forwarder
 }
 
 // NewTable resolves rules. name stands for this process in Via, and connect returns
 // the application at some addresses.
 func NewTable(cfg *config.Config, rules []config.Rule, name string, connect func(config.Upstreams) engine.Origin) *Table {
 	t := &Table{name: name, trusted: cfg.TrustedProxies, codings: cfg.Compress, analytics: wildcard.NewSet(cfg.AnalyticsCookies)}
-	lead := func(d *destination, addresses config.Upstreams) {
-		usual := forwarder{application: connect(addresses), via: "1.1 " + name, offersESI: d.esi != esi.Off, edit: d.requestEdit}
-		restating := usual
-		restating.restates = true
-		d.usual, d.restating = &usual, &restating
-	}
 	t.fallback = destination{selectURL: selectAsSent, policy: rfc9111.Policy{
 		DefaultTTL:       cfg.DefaultTTL.Duration,
 		MaxTTL:           cfg.MaxTTL.Duration,
@@ -77,14 +79,14 @@ func NewTable(cfg *config.Config, rules []config.Rule, name string, connect func
 	if cfg.ESI {
 		t.fallback.esi = esi.Negotiated
 	}
-	lead(&t.fallback, cfg.Upstream)
+	t.fallback.forwardTo(connect(cfg.Upstream), name)
 	for _, written := range rules {
-		resolved := newRule(written, t.fallback)
+		addresses := cfg.Upstream
 		if written.Upstream.Set {
-			lead(&resolved.destination, written.Upstream.Value)
-		} else {
-			lead(&resolved.destination, cfg.Upstream)
+			addresses = written.Upstream.Value
 		}
+		resolved := newRule(written, t.fallback)
+		resolved.forwardTo(connect(addresses), name)
 		t.rules = append(t.rules, resolved)
 	}
 	return t

@@ -31,9 +31,9 @@ type direct struct {
 
 func (c *Conn) init() { c.onReadable, c.onWritable = c.tryRead, c.tryWrite }
 
-// Ask has the next Read send a request first, if the connection is quiet. The one
-// read that finds it so also shows that the answer has to be waited for.
-func (c *Conn) Ask(request []byte) { c.request = request }
+// WriteOnRead has the next Read send a request first, or fail with ErrNotQuiet. One system
+// call then shows both that the connection is quiet and that the answer has to be waited for.
+func (c *Conn) WriteOnRead(request []byte) { c.request = request }
 
 func (c *Conn) Read(p []byte) (int, error) {
 	if len(p) == 0 {

@@ -17,7 +17,7 @@ func TestReadingAndWritingAllocateNothing(t *testing.T) {
 		}
 	}
 	allocations := testing.AllocsPerRun(100, func() {
-		c.Ask(request)
+		c.WriteOnRead(request)
 		expect("ping")
 		must(t, c.WriteParts(parts))
 		expect("abc")

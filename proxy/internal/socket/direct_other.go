@@ -13,8 +13,8 @@ type direct struct {
 
 func (*Conn) init() {}
 
-// Ask has the next Read send a request first, if the connection is quiet.
-func (c *Conn) Ask(request []byte) { c.request = request }
+// WriteOnRead has the next Read send a request first, or fail with ErrNotQuiet.
+func (c *Conn) WriteOnRead(request []byte) { c.request = request }
 
 func (c *Conn) Read(p []byte) (int, error) {
 	if request := c.request; request != nil {

@@ -167,7 +167,7 @@ func TestAskSendsItsRequestOnce(t *testing.T) {
 			_, _ = io.CopyN(peer, peer, 4)
 			_ = CloseWrite(peer)
 		}()
-		c.Ask([]byte("ping"))
+		c.WriteOnRead([]byte("ping"))
 		expectRest(t, c, "ping")
 		<-echoed
 		must(t, c.Close())
@@ -183,7 +183,7 @@ func TestAskSendsNothingUnlessQuiet(t *testing.T) {
 		eachNetwork(t, name, func(t *testing.T, c, peer *Conn) {
 			disturb(t, peer)
 			awaitReadable(t, c)
-			c.Ask([]byte("ping"))
+			c.WriteOnRead([]byte("ping"))
 			if n, err := c.Read(make([]byte, 8)); n != 0 || !errors.Is(err, ErrNotQuiet) {
 				t.Errorf("Read = %d, %v; want 0 and ErrNotQuiet", n, err)
 			}

@@ -19,10 +19,10 @@ import (
 const (
 	maxIdle     = 1024
 	idleTimeout = 30 * time.Second
-	// riskyIdle is how long a connection may have rested and still carry a
+	// safeIdle is how long a connection may have been idle and still carry a
 	// request that cannot be repeated. It is below the keep-alive timeout of
 	// common servers, so the request does not cross the server's close.
-	riskyIdle = time.Second
+	safeIdle = time.Second
 	// resolveEvery is how often a host name is looked up again.
 	resolveEvery = 2 * time.Second
 	// fallbackDelay is the head start of one IP address over the next (RFC 8305).
@@ -36,13 +36,14 @@ type address struct {
 	name string
 	host string // its own Host
 
-	health, strikes atomic.Int32
-	ips             atomic.Pointer[[]netip.Addr]   // the latest answer for a host name
-	h2              atomic.Pointer[http.Transport] // set while it speaks HTTP/2
+	health   atomic.Int32                   // up, failing or timingOut
+	failures atomic.Int32                   // in a row
+	ips      atomic.Pointer[[]netip.Addr]   // the latest answer for a host name
+	h2       atomic.Pointer[http.Transport] // set while it speaks HTTP/2
 
-	fault      atomic.Pointer[Fault] // nil once it has worked again
-	understood atomic.Bool           // it has given an answer other than 400
-	trial      handshakeTrial
+	fault         atomic.Pointer[Fault] // nil once it has worked again
+	takesRequests atomic.Bool           // it has given an answer other than 400
+	tlsCheck      tlsCheck
 
 	mu     sync.Mutex
 	idle   []*conn // the most recently used last
@@ -102,12 +103,13 @@ func (a *address) send(ctx context.Context, req *message.Request, inform message
 	return c.roundTrip(ctx, req, host, inform)
 }
 
-// take returns the idle connection that was used last, if any.
+// take returns the idle connection that was used last, if any. A request that is not
+// repeatable gets none that has been idle for longer than safeIdle.
 func (a *address) take(repeatable bool) *conn {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	last := len(a.idle) - 1
-	if last < 0 || !repeatable && time.Since(a.idle[last].rested) > riskyIdle {
+	if last < 0 || !repeatable && time.Since(a.idle[last].idleSince) > safeIdle {
 		return nil
 	}
 	c := a.idle[last]
@@ -115,7 +117,8 @@ func (a *address) take(repeatable bool) *conn {
 	return c
 }
 
-func (a *address) give(c *conn) {
+// put returns a connection to the pool, or closes it if the pool has no use for it.
+func (a *address) put(c *conn) {
 	a.mu.Lock()
 	keep := !a.closed && len(a.idle) < maxIdle && !a.moved(c.ip)
 	if keep {
@@ -127,6 +130,7 @@ func (a *address) give(c *conn) {
 	}
 }
 
+// prune closes the idle connections that are unwanted.
 func (a *address) prune(unwanted func(*conn) bool) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
@@ -155,7 +159,7 @@ func (a *address) maintain(ctx context.Context) {
 			return
 		case <-tick.C:
 		}
-		a.prune(func(c *conn) bool { return time.Since(c.rested) > idleTimeout || !c.quiet() })
+		a.prune(func(c *conn) bool { return time.Since(c.idleSince) > idleTimeout || !c.quiet() })
 		if notLiteral != nil && a.ips.Load() != nil && time.Since(resolved) >= resolveEvery {
 			lookup, cancel := context.WithTimeout(ctx, a.opts.ConnectTimeout)
 			_, _ = a.resolve(lookup) // while DNS is failing, the last answer stands

@@ -136,6 +136,7 @@ func (a *address) resolve(ctx context.Context) ([]netip.Addr, error) {
 	return ips, nil
 }
 
+// moved reports whether the host name no longer resolves to an IP address.
 func (a *address) moved(ip netip.Addr) bool {
 	ips := a.ips.Load()
 	// Dialling the unspecified address reaches loopback.

@@ -81,7 +81,7 @@ func (a *address) diagnoseDial(err error) error {
 
 // mayWantTLS reports whether the address is sent plain HTTP, and has yet to show that it takes it.
 func (a *address) mayWantTLS() bool {
-	return !a.understood.Load() && (a.url.Scheme == "http" || a.url.Scheme == "h2c")
+	return !a.takesRequests.Load() && (a.url.Scheme == "http" || a.url.Scheme == "h2c")
 }
 
 // tlsComplaints are from the 400 with which Go, nginx, Apache and Tomcat answer plain
@@ -120,12 +120,12 @@ func (a *address) diagnoseHangUp(ctx context.Context, err error) error {
 }
 
 const (
-	handshakePatience = time.Second
-	handshakeEvery    = time.Minute
+	tlsCheckTimeout  = time.Second
+	tlsCheckInterval = time.Minute
 )
 
-// handshakeTrial is the latest finding of speaksTLS.
-type handshakeTrial struct {
+// tlsCheck is the latest finding of speaksTLS.
+type tlsCheck struct {
 	mu       sync.Mutex
 	at       time.Time
 	answered bool
@@ -133,14 +133,14 @@ type handshakeTrial struct {
 
 // speaksTLS reports whether the port answers the start of a handshake in kind.
 func (a *address) speaksTLS(ctx context.Context) bool {
-	trial := &a.trial
-	trial.mu.Lock()
-	defer trial.mu.Unlock()
-	if time.Since(trial.at) < handshakeEvery {
-		return trial.answered
+	check := &a.tlsCheck
+	check.mu.Lock()
+	defer check.mu.Unlock()
+	if time.Since(check.at) < tlsCheckInterval {
+		return check.answered
 	}
-	trial.at, trial.answered = time.Now(), false
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), handshakePatience)
+	check.at, check.answered = time.Now(), false
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), tlsCheckTimeout)
 	defer cancel()
 	c, err := a.dialTCP(ctx)
 	if err != nil {
@@ -150,8 +150,8 @@ func (a *address) speaksTLS(ctx context.Context) bool {
 	err = tls.Client(c, a.tlsConfig(offerBoth)).HandshakeContext(ctx)
 	_, untrusted := errors.AsType[*tls.CertificateVerificationError](err)
 	alert, failed := errors.AsType[*net.OpError](err)
-	trial.answered = err == nil || untrusted || failed && alert.Op == "remote error"
-	return trial.answered
+	check.answered = err == nil || untrusted || failed && alert.Op == "remote error"
+	return check.answered
 }
 
 // Check connects to each address in the background, and warns of those that fail. It

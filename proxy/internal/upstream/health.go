@@ -11,23 +11,23 @@ import (
 	"github.com/larder-cache/larder/proxy/internal/message"
 )
 
-// The health of an address.
+// The health of an address. One that is not up is said to be set aside.
 const (
-	up     int32 = iota
-	aside        // failing, and used only when no other is up
-	silent       // timing out, and not used until a probe is answered
+	up        int32 = iota
+	failing         // used only when no other is up
+	timingOut       // not used until a probe is answered
 )
 
 const (
-	strikeLimit   = 3 // failures in a row that set an address aside
+	maxFailures   = 3 // failures in a row that set an address aside
 	probeInterval = time.Second
-	probePatience = 10 * time.Second // for an answer, within the upstream timeout
+	probeTimeout  = 10 * time.Second // for an answer, within the upstream timeout
 )
 
 // pick returns the next untried address in turn that is up, or else one whose
 // failures are quick enough to be worth risking.
 func (u *Upstream) pick(first int, tried []*address) *address {
-	for _, wanted := range [...]int32{up, aside} {
+	for _, wanted := range [...]int32{up, failing} {
 		for i := range u.addresses {
 			a := u.addresses[(first+i)%len(u.addresses)]
 			if a.health.Load() == wanted && !slices.Contains(tried, a) {
@@ -52,47 +52,49 @@ func unavailable(status int) bool {
 	return status >= http.StatusBadGateway && status <= http.StatusGatewayTimeout
 }
 
+// answered updates the health of an address that has sent a response.
 func (a *address) answered(status int) {
 	if a.fault.Load() != nil {
 		a.fault.Store(nil)
 	}
-	if !a.understood.Load() && status != http.StatusBadRequest {
-		a.understood.Store(true)
+	if !a.takesRequests.Load() && status != http.StatusBadRequest {
+		a.takesRequests.Store(true)
 	}
 	switch {
 	case unavailable(status):
-		a.strike(errors.New(http.StatusText(status)))
-	case a.strikes.Load() != 0 || a.health.Load() != up:
+		a.countFailure(errors.New(http.StatusText(status)))
+	case a.failures.Load() != 0 || a.health.Load() != up:
 		a.setHealth(up, nil)
 	}
 }
 
+// failed updates the health of an address after an attempt that got no response.
 func (a *address) failed(f failure) {
 	switch {
 	case f.unsent && errors.Is(f.err, message.ErrTimeout):
 		// One slow dial must not cut off the only address, whose other connections may be fine.
-		if len(a.opts.Addresses) > 1 || a.strikes.Add(1) >= strikeLimit {
-			a.setHealth(silent, f.err)
+		if len(a.opts.Addresses) > 1 || a.failures.Add(1) >= maxFailures {
+			a.setHealth(timingOut, f.err)
 		}
 	case errors.Is(f.err, errUnprocessed): // the address has answered, if only to refuse
-		a.strike(f.err)
+		a.countFailure(f.err)
 	case f.unsent:
-		a.setHealth(aside, f.err)
+		a.setHealth(failing, f.err)
 	case !f.reused || errors.Is(f.err, message.ErrTimeout):
-		a.strike(f.err)
+		a.countFailure(f.err)
 	}
 }
 
-// strike counts a failure that may be one URL's rather than the address's. A
+// countFailure counts a failure that may be one URL's rather than the address's. A
 // lone address has no alternative, so nothing is gained by suspecting it.
-func (a *address) strike(cause error) {
-	if len(a.opts.Addresses) > 1 && a.strikes.Add(1) >= strikeLimit && a.health.Load() == up {
-		a.setHealth(aside, cause)
+func (a *address) countFailure(cause error) {
+	if len(a.opts.Addresses) > 1 && a.failures.Add(1) >= maxFailures && a.health.Load() == up {
+		a.setHealth(failing, cause)
 	}
 }
 
 func (a *address) setHealth(health int32, cause error) {
-	a.strikes.Store(0)
+	a.failures.Store(0)
 	switch was := a.health.Swap(health); {
 	case was == up && health != up:
 		a.warn(cause, "upstream address is failing")
@@ -104,11 +106,11 @@ func (a *address) setHealth(health int32, cause error) {
 // probe checks an address that was set aside. A lone one need only accept a
 // connection; one of several must answer, or it would fail real requests again.
 func (a *address) probe(ctx context.Context) {
-	ctx, cancel := context.WithTimeout(ctx, a.opts.ConnectTimeout+probePatience)
+	ctx, cancel := context.WithTimeout(ctx, a.opts.ConnectTimeout+probeTimeout)
 	defer cancel()
 	var err error
 	if len(a.opts.Addresses) > 1 || a.opts.HealthPath != "" {
-		err = a.ask(ctx)
+		err = a.sendProbe(ctx)
 	} else {
 		err = a.checkConnects(ctx, offerHTTP1)
 	}
@@ -116,13 +118,13 @@ func (a *address) probe(ctx context.Context) {
 	case err == nil:
 		a.setHealth(up, nil)
 	case ctx.Err() != nil || errors.Is(err, message.ErrTimeout):
-		a.setHealth(silent, err)
+		a.setHealth(timingOut, err)
 	default:
-		a.setHealth(aside, err)
+		a.setHealth(failing, err)
 	}
 }
 
-func (a *address) ask(ctx context.Context) error {
+func (a *address) sendProbe(ctx context.Context) error {
 	res, f := a.send(ctx, &message.Request{
 		Method: http.MethodGet,
 		Host:   a.host,

@@ -33,11 +33,11 @@ type conn struct {
 	owner   *private // nil if it belongs to the address's pool
 	ip      netip.Addr
 	head    []byte // scratch
-	abort   func()
+	abort   func() // close, bound once
 
-	answerBy time.Time // the read deadline
-	reused   bool
-	rested   time.Time // when it last became idle
+	readDeadline time.Time
+	reused       bool
+	idleSince    time.Time
 }
 
 func newConn(a *address, netConn net.Conn) *conn {
@@ -57,25 +57,26 @@ func newConn(a *address, netConn net.Conn) *conn {
 
 func (c *conn) close() { _ = c.raw.Close() }
 
-// rest keeps the connection for another request.
-func (c *conn) rest() {
-	c.reused, c.rested = true, time.Now()
+// release keeps the connection for another request.
+func (c *conn) release() {
+	c.reused, c.idleSince = true, time.Now()
 	if c.owner != nil {
-		c.owner.give(c)
+		c.owner.put(c)
 	} else {
-		c.address.give(c)
+		c.address.put(c)
 	}
 }
 
-func (c *conn) setAnswerBy(deadline time.Time) {
-	c.answerBy = deadline
+// setReadDeadline sets the deadline and remembers it, so that the next request may keep it.
+func (c *conn) setReadDeadline(deadline time.Time) {
+	c.readDeadline = deadline
 	_ = c.SetReadDeadline(deadline)
 }
 
 // quiet reports whether nothing is waiting to be read, in any layer.
 func (c *conn) quiet() bool {
 	if _, secure := c.Conn.(*tls.Conn); secure { // it may hold more than it has handed out
-		c.setAnswerBy(time.Unix(1, 0))
+		c.setReadDeadline(time.Unix(1, 0))
 		if _, err := c.in.Peek(1); !errors.Is(err, os.ErrDeadlineExceeded) {
 			return false
 		}
@@ -83,13 +84,13 @@ func (c *conn) quiet() bool {
 	return c.in.Buffered() == 0 && c.raw.Quiet()
 }
 
-// bounded writes to a conn within the upstream timeout.
-type bounded struct{ conn *conn }
+// timedWriter writes to a conn within the upstream timeout.
+type timedWriter struct{ conn *conn }
 
-func (b bounded) Write(p []byte) (int, error) {
-	_ = b.conn.SetWriteDeadline(time.Now().Add(b.conn.address.opts.Timeout))
-	defer b.conn.SetWriteDeadline(time.Time{}) //nolint:errcheck // it fails only when closed
-	return b.conn.Write(p)
+func (w timedWriter) Write(p []byte) (int, error) {
+	_ = w.conn.SetWriteDeadline(time.Now().Add(w.conn.address.opts.Timeout))
+	defer w.conn.SetWriteDeadline(time.Time{}) //nolint:errcheck // it fails only when closed
+	return w.conn.Write(p)
 }
 
 // call is one request and its response on a conn, and the response's Body.
@@ -169,21 +170,21 @@ func (k *call) send(req *message.Request, host string) error {
 		c.head = head
 	}
 	// The usual request is plain, and so small that its write cannot block. It is left
-	// to the first read (socket.Conn.Ask), which checks in the same call that the
+	// to the first read (socket.Conn.WriteOnRead), which checks in the same call that the
 	// upstream has not closed the idle connection. Any other is checked and written here.
-	asks := c.reused && req.Body == nil && len(head) <= c.in.Size() && c.Conn == net.Conn(c.raw) && c.in.Buffered() == 0
-	if c.reused && !asks && !c.quiet() {
+	deferred := c.reused && req.Body == nil && len(head) <= c.in.Size() && c.Conn == net.Conn(c.raw) && c.in.Buffered() == 0
+	if c.reused && !deferred && !c.quiet() {
 		return socket.ErrNotQuiet
 	}
 	// A little slack lets one deadline serve many requests.
-	if timeout := c.address.opts.Timeout; !asks || time.Until(c.answerBy) < timeout {
-		c.setAnswerBy(time.Now().Add(timeout + min(timeout/64, 100*time.Millisecond)))
+	if timeout := c.address.opts.Timeout; !deferred || time.Until(c.readDeadline) < timeout {
+		c.setReadDeadline(time.Now().Add(timeout + min(timeout/64, 100*time.Millisecond)))
 	}
-	if asks {
-		c.raw.Ask(head)
+	if deferred {
+		c.raw.WriteOnRead(head)
 		return nil
 	}
-	if _, err := (bounded{c}).Write(head); err != nil || req.Body == nil {
+	if _, err := (timedWriter{c}).Write(head); err != nil || req.Body == nil {
 		return err
 	}
 	k.upload = startUpload(c, req)
@@ -219,7 +220,7 @@ func (k *call) attachBody(req *message.Request, http11 bool) error {
 		if !k.upload.await() { // the new protocol begins where the request ends
 			return errors.New("the upstream switched protocols without taking the request's body")
 		}
-		k.conn.setAnswerBy(time.Time{})
+		k.conn.setReadDeadline(time.Time{})
 		res.Header = append(res.Header.EndToEnd(nil),
 			message.Field{Name: "Connection", Value: "Upgrade"}, message.Field{Name: "Upgrade", Value: protocol})
 		res.Tunnel = tunnel{k}
@@ -246,7 +247,7 @@ func (k *call) attachBody(req *message.Request, http11 bool) error {
 		return nil
 	}
 	if framing < 0 || framing > int64(k.conn.in.Buffered()) { // the timeout was for the head
-		k.conn.setAnswerBy(time.Time{})
+		k.conn.setReadDeadline(time.Time{})
 	}
 	k.Decoder, res.Body = message.NewDecoder(k.conn.in, framing), k
 	return nil
@@ -303,7 +304,7 @@ func (k *call) finish(whole bool) {
 		return
 	}
 	if k.unwatch() && whole && k.keepAlive && k.upload.sent() {
-		k.conn.rest()
+		k.conn.release()
 		return
 	}
 	k.conn.close()

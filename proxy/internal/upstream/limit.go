@@ -12,18 +12,19 @@ import (
 // Limit caps concurrent upstream requests. Those over the cap wait in a
 // bounded queue. A nil Limit lets everything through.
 type Limit struct {
-	slots    chan struct{}
-	queue    int64
-	patience time.Duration
-	waiting  atomic.Int64
+	slots   chan struct{}
+	queue   int64
+	maxWait time.Duration
+	waiting atomic.Int64
 }
 
-// NewLimit returns nil if requests is zero.
-func NewLimit(requests, queue int, patience time.Duration) *Limit {
+// NewLimit returns a cap of so many requests, with a queue of so many more that each wait
+// for maxWait at most. It returns nil if requests is zero.
+func NewLimit(requests, queue int, maxWait time.Duration) *Limit {
 	if requests == 0 {
 		return nil
 	}
-	return &Limit{slots: make(chan struct{}, requests), queue: int64(queue), patience: patience}
+	return &Limit{slots: make(chan struct{}, requests), queue: int64(queue), maxWait: maxWait}
 }
 
 // Waiting is the length of the queue.
@@ -55,7 +56,7 @@ func (l *Limit) acquire(ctx context.Context, req *message.Request) error {
 			return message.ErrUnwanted
 		}
 		return nil
-	case <-time.After(l.patience):
+	case <-time.After(l.maxWait):
 		return message.ErrOverloaded
 	case <-ctx.Done():
 		return ctx.Err()

@@ -71,7 +71,7 @@ func (p *private) connected() bool {
 	return p.idle != nil
 }
 
-// take returns the connection, however long it has rested, or nil.
+// take returns the connection, however long it has been idle, or nil.
 func (p *private) take() *conn {
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -80,7 +80,7 @@ func (p *private) take() *conn {
 	return c
 }
 
-func (p *private) give(c *conn) {
+func (p *private) put(c *conn) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.ended || p.idle != nil {

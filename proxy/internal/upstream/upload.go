@@ -35,7 +35,7 @@ type upload struct {
 func startUpload(c *conn, req *message.Request) *upload {
 	u := &upload{conn: c, body: req.Body, goOn: make(chan bool, 1), done: make(chan struct{})}
 	// The wait for the response starts when the body has been sent.
-	c.setAnswerBy(time.Time{})
+	c.setReadDeadline(time.Time{})
 	go u.run(req.Header.Lists("Expect", "100-continue"), req.Length == message.Unknown)
 	return u
 }
@@ -51,7 +51,7 @@ func (u *upload) run(expects, chunked bool) {
 		case <-time.After(continueWait):
 		}
 	}
-	_, err := message.Copy(bounded{u.conn}, nil, u.body, chunked)
+	_, err := message.Copy(timedWriter{u.conn}, nil, u.body, chunked)
 	wait := u.conn.address.opts.Timeout
 	if readErr, ok := errors.AsType[message.ReadError](err); ok {
 		if !errors.Is(err, message.ErrClosed) {
@@ -66,7 +66,7 @@ func (u *upload) run(expects, chunked bool) {
 	u.mu.Lock()
 	defer u.mu.Unlock()
 	if !u.hasReply {
-		u.conn.setAnswerBy(time.Now().Add(wait))
+		u.conn.setReadDeadline(time.Now().Add(wait))
 	}
 }
 

@@ -44,11 +44,11 @@ type Upstream struct {
 	addresses  []*address
 	limit      *Limit
 	timeout    time.Duration
-	mayBeHTTP2 bool // an address is h2c, or has TLS
-	turn       atomic.Uint32
-	replayed   atomic.Int64 // bytes of bodies that are kept for sending again
+	mayBeHTTP2 bool          // an address is h2c, or has TLS
+	next       atomic.Uint32 // for round robin among the addresses
+	replayed   atomic.Int64  // bytes of bodies that are kept for sending again
 
-	mu       sync.Mutex
+	mu       sync.Mutex // guards privates
 	privates map[*message.Connection]*private
 }
 
@@ -161,7 +161,7 @@ func (u *Upstream) start(req *message.Request, own *private) (a *address, first 
 	case req.Address > 0:
 		first = (req.Address - 1) % len(u.addresses)
 	case len(u.addresses) > 1:
-		first = int(u.turn.Add(1) % uint32(len(u.addresses)))
+		first = int(u.next.Add(1) % uint32(len(u.addresses)))
 	}
 	return u.pick(first, nil), first
 }
