@@ -1,17 +1,9 @@
-// Package message holds the HTTP request and response that every part of the
-// proxy passes around, whichever protocol carried them.
 package message
 
 import (
-	"encoding/binary"
-	"errors"
-	"fmt"
 	"iter"
-	"math/bits"
 	"slices"
 	"strings"
-
-	"golang.org/x/net/http/httpguts"
 )
 
 // Field is one header line.
@@ -196,73 +188,4 @@ func hopByHop(f Field) bool {
 		return f.Is("Upgrade")
 	}
 	return false
-}
-
-// ParseHeader reads header lines up to a blank line or the end of block. The
-// fields are substrings of block.
-func ParseHeader(block string) (Header, error) {
-	h := make(Header, 0, strings.Count(block, "\n")+1)
-	var unfolded []byte // the last field's value, once it has a second line
-	for block != "" {
-		end := textEnd(block)
-		line, rest := block[:end], strings.TrimPrefix(block[end:], "\r")
-		if rest != "" && rest[0] != '\n' {
-			return nil, errors.New("control character in a header line")
-		}
-		block = rest[min(1, len(rest)):]
-		if line == "" {
-			break
-		}
-		if line[0] == ' ' || line[0] == '\t' { // obsolete folding, RFC 9112 section 5.2
-			if len(h) == 0 {
-				return nil, errors.New("header starts with white space")
-			}
-			last := &h[len(h)-1]
-			if unfolded == nil {
-				unfolded = []byte(last.Value)
-			}
-			if line = Trim(line); line != "" {
-				unfolded = append(append(unfolded, ' '), line...)
-				last.Value = Trim(Borrow(unfolded)) // appending changes no byte of it
-			}
-			continue
-		}
-		unfolded = nil
-		name, value, ok := strings.Cut(line, ":")
-		if name = Trim(name); !ok || !httpguts.ValidHeaderFieldName(name) {
-			return nil, fmt.Errorf("malformed header line %.40q", name)
-		}
-		h = append(h, Field{name, Trim(value)})
-	}
-	return h, nil
-}
-
-// textEnd finds the first control character other than a tab, or the end of s.
-func textEnd(s string) (i int) {
-	const ones = 0x0101010101010101
-	for ; i < len(s); i++ {
-		for ; len(s)-i > 8; i += 8 { // skip words with no byte below a space, and no DEL
-			word := binary.LittleEndian.Uint64([]byte(s[i : i+8]))
-			del := word ^ 0x7f*ones
-			if found := ((word-' '*ones)&^word | (del-ones)&^del) & (0x80 * ones); found != 0 {
-				i += bits.TrailingZeros64(found) / 8
-				break
-			}
-		}
-		if c := s[i]; c < ' ' && c != '\t' || c == 0x7f {
-			break
-		}
-	}
-	return i
-}
-
-// Trim removes optional white space from both ends of s.
-func Trim(s string) string {
-	for s != "" && (s[0] == ' ' || s[0] == '\t') {
-		s = s[1:]
-	}
-	for s != "" && (s[len(s)-1] == ' ' || s[len(s)-1] == '\t') {
-		s = s[:len(s)-1]
-	}
-	return s
 }

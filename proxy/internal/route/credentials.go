@@ -5,7 +5,6 @@ import (
 	"strings"
 
 	"github.com/larder-cache/larder/internal/wildcard"
-	"github.com/larder-cache/larder/keying"
 	"github.com/larder-cache/larder/proxy/internal/message"
 	"github.com/larder-cache/larder/proxy/internal/rfc9111"
 )
@@ -91,18 +90,4 @@ func (r *Route) dropIgnoredCookies() {
 		r.Header = append(r.Header, message.Field{Name: "Cookie", Value: strings.TrimSuffix(message.Borrow(kept), "; ")})
 	}
 	r.scratch.header, r.OwnHeader = r.Header, true
-}
-
-// appendVariantCookie extends a key by rfc9111.VariantCookie, unless the rule has keyed
-// that cookie already.
-func (r *Route) appendVariantCookie(key []byte) []byte {
-	if r.rule != nil && wildcard.Any(r.rule.Key.Cookies, rfc9111.VariantCookie) || r.rule.keysField("Cookie") {
-		return key
-	}
-	for pair := range r.Header.Cookies {
-		if message.NameOf(pair) == rfc9111.VariantCookie {
-			key = keying.AppendSecret(key, "cookie", pair)
-		}
-	}
-	return key
 }

@@ -1,12 +1,9 @@
 package route
 
 import (
-	"cmp"
 	"net/netip"
 	"strings"
 
-	"github.com/larder-cache/larder/keying"
-	"github.com/larder-cache/larder/proxy/internal/esi"
 	"github.com/larder-cache/larder/proxy/internal/message"
 )
 
@@ -44,36 +41,6 @@ func isOverride(f message.Field) bool {
 // underscores, but one may let a client's through.
 func (t *Table) trusts(peer netip.Addr, f message.Field) bool {
 	return t.trusted.Contains(peer) && !strings.Contains(f.Name, "_")
-}
-
-// appendURLFields adds to a key the fields from which an application builds
-// URLs, unless they say what Larder would have said itself.
-func appendURLFields(key []byte, req *message.Request) []byte {
-	for _, name := range [...]string{
-		"x-forwarded-proto", "x-forwarded-host", "x-forwarded-port", "x-forwarded-prefix",
-		"x-forwarded-scheme", "x-forwarded-protocol", "x-forwarded-ssl", "x-forwarded-path", "x-forwarded-uri",
-	} {
-		switch value, _, ok := req.Header.Line(name, 0); {
-		case !ok:
-		case name == "x-forwarded-proto" && req.Header.Joined(name) == req.Scheme && cmp.Or(req.Header.ForwardedProto(), req.Scheme) == req.Scheme:
-		case name == "x-forwarded-host" && value != "" && req.Header.Joined(name) == req.Host && cmp.Or(req.Header.ForwardedHost(), req.Host) == req.Host:
-		default:
-			key = keying.AppendFacet(key, name, req.Header.Joined(name))
-		}
-	}
-	for _, f := range req.Header {
-		if isOverride(f) || f.Is(esi.CapabilityField) { // an application that is offered ESI answers with markup
-			key = keying.AppendFacet(key, f.Name, f.Value)
-		}
-	}
-	for pair := range req.Header.ForwardedPairs {
-		if pair.Is("host") {
-			key = keying.AppendFacet(key, "forwarded-host", pair.Value)
-		} else if pair.Is("proto") {
-			key = keying.AppendFacet(key, "forwarded-proto", pair.Value)
-		}
-	}
-	return key
 }
 
 // ForwardedHTTPS reports whether a trusted proxy says that the client used HTTPS.

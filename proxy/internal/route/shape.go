@@ -1,16 +1,11 @@
 package route
 
 import (
-	"bytes"
-	"crypto/sha256"
-	"encoding/hex"
-	"io"
 	"net/http"
 	"slices"
 	"strings"
 
 	"github.com/larder-cache/larder/internal/wildcard"
-	"github.com/larder-cache/larder/keying"
 	"github.com/larder-cache/larder/proxy/internal/message"
 	"github.com/larder-cache/larder/proxy/internal/vocab"
 )
@@ -79,66 +74,4 @@ func (r *rule) shapeTarget(s *scratch, target string) string {
 	clear(kept)
 	s.parameters = kept
 	return message.Borrow(s.target)
-}
-
-// readContent reads a cached POST's body if it is within the rule's limit, and lifts
-// the bypass.
-func (r *Route) readContent() {
-	req, limit := r.Request, int64(r.rule.Key.Body.Value)
-	r.Bypass = vocab.RequestBody
-	if req.Length > limit {
-		return
-	}
-	if req.Body != nil {
-		content, err := io.ReadAll(io.LimitReader(req.Body, limit+1))
-		if err != nil {
-			r.Refusal.Status, r.Refusal.Cause = message.BodyFailure(err)
-			return
-		}
-		req.Header = req.Header.Without("Expect") // reading has answered it
-		if int64(len(content)) > limit {
-			req.Body = &rejoinedBody{req.Body, bytes.NewReader(content)}
-			return
-		}
-		req.Body, req.Length, req.Sized = nil, int64(len(content)), true
-		if len(content) > 0 {
-			r.Content = content
-		}
-	}
-	r.Bypass, r.Header = vocab.None, req.Header
-}
-
-// rejoinedBody is a body whose start has been read already.
-type rejoinedBody struct {
-	message.Body
-	start *bytes.Reader
-}
-
-func (b *rejoinedBody) Read(p []byte) (int, error) {
-	if b.start.Len() > 0 {
-		return b.start.Read(p)
-	}
-	return b.Body.Read(p)
-}
-
-// appendRuleFacets extends a key by the rule itself, so that what was stored
-// under one rule is not served under another, and by what the rule adds.
-func (r *Route) appendRuleFacets(key []byte) []byte {
-	rule := r.rule
-	key = keying.AppendFacet(key, "rule", rule.ID)
-	for _, name := range rule.Key.Headers {
-		key = keying.AppendVariant(key, strings.ToLower(name), &r.Header)
-	}
-	for pair := range r.Header.Cookies {
-		if wildcard.Any(rule.Key.Cookies, message.NameOf(pair)) {
-			key = keying.AppendSecret(key, "cookie", pair)
-		}
-	}
-	if r.CachedPost {
-		key = keying.AppendFacet(key, "method", r.Request.Method)
-		key = keying.AppendVariant(key, "content-encoding,content-type", &r.Header)
-		sum := sha256.Sum256(r.Content)
-		key = keying.AppendFacet(key, "body", hex.EncodeToString(sum[:]))
-	}
-	return key
 }
