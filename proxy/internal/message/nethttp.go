@@ -7,7 +7,7 @@ import (
 	"slices"
 )
 
-// FromHTTP converts net/http's header, which HTTP/3 and HTTP/2 to the upstream use.
+// FromHTTP converts net/http's header, which HTTP/3 to clients and HTTP/2 to the upstream use.
 func FromHTTP(header http.Header) Header {
 	h := make(Header, 0, len(header))
 	for _, name := range slices.Sorted(maps.Keys(header)) {

@@ -12,8 +12,8 @@ import (
 )
 
 // describe sets the extra fields of an answer: Age, X-Cache and Cache-Status, which
-// tell the client how the cache acted, and any that the stored response withholds from
-// other clients.
+// tell the client how the cache acted, and any fields of the response that only this
+// client may see.
 func (r *Responder) describe(result *engine.Result) {
 	clear(r.extra)
 	r.extra, r.text = r.extra[:0], r.text[:0]

@@ -55,8 +55,8 @@ func (c *conn) release() {
 	}
 }
 
-// setReadDeadline sets the deadline and remembers it, so that the next request may keep it.
-func (c *conn) setReadDeadline(deadline time.Time) {
+// resetReadDeadline sets the deadline and remembers it, so that the next request may keep it.
+func (c *conn) resetReadDeadline(deadline time.Time) {
 	c.readDeadline = deadline
 	_ = c.SetReadDeadline(deadline)
 }
@@ -64,7 +64,7 @@ func (c *conn) setReadDeadline(deadline time.Time) {
 // quiet reports whether nothing is waiting to be read, in any layer.
 func (c *conn) quiet() bool {
 	if _, secure := c.Conn.(*tls.Conn); secure { // it may hold more than it has handed out
-		c.setReadDeadline(time.Unix(1, 0))
+		c.resetReadDeadline(time.Unix(1, 0))
 		if _, err := c.in.Peek(1); !errors.Is(err, os.ErrDeadlineExceeded) {
 			return false
 		}

@@ -136,7 +136,7 @@ func (a *address) resolve(ctx context.Context) ([]netip.Addr, error) {
 	return ips, nil
 }
 
-// moved reports whether the host name no longer resolves to an IP address.
+// moved reports whether ip is missing from the latest answer for the host name.
 func (a *address) moved(ip netip.Addr) bool {
 	ips := a.ips.Load()
 	// Dialling the unspecified address reaches loopback.

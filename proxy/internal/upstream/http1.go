@@ -105,7 +105,7 @@ func (k *call) send(req *message.Request, host string) error {
 	}
 	// A little slack lets one deadline serve many requests.
 	if timeout := c.address.opts.Timeout; !deferred || time.Until(c.readDeadline) < timeout {
-		c.setReadDeadline(time.Now().Add(timeout + min(timeout/64, 100*time.Millisecond)))
+		c.resetReadDeadline(time.Now().Add(timeout + min(timeout/64, 100*time.Millisecond)))
 	}
 	if deferred {
 		c.raw.WriteOnRead(head)
@@ -147,7 +147,7 @@ func (k *call) attachBody(req *message.Request, http11 bool) error {
 		if !k.upload.await() { // the new protocol begins where the request ends
 			return errors.New("the upstream switched protocols without taking the request's body")
 		}
-		k.conn.setReadDeadline(time.Time{})
+		k.conn.resetReadDeadline(time.Time{})
 		res.Header = append(res.Header.EndToEnd(nil),
 			message.Field{Name: "Connection", Value: "Upgrade"}, message.Field{Name: "Upgrade", Value: protocol})
 		res.Tunnel = tunnel{k}
@@ -174,7 +174,7 @@ func (k *call) attachBody(req *message.Request, http11 bool) error {
 		return nil
 	}
 	if framing < 0 || framing > int64(k.conn.in.Buffered()) { // the timeout was for the head
-		k.conn.setReadDeadline(time.Time{})
+		k.conn.resetReadDeadline(time.Time{})
 	}
 	k.Decoder, res.Body = message.NewDecoder(k.conn.in, framing), k
 	return nil

@@ -35,7 +35,7 @@ type upload struct {
 func startUpload(c *conn, req *message.Request) *upload {
 	u := &upload{conn: c, body: req.Body, goOn: make(chan bool, 1), done: make(chan struct{})}
 	// The wait for the response starts when the body has been sent.
-	c.setReadDeadline(time.Time{})
+	c.resetReadDeadline(time.Time{})
 	go u.run(req.Header.Lists("Expect", "100-continue"), req.Length == message.Unknown)
 	return u
 }
@@ -66,7 +66,7 @@ func (u *upload) run(expects, chunked bool) {
 	u.mu.Lock()
 	defer u.mu.Unlock()
 	if !u.hasReply {
-		u.conn.setReadDeadline(time.Now().Add(wait))
+		u.conn.resetReadDeadline(time.Now().Add(wait))
 	}
 }
 
