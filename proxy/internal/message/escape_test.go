@@ -22,6 +22,20 @@ func TestEscapesThatAreKept(t *testing.T) {
 	}
 }
 
+func TestEscapeEncodesOnlyTheChosenBytes(t *testing.T) {
+	unprintable := func(c byte) bool { return c <= ' ' || c >= 0x7f }
+	for text, want := range map[string]string{
+		"":           "",
+		"/a%2fb?c=d": "/a%2fb?c=d",
+		"/café \t":   "/caf%C3%A9%20%09",
+		"\xff":       "%FF",
+	} {
+		if got := Escape(text, unprintable); got != want {
+			t.Errorf("Escape(%q) = %q, want %q", text, got, want)
+		}
+	}
+}
+
 func FuzzUnescapeAgreesWithNetURL(f *testing.F) {
 	f.Add("/caf%C3%a9+%2f")
 	f.Fuzz(func(t *testing.T, text string) {
