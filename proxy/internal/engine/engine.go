@@ -8,7 +8,6 @@ package engine
 
 import (
 	"context"
-	"hash/maphash"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -16,6 +15,7 @@ import (
 	"github.com/rs/zerolog"
 
 	"github.com/larder-cache/larder/cachecore"
+	"github.com/larder-cache/larder/proxy/internal/engine/fetchorder"
 	"github.com/larder-cache/larder/proxy/internal/fleet"
 	"github.com/larder-cache/larder/proxy/internal/message"
 	"github.com/larder-cache/larder/proxy/internal/slicer"
@@ -85,16 +85,15 @@ type Engine struct {
 	fills        cachecore.Group[string, *fill]
 	spareFills   chan *fill
 	slicer       *slicer.Slicer
-	order        fetchOrder
+	order        *fetchorder.Table
 	waiting      atomic.Int64
 	transactions sync.Pool
 }
 
 // New returns an Engine whose fills are cancelled when life ends.
 func New(life context.Context, opts Options) *Engine {
-	e := &Engine{Options: opts, life: life, spareFills: make(chan *fill, spareFills)}
+	e := &Engine{Options: opts, life: life, order: fetchorder.NewTable(), spareFills: make(chan *fill, spareFills)}
 	e.slicer = slicer.New(life, slicer.Options{Store: opts.Store, Timeout: opts.UpstreamTimeout, OnChange: e.noteChange, OnPanic: opts.OnPanic})
-	e.order.seed = maphash.MakeSeed()
 	e.fills.OnPanic, e.fills.OnEnd = opts.OnPanic, (*fill).release
 	e.transactions.New = func() any {
 		t := &transaction{engine: e}
@@ -106,6 +105,10 @@ func New(life context.Context, opts Options) *Engine {
 
 // Waiting is the number of requests at a fill that has no outcome yet.
 func (e *Engine) Waiting() int64 { return e.waiting.Load() }
+
+// Fetching reports whether a fetch of a key may be in flight. A response that is stored by
+// other means meanwhile could be replaced by an older one.
+func (e *Engine) Fetching(key string) bool { return e.order.InFlight(key) }
 
 // state is a step of a transaction. Each has a method of the same name, which
 // returns the next.

@@ -6,6 +6,7 @@ import (
 	"net/http"
 	"slices"
 
+	"github.com/larder-cache/larder/proxy/internal/engine/fetchorder"
 	"github.com/larder-cache/larder/proxy/internal/esi"
 	"github.com/larder-cache/larder/proxy/internal/message"
 	"github.com/larder-cache/larder/proxy/internal/purge"
@@ -32,7 +33,7 @@ type fetched struct {
 
 	// These are set if probe hands the response to a fill.
 	since  purge.Position // from before the request
-	ticket *ticket
+	ticket *fetchorder.Ticket
 }
 
 // fetch is the one place where a request goes upstream. It sets and returns got.

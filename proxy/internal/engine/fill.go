@@ -7,8 +7,8 @@ import (
 	"time"
 
 	"github.com/larder-cache/larder/internal/stack"
-
 	"github.com/larder-cache/larder/proxy/internal/body"
+	"github.com/larder-cache/larder/proxy/internal/engine/fetchorder"
 	"github.com/larder-cache/larder/proxy/internal/esi"
 	"github.com/larder-cache/larder/proxy/internal/fleet"
 	"github.com/larder-cache/larder/proxy/internal/message"
@@ -49,8 +49,8 @@ type attempt struct {
 	// These follow the log for the waiters: the first by the key alone, and the second
 	// once the response's tags are known.
 	keyWatch, responseWatch purge.Watch
-	ticket                  *ticket // its own, or that of the probe
-	ownTicket               ticket
+	ticket                  *fetchorder.Ticket // its own, or that of the probe
+	ownTicket               fetchorder.Ticket
 	closed                  atomic.Bool // later requests need a newer fill
 
 	lease    fleet.Lease // until the fleet has been told the result
@@ -132,7 +132,7 @@ func (f *fill) prepare(since purge.Position) *fill {
 	if f.probed != nil {
 		f.ticket, f.cancel = f.probed.ticket, f.probed.Close
 	} else {
-		f.ownTicket = e.order.ticket(f.plan.Key)
+		f.ownTicket = e.order.Ticket(f.plan.Key)
 		f.ticket, f.cancel = &f.ownTicket, f.endContext
 	}
 	f.spool.Start(e.Store.Memory(), e.Store.MaxObject(), f)
@@ -222,7 +222,7 @@ func (f *fill) end() {
 	if !f.outcome.failed { // no waiter needs it, and a slow one must not keep it in memory
 		f.stale.Release()
 	}
-	f.ticket.leave()
+	f.ticket.Leave()
 	f.tellFleet(nil)
 }
 
@@ -286,7 +286,7 @@ func (f *fill) keepsStale(now time.Time) bool {
 // the stale copy's validators if there are any, and turns a 304 into the response that
 // it stands for.
 func (f *fill) fetch() *fetched {
-	f.ticket.renew()
+	f.ticket.Enter()                    // anew, if the fleet has been asked first
 	f.trial = f.trial && f.stale == nil // a stored copy shows that the resource can be shared
 	if f.trial {
 		f.sent = *f.plan.Request

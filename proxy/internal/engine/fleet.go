@@ -12,7 +12,7 @@ import (
 // takeFromFleet ends the fill with what another replica has fetched, if it can. If
 // not, the fill may have gained a lease, and a stale copy to revalidate.
 func (f *fill) takeFromFleet(vary string) (ended bool) {
-	f.ticket.enter() // what another replica is fetching may be older than a later fetch here
+	f.ticket.Enter() // what another replica is fetching may be older than a later fetch here
 	var ctx context.Context = f.ctx
 	if f.stale == nil && f.plan.hasToken() { // the other replica's fetch may be another user's
 		var cancel context.CancelFunc
@@ -62,7 +62,7 @@ func (f *fill) wants(o *store.Object) bool {
 // adopt stores another replica's response, and reports whether it has.
 func (f *fill) adopt(o *store.Object) (stored bool) {
 	f.engine.Store.MakeWayFor(o)
-	return f.ticket.unlessOvertaken(&f.selector, func() bool { return f.engine.Store.Put(o, f.since) == vocab.None })
+	return f.ticket.UnlessOvertaken(&f.selector, func() bool { return f.engine.Store.Put(o, f.since) == vocab.None })
 }
 
 // boundFleetWait sends the other replicas upstream if the body takes longer than a

@@ -131,7 +131,7 @@ func (t *transaction) join() state {
 // start another if nothing bounded that, so a replacement is joined until its header
 // has come. Those that a purge has covered then go on together.
 func (t *transaction) outdates(f *fill) bool {
-	return f.ticket.overtaken(&t.selector) || (!f.replacement || f.published.Load()) && f.purgedBefore(t.arrival)
+	return f.ticket.Overtaken(&t.selector) || (!f.replacement || f.published.Load()) && f.purgedBefore(t.arrival)
 }
 
 // refreshInBackground makes sure that a fill is replacing the stored variant.

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 
+	"github.com/larder-cache/larder/proxy/internal/engine/fetchorder"
 	"github.com/larder-cache/larder/proxy/internal/message"
 	"github.com/larder-cache/larder/proxy/internal/vocab"
 )
@@ -48,14 +49,14 @@ func (t *transaction) passWrite() state {
 func (t *transaction) probe() state {
 	e, plan, marked := t.engine, t.plan, t.passReason
 	if t.ticket == nil {
-		t.ticket = new(ticket)
+		t.ticket = new(fetchorder.Ticket)
 	}
 	since, ticket := e.Store.Log().Position(), t.ticket
-	*ticket = e.order.ticket(plan.Key)
-	ticket.enter()
+	*ticket = e.order.Ticket(plan.Key)
+	ticket.Enter()
 	defer func() {
 		if t.probed == nil {
-			ticket.leave()
+			ticket.Leave()
 		}
 	}()
 	got := e.fetchAsSent(t.caller.Context(), &t.got, plan, plan.Request, t.informer)
@@ -77,7 +78,7 @@ func (t *transaction) probe() state {
 			e.Store.Remove(t.marker)
 		}
 		if !verdict.Negative {
-			ticket.overtake(got.variant(&t.selector))
+			ticket.Overtake(got.variant(&t.selector))
 		}
 		if got.mixesCodings(plan) {
 			got.Close()

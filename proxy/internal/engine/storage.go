@@ -31,7 +31,7 @@ func (f *fill) storeOrHandOver(got *fetched) {
 	verdict := f.engine.judge(got, &f.plan)
 	if verdict.Refusal != vocab.None {
 		if f.plan.Audience == rfc9111.Anonymous && f.outdates(got, verdict.Refusal) {
-			f.ticket.overtake(got.variant(&f.selector))
+			f.ticket.Overtake(got.variant(&f.selector))
 		}
 		f.giveUp(got, verdict.Refusal)
 		f.handOver(got, verdict.Refusal)
@@ -43,7 +43,7 @@ func (f *fill) storeOrHandOver(got *fetched) {
 	}
 	o := f.newObject(got, &verdict)
 	if o.Kind == store.Good {
-		f.ticket.overtake(o)
+		f.ticket.Overtake(o)
 		if got.partial {
 			f.endTrial(got, o)
 			return
@@ -176,7 +176,7 @@ func (f *fill) commitWhole(got *fetched, o *store.Object) {
 	if since.Advance(&subject) { // which leaves Put little to check while the ticket is locked
 		obstacle = vocab.Purged
 	}
-	f.ticket.unlessOvertaken(&f.selector, func() bool {
+	f.ticket.UnlessOvertaken(&f.selector, func() bool {
 		f.tellFleet(o)
 		obstacle = f.engine.Store.Put(o, since)
 		return obstacle == vocab.None
@@ -234,7 +234,7 @@ func (f *fill) outdates(got *fetched, reason vocab.Reason) bool {
 
 // dropStored removes the request's stored variant, unless it comes from a later fetch.
 func (f *fill) dropStored() {
-	f.ticket.unlessReplaced(&f.selector, func() {
+	f.ticket.UnlessReplaced(&f.selector, func() {
 		found, _ := f.engine.Store.Peek(f.plan.Key, &f.selector, f.engine.Now())
 		if found == nil && !f.sparesDisk {
 			f.engine.Store.RemoveFromDisk(f.plan.Key, &f.selector)

@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"github.com/larder-cache/larder/proxy/internal/engine/fetchorder"
 	"github.com/larder-cache/larder/proxy/internal/message"
 	"github.com/larder-cache/larder/proxy/internal/purge"
 	"github.com/larder-cache/larder/proxy/internal/store"
@@ -13,9 +14,9 @@ type transaction struct {
 	engine   *Engine
 	selector store.VariantSelector
 	noteKey  []byte
-	got      fetched        // by a pass or a probe
-	ticket   *ticket        // for a probe; nil once a fill has taken it
-	informer message.Inform // t.inform, bound once
+	got      fetched            // by a pass or a probe
+	ticket   *fetchorder.Ticket // for a probe; nil once a fill has taken it
+	informer message.Inform     // t.inform, bound once
 
 	progress
 }

@@ -1,4 +1,7 @@
-package engine
+// Package fetchorder keeps an older response from following a newer one. Several fetches
+// of one variant can be in flight, as under a pass marker or after a purge, and they end
+// in any order. The one that was sent last is taken to have the newest response.
+package fetchorder
 
 import (
 	"hash/maphash"
@@ -8,24 +11,25 @@ import (
 	"github.com/larder-cache/larder/proxy/internal/store"
 )
 
-// fetchOrder keeps an older response from following a newer one. Several fetches of
-// one variant can be in flight, as under a pass marker or after a purge, and they end
-// in any order. The one that was sent last is taken to have the newest response.
-type fetchOrder struct {
+// Table lists the fetches in flight by key. It is safe for concurrent use.
+type Table struct {
 	seed    maphash.Seed
-	buckets [1024]orderBucket
+	buckets [1024]bucket
 }
 
-type orderBucket struct {
+// NewTable returns a Table with no fetch in flight.
+func NewTable() *Table { return &Table{seed: maphash.MakeSeed()} }
+
+type bucket struct {
 	mu     sync.Mutex // guards the list, and the fields of its tickets
-	newest *ticket
+	newest *Ticket
 }
 
-// ticket is a fetch's place among those in flight.
-type ticket struct {
-	bucket       *orderBucket
+// Ticket is a fetch's place among those in flight. It must not be copied between Enter and Leave.
+type Ticket struct {
+	bucket       *bucket
 	key          uint64 // a hash, since the key's text may be borrowed
-	older, newer *ticket
+	older, newer *Ticket
 	listed       bool
 
 	overtakers []*overtaker // the responses to later fetches of the key
@@ -38,19 +42,19 @@ type overtaker struct {
 	stored  bool
 }
 
-// anyVariant is an overtaker that every request selects.
+// anyVariant is an overtaker that every request selects. It takes the place of a ticket's
+// overtakers when those are too many to keep.
 var anyVariant = &overtaker{variant: &store.Object{Extra: &store.Extra{}}}
 
-// ticket returns a ticket for a fetch that has not been sent yet.
-func (o *fetchOrder) ticket(key string) ticket {
-	hash := maphash.String(o.seed, key)
-	return ticket{bucket: &o.buckets[hash%uint64(len(o.buckets))], key: hash}
+// Ticket returns a ticket for a fetch that has not been sent yet.
+func (tb *Table) Ticket(key string) Ticket {
+	hash := maphash.String(tb.seed, key)
+	return Ticket{bucket: &tb.buckets[hash%uint64(len(tb.buckets))], key: hash}
 }
 
-// Fetching reports whether a fetch of a key may be in flight. A response that is stored by
-// other means meanwhile could be replaced by an older one.
-func (e *Engine) Fetching(key string) bool {
-	wanted := e.order.ticket(key)
+// InFlight reports whether a fetch of a key may be in flight. Keys are compared by their hashes.
+func (tb *Table) InFlight(key string) bool {
+	wanted := tb.Ticket(key)
 	wanted.bucket.mu.Lock()
 	defer wanted.bucket.mu.Unlock()
 	for t := wanted.bucket.newest; t != nil; t = t.older {
@@ -61,26 +65,26 @@ func (e *Engine) Fetching(key string) bool {
 	return false
 }
 
-// enter notes that the fetch is about to be sent.
-func (t *ticket) enter() {
+// Enter notes that the fetch is about to be sent. A ticket that has entered before becomes
+// the newest, and forgets what had overtaken it.
+func (t *Ticket) Enter() {
 	t.bucket.mu.Lock()
 	defer t.bucket.mu.Unlock()
+	t.unlist()
 	t.older, t.bucket.newest, t.listed, t.overtakers = t.bucket.newest, t, true, nil
 	if t.older != nil {
 		t.older.newer = t
 	}
 }
 
-// renew is enter for a ticket that may have been used for asking the fleet.
-func (t *ticket) renew() {
-	t.leave()
-	t.enter()
-}
-
-// leave notes that the fetch will store nothing more.
-func (t *ticket) leave() {
+// Leave notes that the fetch will store nothing more.
+func (t *Ticket) Leave() {
 	t.bucket.mu.Lock()
 	defer t.bucket.mu.Unlock()
+	t.unlist()
+}
+
+func (t *Ticket) unlist() {
 	if !t.listed {
 		return
 	}
@@ -95,9 +99,9 @@ func (t *ticket) leave() {
 	t.older, t.newer, t.listed = nil, nil, false
 }
 
-// overtake tells the earlier fetches of the key that this one has a response. That
+// Overtake tells the earlier fetches of the key that this one has a response. That
 // comes before any client sees it.
-func (t *ticket) overtake(response *store.Object) {
+func (t *Ticket) Overtake(response *store.Object) {
 	t.bucket.mu.Lock()
 	defer t.bucket.mu.Unlock()
 	for earlier := t.older; earlier != nil; earlier = earlier.older {
@@ -115,10 +119,10 @@ func (t *ticket) overtake(response *store.Object) {
 	}
 }
 
-// unlessOvertaken calls put, and lets no later fetch overtake meanwhile, unless one
-// already has a response for the selector's request. It returns what put reports:
-// whether this fetch's response is stored.
-func (t *ticket) unlessOvertaken(selector *store.VariantSelector, put func() bool) (stored bool) {
+// UnlessOvertaken calls put, unless a later fetch already has a response for the selector's
+// request. No fetch overtakes this one while put runs. Both report whether this fetch's
+// response has been stored.
+func (t *Ticket) UnlessOvertaken(selector *store.VariantSelector, put func() bool) (stored bool) {
 	t.bucket.mu.Lock()
 	defer t.bucket.mu.Unlock()
 	stored = !t.hasOvertaker(selector) && put()
@@ -128,9 +132,9 @@ func (t *ticket) unlessOvertaken(selector *store.VariantSelector, put func() boo
 	return stored
 }
 
-// unlessReplaced calls remove while whatever is stored for the selector's request is
+// UnlessReplaced calls remove while whatever is stored for the selector's request is
 // older than this fetch, and not at all if a later one has stored its response.
-func (t *ticket) unlessReplaced(selector *store.VariantSelector, remove func()) {
+func (t *Ticket) UnlessReplaced(selector *store.VariantSelector, remove func()) {
 	t.bucket.mu.Lock()
 	defer t.bucket.mu.Unlock()
 	if !slices.ContainsFunc(t.overtakers, func(o *overtaker) bool { return o.stored && selector.Selects(o.variant) }) {
@@ -138,13 +142,13 @@ func (t *ticket) unlessReplaced(selector *store.VariantSelector, remove func()) 
 	}
 }
 
-// overtaken reports whether a later fetch has a response for the selector's request.
-func (t *ticket) overtaken(selector *store.VariantSelector) bool {
+// Overtaken reports whether a later fetch has a response for the selector's request.
+func (t *Ticket) Overtaken(selector *store.VariantSelector) bool {
 	t.bucket.mu.Lock()
 	defer t.bucket.mu.Unlock()
 	return t.hasOvertaker(selector)
 }
 
-func (t *ticket) hasOvertaker(selector *store.VariantSelector) bool {
+func (t *Ticket) hasOvertaker(selector *store.VariantSelector) bool {
 	return slices.ContainsFunc(t.overtakers, func(o *overtaker) bool { return selector.Selects(o.variant) })
 }
