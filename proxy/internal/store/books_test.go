@@ -1,27 +1,12 @@
 package store
 
 import (
-	"iter"
 	"slices"
 	"testing"
 	"time"
 
 	"github.com/larder-cache/larder/proxy/internal/purge"
 )
-
-func (x *index) postings() iter.Seq[*posting] {
-	return func(yield func(*posting) bool) {
-		for _, shard := range x.shards {
-			for _, p := range shard.heads {
-				for ; p != nil; p = p.next {
-					if !yield(p) {
-						return
-					}
-				}
-			}
-		}
-	}
-}
 
 func (d *directory) all(yield func(*Object) bool) {
 	for i := range d.shards {
@@ -46,7 +31,7 @@ func checkOrder(t *testing.T, s *Store, objects int) {
 	for i, b := range s.order.blocks {
 		var counted tally
 		for _, o := range b.objects {
-			if o.target.object != o || o.Key < b.low || !s.order.spanOf(i, "").endsAfter(o.Key) {
+			if !o.target.Listed() || o.Key < b.low || !s.order.spanOf(i, "").endsAfter(o.Key) {
 				t.Fatalf("%s does not belong in the block from %s", o.Key, b.low)
 			}
 			subject := o.Subject()
@@ -81,12 +66,12 @@ func checkBooks(t *testing.T, s *Store, reading []*Object) {
 			}
 			subject := o.Subject()
 			hosts := subject.Hosts(nil)
-			for _, host := range append(hosts, everyHost) {
+			for _, host := range append(hosts, "") {
 				if !isIndexed(s, purge.Selector{Host: host, Target: subject.Target()}, o) {
 					t.Fatalf("%s is not in the index of targets for the host %q", o.Key, host)
 				}
 			}
-			if o.inCrowd() {
+			if o.target.InCrowd() {
 				hostPostings += len(hosts)
 			}
 			if charged += o.charge(); o.Kind != Marker {
@@ -107,7 +92,7 @@ func checkBooks(t *testing.T, s *Store, reading []*Object) {
 			inFlight, stored[first] = inFlight+o.Body.Len(), true
 		}
 	}
-	stats, targets, tagPostings := s.Stats(), len(slices.Collect(s.targets.postings())), len(slices.Collect(s.tags.postings()))
+	stats, targets, tagPostings := s.Stats(), s.targets.Len(), s.tags.Len()
 	checkOrder(t, s, objects)
 	if targets != objects+hostPostings || tagPostings != tags || stats.Entries != entries || stats.InFlight != inFlight ||
 		stats.Bytes != charged || s.good.policy.Stats().Bytes > 0 && stats.Bytes+inFlight > s.opts.Budget {

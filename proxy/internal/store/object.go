@@ -10,6 +10,7 @@ import (
 	"github.com/larder-cache/larder/proxy/internal/message"
 	"github.com/larder-cache/larder/proxy/internal/purge"
 	"github.com/larder-cache/larder/proxy/internal/rfc9111"
+	"github.com/larder-cache/larder/proxy/internal/store/index"
 	"github.com/larder-cache/larder/proxy/internal/vocab"
 )
 
@@ -58,8 +59,8 @@ type Object struct {
 	used      atomic.Bool  // a look-up has chosen it, since its key last had too many variants
 	retryAt   atomic.Int64
 
-	next   *Object // in its chain of the directory
-	target posting
+	next   *Object               // in its chain of the directory
+	target index.Posting[Object] // in the index of targets, for as long as it is stored
 }
 
 // Extra holds what most objects lack. Those that have nothing in it share one.
@@ -75,7 +76,7 @@ type Extra struct {
 	offset     int64         // of a slice in the body
 	diskLength int64         // of a body that is OnDisk
 
-	postings []posting // one for each tag while it is stored; guarded by Store.mu
+	postings []index.Posting[Object] // one for each tag while it is stored; guarded by Store.mu
 	shared   bool
 }
 

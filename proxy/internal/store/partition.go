@@ -75,7 +75,7 @@ func (p *partition) countNewVary(o *Object, others []*Object) {
 // compressing make copies, which are still the same response. The caller holds
 // Store.mu.
 func (p *partition) current(o *Object) *Object {
-	if o.target.object == o { // it is still linked
+	if o.target.Listed() {
 		return o
 	}
 	var room [4]*Object

@@ -2,7 +2,6 @@ package store
 
 import (
 	"iter"
-	"runtime"
 	"slices"
 
 	"github.com/larder-cache/larder/proxy/internal/purge"
@@ -104,26 +103,10 @@ func (s *Store) covered(p *purge.Purge) iter.Seq[*Object] {
 // indexed returns the objects that are listed under a selector's target, or else
 // its tag. If the lock was released on the way, it may hold an object and its copy.
 func (s *Store) indexed(sel *purge.Selector) (found []*Object, interrupted bool) {
-	read := func(x *index, t term) {
-		var bookmark *posting
-		for found, bookmark = x.read(found, t, nil); bookmark != nil; found, bookmark = x.read(found, t, bookmark) {
-			interrupted = true
-			s.mu.Unlock()
-			found = slices.Grow(found, readBatch)
-			runtime.Gosched() // a writer that is waiting goes first
-			s.mu.Lock()
-		}
-	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if sel.Target == "" {
-		read(&s.tags, s.tags.term(sel.Tag))
-		return found, interrupted
+		return s.tags.Find(sel.Tag, &s.mu)
 	}
-	// A copy may move between the short list and the crowd. So the short list is read
-	// in the same hold of the lock as the end of the crowd.
-	short, crowd := s.targetTerms(sel)
-	read(&s.targets, crowd)
-	read(&s.targets, short)
-	return found, interrupted
+	return s.targets.Find(sel.Host, sel.Target, &s.mu)
 }

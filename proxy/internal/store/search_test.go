@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/larder-cache/larder/proxy/internal/purge"
+	"github.com/larder-cache/larder/proxy/internal/store/index"
 	"github.com/larder-cache/larder/proxy/internal/vocab"
 )
 
@@ -25,7 +26,7 @@ func TestURLOfOneTenantMeetsFewOfTheOthers(t *testing.T) {
 		}
 		for _, i := range []int{0, n - 1} {
 			sel := purge.Selector{Host: tenantHost(i), Target: "/"}
-			if found, _ := s.indexed(&sel); len(found) > maxUncrowded+1 || s.Purge(purgeOf(sel)) != 1 {
+			if found, _ := s.indexed(&sel); len(found) > index.MaxUncrowded+1 || s.Purge(purgeOf(sel)) != 1 {
 				t.Errorf("%q: the purge looks at %d objects, or does not remove one", key(i), len(found))
 			}
 		}
@@ -151,29 +152,6 @@ func TestWalkMeetsEachObjectOnceWhileBlocksSplitAndMerge(t *testing.T) {
 			t.Fatalf("%s was met %d times", itemKey(i), met[itemKey(i)])
 		}
 	}
-}
-
-func TestObjectThatIsReplacedBetweenBatchesIsNotMissed(t *testing.T) {
-	const n = 2 * readBatch
-	s := newStore(1<<30, new(clock).now)
-	for i := range n {
-		put(s, newItem(s, itemKey(i), 0, 0, true, false), s.log.Position())
-	}
-	tag := s.tags.term("group0")
-	found, bookmark := s.tags.read(nil, tag, nil)
-	if len(found) != readBatch {
-		t.Fatalf("%d were read in one hold of the lock", len(found))
-	}
-	for _, o := range slices.Collect(s.good.all) {
-		s.AddEncoded(o, Encoded{Coding: "gzip"})
-	}
-	for found = nil; bookmark != nil; {
-		found, bookmark = s.tags.read(found, tag, bookmark)
-	}
-	if len(found) != n {
-		t.Errorf("%d of %d copies were found", len(found), n)
-	}
-	checkBooks(t, s, nil)
 }
 
 func TestFillsGoOnThroughPatternsThatDoNotCoverThem(t *testing.T) {

@@ -7,6 +7,7 @@ import (
 	"github.com/larder-cache/larder/cachecore"
 	"github.com/larder-cache/larder/proxy/internal/arena"
 	"github.com/larder-cache/larder/proxy/internal/body"
+	"github.com/larder-cache/larder/proxy/internal/store/index"
 )
 
 // Size is the memory that the object and its places in the index of tags take.
@@ -18,7 +19,7 @@ func (o *Object) Size() int64 {
 	for _, n := range [...]int{int(unsafe.Sizeof(*o.Extra)), len(o.Vary), len(o.Variant), len(o.Alias), len(o.Tags)} {
 		size += body.Allocated(n)
 	}
-	size += int64(o.Tags.Len()) * (postingSize + termSize)
+	size += int64(o.Tags.Len()) * (index.PostingSize + index.TermSize)
 	size += o.Template.Size()
 	if o.Slices != nil {
 		size += slicesOverhead
@@ -37,21 +38,21 @@ func (o *Object) Size() int64 {
 
 // Cost is what the object would cost the budget if no other had its target.
 func (o *Object) Cost() int64 {
-	return o.Size() + body.Allocated(len(o.Key)) + cachecore.EntryOverhead + bucketSize + orderSize + termSize
+	return o.Size() + body.Allocated(len(o.Key)) + cachecore.EntryOverhead + bucketSize + orderSize + index.TermSize
 }
 
 // charge is what the object costs the budget while it is stored. The caller holds Store.mu.
-func (o *Object) charge() int64 { return o.Cost() - termSize + o.targetSize() }
+func (o *Object) charge() int64 { return o.Cost() - index.TermSize + o.targetSize() }
 
 // targetSize is the memory that the object's places in the index of targets take.
 func (o *Object) targetSize() int64 {
-	if !o.inCrowd() {
-		return termSize
+	if !o.target.InCrowd() {
+		return index.TermSize
 	}
 	var room [4]string
 	subject := o.Subject()
 	hosts := len(subject.Hosts(room[:]))
-	return body.Allocated((hosts+1)*int(postingSize)) + int64(hosts)*termSize
+	return body.Allocated((hosts+1)*int(index.PostingSize)) + int64(hosts)*index.TermSize
 }
 
 // plain is the Extra of an object that needs none.

@@ -6,7 +6,6 @@
 package store
 
 import (
-	"hash/maphash"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -16,6 +15,7 @@ import (
 	"github.com/larder-cache/larder/proxy/internal/body"
 	"github.com/larder-cache/larder/proxy/internal/purge"
 	"github.com/larder-cache/larder/proxy/internal/store/disk"
+	"github.com/larder-cache/larder/proxy/internal/store/index"
 	"github.com/larder-cache/larder/proxy/internal/vocab"
 )
 
@@ -43,13 +43,14 @@ type Store struct {
 
 	withheld atomic.Int64 // of the budget in opts; see SetBudget
 
-	mu            sync.Mutex
-	targets, tags index
-	order         order
-	entries       int64 // the objects that clients are answered from
-	slicedHeads   int   // of those, the ones with Slices
-	reserved      int64 // what the policy of good has been told to leave free
-	defragmenter  defragmenter
+	mu           sync.Mutex
+	targets      *index.Targets[Object]
+	tags         *index.Tags[Object]
+	order        order
+	entries      int64 // the objects that clients are answered from
+	slicedHeads  int   // of those, the ones with Slices
+	reserved     int64 // what the policy of good has been told to leave free
+	defragmenter defragmenter
 }
 
 // New returns an empty store.
@@ -59,7 +60,7 @@ func New(opts Options) *Store {
 	}
 	s := &Store{opts: opts, log: purge.NewLog(int(min(max(opts.Budget/64, 128<<10), 4<<20)))}
 	s.memory = body.NewMemory(body.Options{Budget: budget{s}, ChunkSize: opts.ChunkSize, Arena: arena.Options{Spare: slack(opts.Budget), Poison: opts.Poison}})
-	s.targets.seed, s.tags.seed = maphash.MakeSeed(), maphash.MakeSeed()
+	s.targets, s.tags = index.NewTargets[Object](), index.NewTags[Object]()
 	s.order.blocks = make([]block, 1)
 	for p, bytes := range map[*partition]int64{&s.good: opts.Budget, &s.notes: opts.Budget / notesShare} {
 		p.init()
@@ -240,16 +241,10 @@ func (s *Store) link(o, behind *Object) {
 	p.add(o.Pin(), p.hash(o.Key), behind)
 	s.count(o, +1)
 	subject := o.Subject()
-	s.linkTarget(o, &subject)
+	s.targets.Add(o, &o.target, &subject)
 	s.order.add(o, subject.Forwarded())
-	if o.Tags == "" {
-		return
-	}
-	o.postings = make([]posting, o.Tags.Len())
-	i := 0
-	for tag := range o.Tags.All() {
-		s.tags.add(s.tags.term(tag), &o.postings[i], o)
-		i++
+	if o.Tags != "" { // an Extra without tags may be shared, and must not be written to
+		o.postings = s.tags.Add(o, o.Tags)
 	}
 }
 
@@ -263,13 +258,9 @@ func (s *Store) unlink(o *Object) {
 	p.remove(o, p.hash(o.Key))
 	s.count(o, -1)
 	subject := o.Subject()
-	s.unlinkTarget(o, &subject)
+	s.targets.Remove(&o.target, &subject)
 	s.order.remove(o, subject.Forwarded())
-	i := 0
-	for tag := range o.Tags.All() {
-		s.tags.remove(s.tags.term(tag), &o.postings[i])
-		i++
-	}
+	s.tags.Remove(o.Tags, o.postings)
 }
 
 func (s *Store) count(o *Object, delta int) {
