@@ -8,6 +8,7 @@ import (
 
 	"github.com/larder-cache/larder/proxy/internal/purge"
 	"github.com/larder-cache/larder/proxy/internal/store/disk"
+	"github.com/larder-cache/larder/proxy/internal/store/disk/dirfs"
 )
 
 // maxStartDelay is how long the start waits for the disk, so that a small one is in use from
@@ -15,7 +16,7 @@ import (
 const maxStartDelay = 500 * time.Millisecond
 
 // openDisk gives the store its second tier, which begins to load once joined is closed.
-func (p *Proxy) openDisk(files disk.Files, outdated bool, joined <-chan struct{}) error {
+func (p *Proxy) openDisk(files dirfs.Files, outdated bool, joined <-chan struct{}) error {
 	dir := p.cfg.DiskDir
 	err := p.store.UseDisk(disk.Options{
 		Files: files, Size: int64(p.cfg.DiskSize), Identity: p.identity(), Discard: outdated, PageCache: p.pageCache(),

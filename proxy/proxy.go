@@ -26,7 +26,7 @@ import (
 	"github.com/larder-cache/larder/proxy/internal/respond"
 	"github.com/larder-cache/larder/proxy/internal/route"
 	"github.com/larder-cache/larder/proxy/internal/store"
-	"github.com/larder-cache/larder/proxy/internal/store/disk"
+	"github.com/larder-cache/larder/proxy/internal/store/disk/dirfs"
 	"github.com/larder-cache/larder/proxy/internal/upstream"
 )
 
@@ -103,7 +103,7 @@ func (p *Proxy) open() (snapshot *os.File, err error) {
 	defer close(joined)
 	if p.cfg.DiskDir != "" {
 		// A snapshot is left only by a process without a disk, whose purges the disk has missed.
-		if err := p.openDisk(disk.Directory(p.cfg.DiskDir), snapshot != nil, joined); err != nil {
+		if err := p.openDisk(dirfs.At(p.cfg.DiskDir), snapshot != nil, joined); err != nil {
 			return nil, err
 		}
 	}

@@ -12,14 +12,15 @@ import (
 	"github.com/larder-cache/larder/proxy/internal/message"
 	"github.com/larder-cache/larder/proxy/internal/purge"
 	"github.com/larder-cache/larder/proxy/internal/store/disk"
+	"github.com/larder-cache/larder/proxy/internal/store/disk/dirfs"
 	"github.com/larder-cache/larder/proxy/internal/store/disk/disktest"
 )
 
 func goldenDisk(t *testing.T, dir string) *Store {
-	return withDisk(t, goldenStore(), disk.Directory(dir))
+	return withDisk(t, goldenStore(), dirfs.At(dir))
 }
 
-func withDisk(t *testing.T, s *Store, files disk.Files) *Store {
+func withDisk(t *testing.T, s *Store, files dirfs.Files) *Store {
 	err := s.UseDisk(disk.Options{
 		Files: files, Size: 8 << 20, Identity: goldenLabel.Identity,
 		CatchUp: func(context.Context, string) (func(*disk.Summary) bool, error) {

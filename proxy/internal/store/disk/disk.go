@@ -15,11 +15,13 @@ import (
 	"time"
 
 	"github.com/rs/zerolog"
+
+	"github.com/larder-cache/larder/proxy/internal/store/disk/dirfs"
 )
 
 // Options configure a Disk.
 type Options struct {
-	Files    Files
+	Files    dirfs.Files
 	Size     int64  // that the files may take together
 	Identity string // what the responses depend on beside their keys
 	Discard  bool   // what the directory holds may be out of date
@@ -53,9 +55,6 @@ const (
 	pause    = 5 * time.Second
 )
 
-// ErrInUse means that another process has the directory.
-var ErrInUse = errors.New("another process is using the directory")
-
 var (
 	errSlow    = errors.New("the disk is too slow")
 	errDamaged = errors.New("a checksum is wrong")
@@ -80,7 +79,7 @@ type Disk struct {
 // New returns a Disk that holds nothing before Start.
 func New(opts Options) *Disk { return &Disk{opts: opts, done: make(chan struct{})} }
 
-// Start opens the directory, and loads it in the background. It fails only with ErrInUse:
+// Start opens the directory, and loads it in the background. It fails only with dirfs.ErrInUse:
 // a disk that does not work costs a warning.
 func (d *Disk) Start() error {
 	var life context.Context
@@ -95,7 +94,7 @@ func (d *Disk) Start() error {
 	}()
 	select {
 	case err := <-opened:
-		if errors.Is(err, ErrInUse) {
+		if errors.Is(err, dirfs.ErrInUse) {
 			return err
 		} else if err != nil {
 			d.noteFailure(err)

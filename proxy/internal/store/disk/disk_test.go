@@ -15,6 +15,7 @@ import (
 
 	"github.com/larder-cache/larder/proxy/internal/purge"
 	"github.com/larder-cache/larder/proxy/internal/store/disk"
+	"github.com/larder-cache/larder/proxy/internal/store/disk/dirfs"
 	"github.com/larder-cache/larder/proxy/internal/store/disk/disktest"
 )
 
@@ -120,7 +121,7 @@ func TestIndexStaysWithinItsMemory(t *testing.T) {
 func TestKeysWithTheSameHashAreKeptApart(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		const records = 300_000
-		r := start(t, options(disk.Directory(t.TempDir()), 1<<30))
+		r := start(t, options(dirfs.At(t.TempDir()), 1<<30))
 		for n := range records {
 			r.remove(n)
 			r.Drain()
@@ -357,7 +358,7 @@ func TestSlowDiskLeavesAPurgePendingAndLosesNothing(t *testing.T) {
 func TestTornEndOfTheJournalCostsNothingButACutOneVoidsAll(t *testing.T) {
 	run(t, func(t *testing.T, r rig, files *disktest.Files) {
 		r.add(0, 10, 10)
-		synced := func(files *disktest.Files) (disk.File, int64) {
+		synced := func(files *disktest.Files) (dirfs.File, int64) {
 			journal, _ := files.Open("journal")
 			size, _ := journal.Size()
 			return journal, size
@@ -431,7 +432,7 @@ func TestVersion1StillOpens(t *testing.T) {
 	dir := t.TempDir()
 	equal(t, "error of copying", os.CopyFS(dir, os.DirFS("testdata/v1")), nil)
 	synctest.Test(t, func(t *testing.T) {
-		r := start(t, options(disk.Directory(dir), size))
+		r := start(t, options(dirfs.At(dir), size))
 		if r.count(0, 7) != 5 || r.read(1) != nil || r.read(2).StaleAt == 0 || r.read(3) != nil || r.read(5).Length != 70_000 {
 			t.Errorf("%+v", r.Stats())
 		}

@@ -11,6 +11,7 @@ import (
 	"github.com/larder-cache/larder/proxy/internal/message"
 	"github.com/larder-cache/larder/proxy/internal/purge"
 	"github.com/larder-cache/larder/proxy/internal/store/disk"
+	"github.com/larder-cache/larder/proxy/internal/store/disk/dirfs"
 )
 
 // rig is a Disk in a bubble.
@@ -19,7 +20,7 @@ type rig struct {
 	t *testing.T
 }
 
-func options(files disk.Files, size int64) disk.Options {
+func options(files dirfs.Files, size int64) disk.Options {
 	return disk.Options{
 		Files: files, Size: size, Identity: "app", MaxIndex: 1 << 30, MaxQueue: 1 << 20, HotBytes: 1 << 20,
 		Token: func() string { return "" }, OnReady: func() {}, Now: time.Now,

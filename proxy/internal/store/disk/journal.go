@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/larder-cache/larder/proxy/internal/purge"
+	"github.com/larder-cache/larder/proxy/internal/store/disk/dirfs"
 )
 
 // The journal says which records are out of date. It is the line "larder disk 1", a length
@@ -51,7 +52,7 @@ const (
 
 // journal is guarded by volume.mu. Only keepJournal uses the file.
 type journal struct {
-	file          File
+	file          dirfs.File
 	size          int64
 	unwritten     []byte
 	noted, synced uint64 // counts of entries

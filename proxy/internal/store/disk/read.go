@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/larder-cache/larder/proxy/internal/purge"
+	"github.com/larder-cache/larder/proxy/internal/store/disk/dirfs"
 )
 
 // Ref is a record as the index knows it. It may turn out to be of another key.
@@ -197,7 +198,7 @@ func (v *volume) countCached(s *segment, size int64) {
 	if s.cached, v.bytesCached = true, v.bytesCached+size; v.opts.PageCache <= 0 || v.bytesCached < v.opts.PageCache {
 		return
 	}
-	var files []File
+	var files []dirfs.File
 	for _, s := range v.segments {
 		if s.cached {
 			files, s.cached = append(files, s.file), false

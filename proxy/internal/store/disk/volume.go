@@ -11,6 +11,7 @@ import (
 
 	"github.com/larder-cache/larder/keying"
 	"github.com/larder-cache/larder/proxy/internal/purge"
+	"github.com/larder-cache/larder/proxy/internal/store/disk/dirfs"
 )
 
 // volume is the directory from its opening until a failure.
@@ -66,8 +67,8 @@ type segment struct {
 	footer []byte // until that has been written
 
 	footerSize int64
-	sealed     bool // it takes no more records
-	file       File // nil until the writer has made it
+	sealed     bool       // it takes no more records
+	file       dirfs.File // nil until the writer has made it
 	written    int64
 	users      int  // the volume, and each reader
 	cached     bool // it has been read since the page cache was last dropped

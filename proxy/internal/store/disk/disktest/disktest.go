@@ -10,10 +10,10 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/larder-cache/larder/proxy/internal/store/disk"
+	"github.com/larder-cache/larder/proxy/internal/store/disk/dirfs"
 )
 
-// Files implements disk.Files.
+// Files implements dirfs.Files.
 type Files struct {
 	mu            sync.Mutex
 	names, synced map[string]*file
@@ -130,7 +130,7 @@ func (d *Files) Damage(name string, offset int) {
 	}
 }
 
-// Lock implements disk.Files, as do the methods below.
+// Lock implements dirfs.Files, as do the methods below.
 func (*Files) Lock() error { return nil }
 
 // Unlock does nothing.
@@ -153,7 +153,7 @@ func (d *Files) Exists(name string) bool {
 }
 
 // Open returns a file that exists.
-func (d *Files) Open(name string) (disk.File, error) {
+func (d *Files) Open(name string) (dirfs.File, error) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if f := d.names[name]; f != nil {
@@ -163,7 +163,7 @@ func (d *Files) Open(name string) (disk.File, error) {
 }
 
 // Create returns a new file.
-func (d *Files) Create(name string) (disk.File, error) {
+func (d *Files) Create(name string) (dirfs.File, error) {
 	f := &file{dir: d, name: name}
 	if err := d.do("create", name, func() error { d.names[name] = f; return nil }); err != nil {
 		return nil, err

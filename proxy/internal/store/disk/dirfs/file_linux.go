@@ -1,4 +1,4 @@
-package disk
+package dirfs
 
 import (
 	"golang.org/x/sys/unix"

@@ -1,4 +1,6 @@
-package disk
+// Package dirfs is the file system as the disk tier needs it: one directory, which one
+// process has locked, and the files in it.
+package dirfs
 
 import (
 	"errors"
@@ -9,10 +11,13 @@ import (
 	"syscall"
 )
 
-// Files is the directory. A test replaces it by one that fails, or loses power.
+// ErrInUse means that another process has the directory.
+var ErrInUse = errors.New("another process is using the directory")
+
+// Files is a directory. A test replaces it by one that fails, or loses power.
 type Files interface {
 	// Lock creates the directory if need be, and keeps other processes out until Unlock.
-	// It may be called again.
+	// It fails with ErrInUse if one has it already, and may be called again.
 	Lock() error
 	Unlock()
 	// Locked reports whether the directory is still the one that was locked.
@@ -21,22 +26,22 @@ type Files interface {
 	// Free is the room that the file system has left.
 	Free() (int64, error)
 	List() ([]string, error)
-	// Exists reports whether a file may be there.
+	// Exists reports whether a file may be there. It is false only if the file is known not to be.
 	Exists(name string) bool
 	Open(name string) (File, error)
 	Create(name string) (File, error)
 	Rename(from, to string) error
 	Remove(name string) error
-	// Sync makes the directory's names last.
+	// Sync makes the creations, renamings and removals so far survive a power cut.
 	Sync() error
 }
 
-// File is one of Files.
+// File is an open file in the directory.
 type File interface {
 	io.ReaderAt
 	io.WriterAt
 	io.Closer
-	// TryReadAt fills p, if that needs no waiting for the device.
+	// TryReadAt fills p if that needs no waiting for the device, and reports whether it has.
 	TryReadAt(p []byte, offset int64) bool
 	Size() (int64, error)
 	Truncate(size int64) error
@@ -45,8 +50,8 @@ type File interface {
 	Forget()
 }
 
-// Directory returns the Files at a path, which are private to the user.
-func Directory(path string) Files { return &directory{path: path} }
+// At returns the Files at a path, which are private to the user.
+func At(path string) Files { return &directory{path: path} }
 
 type directory struct {
 	path string
@@ -73,7 +78,8 @@ func (d *directory) Lock() error {
 		d.lock = lock
 		return nil
 	}
-	if _ = lock.Close(); errors.Is(err, syscall.EWOULDBLOCK) {
+	_ = lock.Close()
+	if errors.Is(err, syscall.EWOULDBLOCK) {
 		return ErrInUse
 	}
 	return &fs.PathError{Op: "flock", Path: lock.Name(), Err: err}

@@ -1,6 +1,6 @@
 //go:build !linux
 
-package disk
+package dirfs
 
 func (*file) TryReadAt([]byte, int64) bool { return false }
 func (*file) Forget()                      {}
