@@ -54,15 +54,6 @@ type Owner interface {
 	Abandon()
 }
 
-// minGap is how far a reader may always lag if there is memory, in chunks. At
-// 16 MiB it is above what socket buffers swallow, which makes a stalled client
-// look fast at first.
-const minGap = 256
-
-// patience is how long, in all, the readers of a sliding spool wait for slower ones
-// when there is no memory for the gap between them.
-const patience = time.Second
-
 var errTooLong = errors.New("the body is longer than its stated length")
 
 // Start readies a spool for a body, of which maxSize bytes may be stored. Its writer must
@@ -173,75 +164,6 @@ func (s *Spool) grow() (obstacle vocab.Reason) {
 		s.chunks.memory.budget.Balance()
 	}
 	return obstacle
-}
-
-// Slide gives up on keeping the whole body, and returns the number of readers.
-func (s *Spool) Slide(obstacle vocab.Reason) (readers int) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.obstacle = obstacle
-	s.setSpooled(0)
-	s.chunks.account(func() { s.chunks.promised, s.chunks.slides = 0, true })
-	s.more.Broadcast()
-	return len(s.readers)
-}
-
-// AwaitDemand blocks a sliding spool's writer until some reader has nearly caught
-// up, and makes room. It returns false if no reader is left.
-func (s *Spool) AwaitDemand() bool {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	for s.sliding() {
-		fastest, slowest := int64(-1), s.size
-		for _, r := range s.readers {
-			if r.offset >= s.base {
-				fastest, slowest = max(fastest, r.offset), min(slowest, r.offset)
-			}
-		}
-		if fastest < 0 {
-			return false
-		}
-		s.dropBefore(slowest)
-		switch {
-		case s.visible-fastest >= s.chunkSize()/2: // even the fastest has enough to go on with
-			s.demand.Wait()
-		case s.affordsGap():
-			return true
-		case s.waited < patience:
-			s.awaitSlowest()
-		default:
-			s.dropBefore(min(fastest, s.base+2*s.chunkSize()))
-			return true
-		}
-	}
-	return true
-}
-
-// awaitSlowest waits until a reader moves, or patience runs out.
-func (s *Spool) awaitSlowest() {
-	began := time.Now()
-	defer time.AfterFunc(patience-s.waited, func() {
-		s.mu.Lock()
-		defer s.mu.Unlock()
-		s.demand.Signal()
-	}).Stop()
-	s.demand.Wait()
-	s.waited += time.Since(began)
-}
-
-// affordsGap reports whether the chunks between the slowest reader and the writer
-// may stay. The two that a single reader needs always may.
-func (s *Spool) affordsGap() bool {
-	gap := s.capacity()
-	return gap <= 2*s.chunkSize() ||
-		gap <= max(s.maxSize, minGap*s.chunkSize()) && s.chunks.memory.budget.Affords(gap, 0)
-}
-
-func (s *Spool) dropBefore(offset int64) {
-	for len(s.chunks.list) > 0 && s.base+s.chunkSize() <= offset {
-		s.chunks.dropFirst()
-		s.base += s.chunkSize()
-	}
 }
 
 // Seal returns the body of a spool that has received all of it and is not

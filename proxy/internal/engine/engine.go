@@ -3,7 +3,8 @@
 // socket.
 //
 // A request's side is the loop in Resolve, whose states are in lookup.go,
-// join.go, wait.go, share.go, pass.go and slices.go. The fetch's side is a fill, which starts in fill.go.
+// join.go, wait.go, share.go, pass.go and slices.go. The fetch's side is a fill, which
+// starts in fill.go, asks the upstream in revalidate.go and ends in storage.go.
 package engine
 
 import (

@@ -1,21 +1,16 @@
 package engine
 
 import (
-	"net/http"
-	"slices"
 	"sync/atomic"
 	"time"
 
 	"github.com/larder-cache/larder/internal/stack"
 	"github.com/larder-cache/larder/proxy/internal/body"
 	"github.com/larder-cache/larder/proxy/internal/engine/fetchorder"
-	"github.com/larder-cache/larder/proxy/internal/esi"
 	"github.com/larder-cache/larder/proxy/internal/fleet"
 	"github.com/larder-cache/larder/proxy/internal/message"
 	"github.com/larder-cache/larder/proxy/internal/purge"
-	"github.com/larder-cache/larder/proxy/internal/rfc9111"
 	"github.com/larder-cache/larder/proxy/internal/store"
-	"github.com/larder-cache/larder/proxy/internal/vocab"
 )
 
 // fill fetches one response for whoever wants it. It belongs to no request: it runs
@@ -72,44 +67,6 @@ type attempt struct {
 	unshared    *message.Response // the response, if it is for the leader alone
 	releaseBody func()            // lets the slicer drop the response, if it has adopted that
 }
-
-// outcome tells a fill's waiters what to do.
-type outcome struct {
-	kind   outcomeKind
-	failed bool // the upstream gave a 5xx or nothing, so a stale copy comes first
-	status int  // the upstream's, or zero
-	reason vocab.Reason
-
-	// These say which waiters would get an unshared response too.
-	holdsFor reach
-	variant  *store.Object // if not nil, only those that select it
-
-	// These are set if the kind is offered. With cacheable, only object is.
-	object    *store.Object
-	hasBody   bool           // object has its body; if not, that is arriving in the spool
-	fromFleet bool           // another replica fetched it
-	withheld  message.Header // fields for the leader only
-}
-
-// reach is how far the reason for not sharing a response goes.
-type reach uint8
-
-const (
-	allRequests reach = iota // of the leader's audience, or a stricter one
-	sameForm                 // of those, the ones that are partial in the leader's way
-	leaderAlone              // as far as is known, it is due to the leader's own request
-)
-
-type outcomeKind uint8
-
-const (
-	panicked  outcomeKind = iota
-	offered               // each waiter takes the response if it suits
-	unshared              // the response is the leader's, and the others all go upstream at once
-	cacheable             // a trial's response is the leader's, but shows that a fill can serve the others
-	keptStale             // the upstream failed, and the stale copy stays
-	needless              // another fill has just ended, or this one was dropped unsent, so the waiters look again
-)
 
 // newFill returns a fill with this request as its leader. key is a copy of the plan's.
 func (t *transaction) newFill(key string) *fill {
@@ -248,78 +205,4 @@ func (f *fill) dropUnshared() {
 		f.unshared.Close()
 		f.cancel()
 	}
-}
-
-// findStale looks at the store again, now that the fill holds its key and its
-// position. The fill is not needed if another has ended since the leader looked.
-func (f *fill) findStale() (vary string, needed bool) {
-	s, now := f.engine.Store, f.engine.Now()
-	running := s.Log().Running()
-	found, vary := s.Peek(f.plan.Key, &f.selector, now)
-	if found != nil && slices.ContainsFunc(running, func(p *purge.Purge) bool { return !p.Soft && p.Covers(new(found.Subject())) }) {
-		found.Release()
-		found = nil
-	}
-	f.stale = forAudience(found, f.plan.Audience)
-	if f.class == solo {
-		return vary, true
-	}
-	if f.stale != nil && (f.stale != f.seen || f.stale.BackingOff(now) && f.keepsStale(now)) {
-		return vary, false
-	}
-	return vary, !f.hasNegative(false, now) && (!f.trial || !f.hasNegative(true, now))
-}
-
-func (f *fill) hasNegative(partial bool, now time.Time) bool {
-	f.noteKey = f.plan.appendNegativeKey(f.noteKey[:0], partial)
-	note := f.engine.Store.Note(message.Borrow(f.noteKey), &f.selector, now)
-	defer note.Release()
-	return note != nil && note.Kind == store.Negative
-}
-
-// keepsStale reports whether the stale copy stays if the upstream fails.
-func (f *fill) keepsStale(now time.Time) bool {
-	return f.stale != nil && (f.background || f.stale.UsableOnError(f.stale.Age(now)))
-}
-
-// fetch asks the upstream. Unless it is a trial, it asks for the whole response, with
-// the stale copy's validators if there are any, and turns a 304 into the response that
-// it stands for.
-func (f *fill) fetch() *fetched {
-	f.ticket.Enter()                    // anew, if the fleet has been asked first
-	f.trial = f.trial && f.stale == nil // a stored copy shows that the resource can be shared
-	if f.trial {
-		f.sent = *f.plan.Request
-		f.sent.Wanted = f.wanted
-		return f.engine.fetchAsSent(f.ctx, &f.got, &f.plan, &f.sent, f.inform)
-	}
-	req := &f.sent
-	*req = f.plan.wholeRequest()
-	req.Wanted = f.wanted
-	if f.stale != nil && f.stale.Validated && !f.plan.CachedPost {
-		old := f.stale.Head.Response()
-		conditional := *req
-		conditional.Header = append(rfc9111.Validators(old.Header), req.Header...)
-		if f.stale.Slices != nil {
-			conditional.Address = f.stale.Slices.Address
-		}
-		got := f.engine.fetch(f.ctx, &f.got, &f.plan, &conditional, f.inform)
-		if got.Status != http.StatusNotModified {
-			return got
-		}
-		fresh := rfc9111.WithoutPersonalFields(got.Header, old.Header, got.Carried, f.plan.Policy)
-		if header, same := rfc9111.Refresh(old.Header, fresh); same {
-			if f.stale.Template != nil && !f.plan.ESI.Covers(header) { // the markup is still there
-				header = append(header, esi.Marker)
-			}
-			old.Header, old.Body = header, f.stale.Open(rfc9111.Span{Length: f.stale.Body.Len()})
-			got.Response, got.refreshed = old, f.stale
-			got.Carried = 0 // the content was not made with this request's cookies
-			if f.stale.Slices == nil || f.keepsSlices(got) {
-				return got
-			}
-			got.Close()
-		}
-	}
-	return f.engine.fetch(f.ctx, &f.got, &f.plan, req, f.inform)
 }

@@ -2,20 +2,15 @@ package store
 
 import (
 	"bufio"
-	"crypto/rand"
 	"encoding/binary"
 	"errors"
 	"fmt"
 	"hash/crc32"
 	"io"
-	"io/fs"
 	"iter"
-	"os"
-	"path/filepath"
 	"slices"
 
 	"github.com/larder-cache/larder/proxy/internal/purge"
-	"github.com/larder-cache/larder/proxy/internal/vocab"
 )
 
 // A snapshot is the line "larder snapshot 1", then records, then the CRC-32C of
@@ -29,8 +24,6 @@ const (
 	snapshotMagic = "larder snapshot "
 	snapshotLine  = snapshotMagic + "1\n"
 	slicedLine    = snapshotMagic + "2\n"
-	snapshotFile  = "larder.snapshot"
-	ownerFile     = "larder.owner"
 )
 
 // Castagnoli is the table for the checksums of stored formats.
@@ -40,68 +33,6 @@ var Castagnoli = crc32.MakeTable(crc32.Castagnoli)
 type Label struct {
 	Identity string // of the upstream and the settings that the responses depend on
 	Position string // in the fleet's purge log, if there is one
-}
-
-// Snapshots is a directory that holds one process's snapshot between runs.
-type Snapshots struct{ dir, owner string }
-
-// ClaimSnapshots makes this process the directory's owner. An earlier owner that
-// is still running, as in a rolling update, will then leave no snapshot: it would
-// know nothing of the purges that this process takes.
-func ClaimSnapshots(dir string) (*Snapshots, error) {
-	d := &Snapshots{dir, rand.Text()}
-	if err := os.MkdirAll(dir, 0o700); err != nil {
-		return nil, err
-	}
-	// On a full disk this leaves the file empty, which still disowns the other.
-	return d, os.WriteFile(filepath.Join(dir, ownerFile), []byte(d.owner), 0o600)
-}
-
-// Take opens the snapshot and removes it from the directory, so that it is
-// loaded once at most: after a later kill it would undo the purges in between.
-// It returns nil if there is none.
-func (d *Snapshots) Take() (*os.File, error) {
-	leftovers, _ := fs.Glob(os.DirFS(d.dir), snapshotFile+".*.tmp")
-	for _, name := range leftovers {
-		_ = os.Remove(filepath.Join(d.dir, name))
-	}
-	path := filepath.Join(d.dir, snapshotFile)
-	f, err := os.Open(path) //nolint:gosec // the operator names the directory
-	if errors.Is(err, fs.ErrNotExist) {
-		return nil, nil //nolint:nilnil // a first start
-	}
-	if err = errors.Join(err, os.Remove(path), d.sync()); err != nil {
-		_ = f.Close()
-		return nil, err
-	}
-	return f, nil
-}
-
-func (d *Snapshots) sync() error {
-	dir, err := os.Open(d.dir)
-	if err != nil {
-		return err
-	}
-	return errors.Join(dir.Sync(), dir.Close())
-}
-
-// Save writes the store's good responses, all or nothing, and returns how many.
-func (d *Snapshots) Save(s *Store, label Label) (saved int, err error) {
-	f, err := os.CreateTemp(d.dir, snapshotFile+".*.tmp") // with mode 0600
-	if err != nil {
-		return 0, err
-	}
-	defer os.Remove(f.Name()) //nolint:errcheck // it is gone after the rename
-	saved, err = s.writeSnapshot(f, label)
-	if err = errors.Join(err, f.Sync(), f.Close()); err != nil {
-		return 0, err
-	}
-	if owner, err := os.ReadFile(filepath.Join(d.dir, ownerFile)); err == nil && len(owner) > 0 && string(owner) != d.owner {
-		// If that one has stopped again, its snapshot lacks the purges taken here.
-		_ = os.Remove(filepath.Join(d.dir, snapshotFile))
-		return 0, errors.New("another process has started with this directory")
-	}
-	return saved, errors.Join(os.Rename(f.Name(), filepath.Join(d.dir, snapshotFile)), d.sync())
 }
 
 func (s *Store) writeSnapshot(w io.Writer, label Label) (saved int, err error) {
@@ -247,31 +178,4 @@ func (s *Store) restoreSlice(head *Object, d *Decoder) error {
 		s.PutSlice(head, offset, s.memory.Copy(content))
 	}
 	return nil
-}
-
-// Restore is Put for an object from a snapshot. It displaces nothing: neither a
-// newer response under its key, nor the hotter ones that were loaded before it.
-func (s *Store) Restore(o *Object, since purge.Position) bool {
-	others := s.bytes() + s.memory.InFlight() - o.Body.InFlight()
-	return others+o.charge() <= s.Budget() && s.unlessPurged(o, since, func() vocab.Reason {
-		if s.findOnDisk(o).Found() || !s.insertAmongNewer(o) {
-			return vocab.NotAdmitted
-		}
-		s.offerToDisk(o, true)
-		return vocab.None
-	}) == vocab.None
-}
-
-// insertAmongNewer is insert for an object that was stored earlier, unless one has taken its
-// place. Variants are kept in order of age. The caller holds s.mu.
-func (s *Store) insertAmongNewer(o *Object) bool {
-	var room [4]*Object
-	var newer *Object
-	variants := s.good.variants(room[:0], o.Key, s.good.hash(o.Key))
-	for _, other := range variants {
-		if other.Born > o.Born {
-			newer = other
-		}
-	}
-	return len(variants) < MaxVariants && !slices.ContainsFunc(variants, o.supersedes) && s.insert(o, newer)
 }

@@ -36,21 +36,6 @@ func (a *admission) seenBefore(e *entry, records int) bool {
 	return was == fingerprint
 }
 
-const (
-	// segmentsWhenFull is about how many segments a full disk has.
-	segmentsWhenFull = 64
-	maxFooter        = 1 << 20
-)
-
-func (v *volume) segmentSize() int64 { return min(v.capacity()/segmentsWhenFull, 1<<30) }
-
-// full reports whether another record will soon cost others their place.
-func (v *volume) full() bool {
-	records, most := int(v.responses+v.slices), v.maxRecords()
-	return v.bytes+2*v.segmentSize() > v.capacity() && v.liveBytes > v.capacity()*3/4 ||
-		v.index.len()+2*most/segmentsWhenFull > most && records > most*3/4
-}
-
 // Add queues a record, unless the disk has it, does not admit it or is behind.
 func (d *Disk) Add(item *Item) (added bool) {
 	v := d.lock()
@@ -109,35 +94,6 @@ func (v *volume) holds(e *entry) (held bool) {
 		return !held
 	})
 	return held
-}
-
-// makeRoom returns the segment that a record goes to.
-func (v *volume) makeRoom(size int64) *segment {
-	if last := v.openSegment(); last != nil &&
-		(last.size+size > v.segmentSize() || len(last.footer) > maxFooter || last.count > v.maxRecords()/segmentsWhenFull) {
-		v.seal(last)
-	}
-	const rounding = 8 << 10
-	for len(v.segments) > 0 && v.segments[0].sealed && (v.bytes+size+rounding > v.capacity() || v.index.len() >= v.maxRecords()) {
-		v.dropOldest()
-	}
-	if last := v.openSegment(); last != nil {
-		return last
-	}
-	v.nextNumber++
-	return v.appendSegment(v.nextNumber - 1)
-}
-
-func (v *volume) openSegment() *segment {
-	if last := len(v.segments) - 1; last >= 0 && !v.segments[last].sealed {
-		return v.segments[last]
-	}
-	return nil
-}
-
-func (v *volume) seal(s *segment) {
-	s.sealed = true
-	v.enqueue(task{kind: sealing, segment: s})
 }
 
 // maxHoldUp is how long a fetch waits for the queue to shorten. A disk that needs longer

@@ -8,26 +8,6 @@ import (
 // id numbers the records in the order of their adding. It wraps around.
 type id uint32
 
-// entry is a record in the index. It has no pointers, so the collector skips it.
-type entry struct {
-	key     uint32 // a hash of the key, or of a slice's generation and number
-	target  uint32 // a hash of the key's target
-	variant uint32 // see variantHash; for a slice, a part of its generation
-	older   [chains]id
-	offset  uint32 // in its segment
-	staleAt uint32 // when a soft purge made it stale, in Unix seconds; zero if none has
-	vary    uint16 // its place in volume.varies; for a slice, a hash of its head's key and variant
-	flags   uint8
-	readIn  uint8 // the epoch of its last read
-}
-
-const (
-	isDead = 1 << iota
-	isSlice
-	hasSlices
-	wasRead
-)
-
 // The hash tables of an index.
 const (
 	byKey = iota

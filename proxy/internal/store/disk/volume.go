@@ -4,14 +4,9 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"sort"
 	"sync"
 	"sync/atomic"
 	"time"
-
-	"github.com/larder-cache/larder/keying"
-	"github.com/larder-cache/larder/proxy/internal/purge"
-	"github.com/larder-cache/larder/proxy/internal/store/disk/dirfs"
 )
 
 // volume is the directory from its opening until a failure.
@@ -54,30 +49,6 @@ type volume struct {
 	closing   bool
 	failure   error
 	cancel    context.CancelFunc // of run
-}
-
-// segment is one file of records.
-type segment struct {
-	number uint64
-	seed   uint32
-	first  id
-	count  int
-	size   int64  // of its records, written or not
-	until  int64  // when the last of its responses is of no more use, in Unix seconds
-	footer []byte // until that has been written
-
-	footerSize int64
-	sealed     bool       // it takes no more records
-	file       dirfs.File // nil until the writer has made it
-	written    int64
-	users      int  // the volume, and each reader
-	cached     bool // it has been read since the page cache was last dropped
-}
-
-// bytes is the room that the file takes once it is sealed.
-func (s *segment) bytes() int64 {
-	const fileBlock = 4 << 10
-	return (s.size + s.footerSize + trailerSize + fileBlock - 1) / fileBlock * fileBlock
 }
 
 // maxReads bounds the threads that wait for the device.
@@ -210,120 +181,3 @@ func (v *volume) stats() Stats {
 	}
 	return s
 }
-
-func (s *segment) release() {
-	if s.users--; s.users == 0 && s.file != nil {
-		go s.file.Close() //nolint:errcheck // what matters has been synced; freeing the blocks of a removed file takes time
-	}
-}
-
-// segmentOf returns the segment of one of the index's entries, and the size of its record.
-func (v *volume) segmentOf(i id) (s *segment, size int64) {
-	s = v.segments[sort.Search(len(v.segments), func(n int) bool { return v.index.before(i, v.segments[n].first) })-1]
-	end := s.size
-	if int(i-s.first)+1 < s.count {
-		end = int64(v.index.at(i + 1).offset)
-	}
-	return s, end - int64(v.index.at(i).offset)
-}
-
-// entryFor returns the entry for a record. It is dead if there are too many kinds of Vary.
-func (v *volume) entryFor(s *Summary) entry {
-	x := &v.index
-	e := entry{target: x.hash(purge.Canonical(keying.Split(s.Key).Target))}
-	if s.Slice > 0 {
-		e.key, e.variant, e.flags = x.sliceHash(s.Generation, s.Slice), uint32(s.Generation), isSlice
-		e.vary = owner(x.hash(s.Key), x.variantHash(s.Key, s.Variant))
-		return e
-	}
-	place, known := v.varyPlaces[s.Vary]
-	if !known && len(v.varies) < maxVaries && len(s.Vary) <= maxVaryLength {
-		vary := string([]byte(s.Vary))
-		place, known = uint16(len(v.varies)), true
-		v.varies, v.varyPlaces[vary] = append(v.varies, vary), place
-	}
-	if e.key, e.variant, e.vary = x.hash(s.Key), x.variantHash(s.Key, s.Variant), place; !known {
-		e.flags |= isDead
-	}
-	if s.Generation != 0 {
-		e.flags |= hasSlices
-	}
-	return e
-}
-
-// These bound the memory of the table of Vary fields.
-const maxVaries, maxVaryLength = 1024, 512
-
-func owner(key, variant uint32) uint16 { return uint16(key ^ variant>>7) }
-
-// list adds a record of some size, and of so many bytes in the footer, to the last segment.
-func (v *volume) list(e entry, size, listing, until int64) {
-	s := v.segments[len(v.segments)-1]
-	e.offset = uint32(s.size)
-	v.bytes -= s.bytes()
-	s.count, s.size, s.footerSize, s.until = s.count+1, s.size+size, s.footerSize+listing, max(s.until, until)
-	v.bytes += s.bytes()
-	v.index.add(e)
-	if e.flags&isDead == 0 {
-		v.count(&e, size, +1)
-	}
-	v.memory.Store(v.index.memory() + v.admission.memory())
-}
-
-func (v *volume) count(e *entry, size, delta int64) {
-	if v.liveBytes += delta * size; e.flags&isSlice != 0 {
-		v.slices += delta
-	} else {
-		v.responses += delta
-	}
-}
-
-func (v *volume) appendSegment(number uint64) *segment {
-	s := &segment{number: number, seed: segmentSeed(v.salt, number), first: v.index.next, users: 1}
-	v.segments, v.bytes = append(v.segments, s), v.bytes+s.bytes()
-	return s
-}
-
-// dropOldest evicts a segment. The journal has to say so before its file is gone, because
-// nothing will say that its records are out of date.
-func (v *volume) dropOldest() {
-	s := v.segments[0]
-	for i := s.first; i != s.first+id(s.count); i++ {
-		if e := v.index.at(i); e.flags&isDead == 0 {
-			_, size := v.segmentOf(i)
-			v.count(e, size, -1)
-		}
-	}
-	v.index.dropOldest(s.count)
-	v.segments[0], v.segments, v.bytes = nil, v.segments[1:], v.bytes-s.bytes()
-	v.memory.Store(v.index.memory() + v.admission.memory())
-	v.note(floorRecord(s.number + 1))
-	v.enqueue(task{kind: removing, segment: s})
-}
-
-// fitFileSystem keeps the size within what the file system has room for, less a tenth.
-func (v *volume) fitFileSystem() {
-	free, err := v.opts.Files.Free()
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	if err != nil || !v.loaded || v.closing {
-		return
-	}
-	room := min(free, 1<<60) + v.bytes + v.journal.size - v.queue.bytes
-	size := v.limit
-	if room < v.limit {
-		size = max(room-room/10, MinSize)
-	}
-	if size < v.limit && v.size == v.limit {
-		v.errors.Add(1)
-		v.opts.Noisy.Warn().Int64("size", size).Msg("the file system has less room than LARDER_DISK_SIZE; keeping the disk smaller")
-	}
-	for v.size = size; v.bytes > v.capacity() && len(v.segments) > 0 && v.segments[0].sealed; {
-		v.dropOldest()
-	}
-}
-
-// capacity is what the segments may take, beside the journal and its replacement.
-func (v *volume) capacity() int64 { return v.size - v.journalRoom() - 16<<10 }
-
-func (v *volume) maxRecords() int { return int(max(min(v.opts.MaxIndex/EntrySize, 1<<28), 64)) }

@@ -1,0 +1,87 @@
+package engine
+
+import (
+	"net/http"
+	"slices"
+	"time"
+
+	"github.com/larder-cache/larder/proxy/internal/esi"
+	"github.com/larder-cache/larder/proxy/internal/message"
+	"github.com/larder-cache/larder/proxy/internal/purge"
+	"github.com/larder-cache/larder/proxy/internal/rfc9111"
+	"github.com/larder-cache/larder/proxy/internal/store"
+)
+
+// findStale looks at the store again, now that the fill holds its key and its
+// position. The fill is not needed if another has ended since the leader looked.
+func (f *fill) findStale() (vary string, needed bool) {
+	s, now := f.engine.Store, f.engine.Now()
+	running := s.Log().Running()
+	found, vary := s.Peek(f.plan.Key, &f.selector, now)
+	if found != nil && slices.ContainsFunc(running, func(p *purge.Purge) bool { return !p.Soft && p.Covers(new(found.Subject())) }) {
+		found.Release()
+		found = nil
+	}
+	f.stale = forAudience(found, f.plan.Audience)
+	if f.class == solo {
+		return vary, true
+	}
+	if f.stale != nil && (f.stale != f.seen || f.stale.BackingOff(now) && f.keepsStale(now)) {
+		return vary, false
+	}
+	return vary, !f.hasNegative(false, now) && (!f.trial || !f.hasNegative(true, now))
+}
+
+func (f *fill) hasNegative(partial bool, now time.Time) bool {
+	f.noteKey = f.plan.appendNegativeKey(f.noteKey[:0], partial)
+	note := f.engine.Store.Note(message.Borrow(f.noteKey), &f.selector, now)
+	defer note.Release()
+	return note != nil && note.Kind == store.Negative
+}
+
+// keepsStale reports whether the stale copy stays if the upstream fails.
+func (f *fill) keepsStale(now time.Time) bool {
+	return f.stale != nil && (f.background || f.stale.UsableOnError(f.stale.Age(now)))
+}
+
+// fetch asks the upstream. Unless it is a trial, it asks for the whole response, with
+// the stale copy's validators if there are any, and turns a 304 into the response that
+// it stands for.
+func (f *fill) fetch() *fetched {
+	f.ticket.Enter()                    // anew, if the fleet has been asked first
+	f.trial = f.trial && f.stale == nil // a stored copy shows that the resource can be shared
+	if f.trial {
+		f.sent = *f.plan.Request
+		f.sent.Wanted = f.wanted
+		return f.engine.fetchAsSent(f.ctx, &f.got, &f.plan, &f.sent, f.inform)
+	}
+	req := &f.sent
+	*req = f.plan.wholeRequest()
+	req.Wanted = f.wanted
+	if f.stale != nil && f.stale.Validated && !f.plan.CachedPost {
+		old := f.stale.Head.Response()
+		conditional := *req
+		conditional.Header = append(rfc9111.Validators(old.Header), req.Header...)
+		if f.stale.Slices != nil {
+			conditional.Address = f.stale.Slices.Address
+		}
+		got := f.engine.fetch(f.ctx, &f.got, &f.plan, &conditional, f.inform)
+		if got.Status != http.StatusNotModified {
+			return got
+		}
+		fresh := rfc9111.WithoutPersonalFields(got.Header, old.Header, got.Carried, f.plan.Policy)
+		if header, same := rfc9111.Refresh(old.Header, fresh); same {
+			if f.stale.Template != nil && !f.plan.ESI.Covers(header) { // the markup is still there
+				header = append(header, esi.Marker)
+			}
+			old.Header, old.Body = header, f.stale.Open(rfc9111.Span{Length: f.stale.Body.Len()})
+			got.Response, got.refreshed = old, f.stale
+			got.Carried = 0 // the content was not made with this request's cookies
+			if f.stale.Slices == nil || f.keepsSlices(got) {
+				return got
+			}
+			got.Close()
+		}
+	}
+	return f.engine.fetch(f.ctx, &f.got, &f.plan, req, f.inform)
+}

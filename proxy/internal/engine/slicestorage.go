@@ -1,0 +1,101 @@
+package engine
+
+import (
+	"net/http"
+
+	"github.com/larder-cache/larder/keying"
+	"github.com/larder-cache/larder/proxy/internal/message"
+	"github.com/larder-cache/larder/proxy/internal/rfc9111"
+	"github.com/larder-cache/larder/proxy/internal/slicer"
+	"github.com/larder-cache/larder/proxy/internal/store"
+	"github.com/larder-cache/larder/proxy/internal/vocab"
+)
+
+// A fill stores only the head of a large response, and hands its body to package slicer.
+// Each request that is answered with that head then reads its own part from there.
+
+// isSliced reports whether a response that may be stored is to be stored in slices.
+func (e *Engine) isSliced(got *fetched, plan *Plan) bool {
+	if got.refreshed != nil {
+		return got.refreshed.Slices != nil
+	}
+	_, length := got.whole()
+	if !e.Store.WorthSlicing(length) || plan.CachedPost || plan.ESI.Covers(got.Header) || !slicer.Sliceable(got.Response, got.Received) {
+		return false
+	}
+	if e.Compresses && length <= e.Store.MaxObject() && store.Compressible(&message.Response{Status: http.StatusOK, Header: got.Header, Length: length}) {
+		return false
+	}
+	strike := e.Store.Note(strikeKey(plan.Key), new(store.VariantSelector), got.Received)
+	defer strike.Release()
+	return strike == nil || strike.Kind == store.Memo
+}
+
+func strikeKey(key string) string {
+	return string(keying.AppendFacet([]byte(key), "slices", "changed"))
+}
+
+// noteChange drops a head whose slices the upstream no longer has. The second time in a
+// row, the resource is not sliced for a while: each attempt may break off a download.
+func (e *Engine) noteChange(head *store.Object) {
+	since, now := e.Store.Log().Position(), e.Now()
+	e.Store.RemoveGeneration(head)
+	_ = e.Store.Sync() // as in dropStored
+	e.Observer.NotStored(vocab.Unsliceable, keying.Split(head.Key).Target)
+	strike := newNote(strikeKey(head.Key), vocab.Unsliceable, int(head.Status), head.Tags, now)
+	earlier := e.Store.Note(strike.Key, new(store.VariantSelector), now)
+	defer earlier.Release()
+	switch {
+	case earlier == nil:
+		strike.Kind = store.Memo
+	case head.Slices.Fetched < earlier.Born: // another variant has shown this change
+		return
+	}
+	e.Store.Put(strike, since)
+}
+
+// asWhole turns the 206 that answers a trial into the 200 that it is a part of, unless
+// anything about it is in doubt.
+func (got *fetched) asWhole(plan *Plan) {
+	part, length, ok := rfc9111.ContentRange(got.Header)
+	described := got.Header.Has("Content-Type") || !plan.Request.Header.Has("If-Range") // RFC 9110 section 15.3.7
+	if got.Status != http.StatusPartialContent || !ok || got.Body == nil || got.Length != part.Length || plan.Shaped || !described {
+		return
+	}
+	got.Status, got.Phrase, got.Length, got.partial, got.part = http.StatusOK, "", length, false, part
+	got.Header = got.Header.Without("Content-Range", "Content-MD5", "Content-Digest").With("Accept-Ranges", "bytes")
+}
+
+// storeSliced stores the head of a response, and lets the slicer have its body.
+func (f *fill) storeSliced(got *fetched, o *store.Object) {
+	e := f.engine
+	o.Slices, o.Compressible = e.Store.NewSlices(got.Length, got.Address), false
+	if old := f.stale; got.refreshed != nil || old != nil && old.Slices != nil && old.Length() == got.Length && !f.softPurged() &&
+		slicer.SameVersion(old.Head.Response().Header, got.Header) {
+		o.Slices = old.Slices
+	}
+	f.outcome.kind, f.outcome.object, f.outdated = offered, o, f.stale != nil
+	f.tellFleet(newNote("", vocab.TooLarge, got.Status, "", got.Received))
+	o.Body = e.Store.Memory().Copy(nil)
+	if o.Compact(); got.refreshed != nil {
+		got.Close()
+	} else {
+		if got.part.Length == 0 {
+			got.part.Length = got.Length
+		}
+		f.releaseBody = e.slicer.Adopt(o, got.Body, got.part, f.cancel)
+		if f.probed == nil { // the context now ends with the body
+			f.ctx, f.endContext = nil, func() {}
+		}
+	}
+	f.commitWhole(got, o)
+}
+
+// softPurged reports whether an operator has doubted the stale copy, and so its slices.
+func (f *fill) softPurged() bool { return f.stale.Source == rfc9111.FromSoftPurge }
+
+// keepsSlices reports whether a head that a 304 has refreshed still stands for its slices,
+// and may be stored. If not, there is no body to answer with.
+func (f *fill) keepsSlices(got *fetched) bool {
+	return slicer.SameVersion(f.stale.Head.Response().Header, got.Header) && f.engine.judge(got, &f.plan).Refusal == vocab.None
+}

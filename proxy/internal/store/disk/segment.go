@@ -1,0 +1,104 @@
+package disk
+
+import (
+	"sort"
+
+	"github.com/larder-cache/larder/proxy/internal/store/disk/dirfs"
+)
+
+// segment is one file of records.
+type segment struct {
+	number uint64
+	seed   uint32
+	first  id
+	count  int
+	size   int64  // of its records, written or not
+	until  int64  // when the last of its responses is of no more use, in Unix seconds
+	footer []byte // until that has been written
+
+	footerSize int64
+	sealed     bool       // it takes no more records
+	file       dirfs.File // nil until the writer has made it
+	written    int64
+	users      int  // the volume, and each reader
+	cached     bool // it has been read since the page cache was last dropped
+}
+
+// bytes is the room that the file takes once it is sealed.
+func (s *segment) bytes() int64 {
+	const fileBlock = 4 << 10
+	return (s.size + s.footerSize + trailerSize + fileBlock - 1) / fileBlock * fileBlock
+}
+
+func (s *segment) release() {
+	if s.users--; s.users == 0 && s.file != nil {
+		go s.file.Close() //nolint:errcheck // what matters has been synced; freeing the blocks of a removed file takes time
+	}
+}
+
+// segmentOf returns the segment of one of the index's entries, and the size of its record.
+func (v *volume) segmentOf(i id) (s *segment, size int64) {
+	s = v.segments[sort.Search(len(v.segments), func(n int) bool { return v.index.before(i, v.segments[n].first) })-1]
+	end := s.size
+	if int(i-s.first)+1 < s.count {
+		end = int64(v.index.at(i + 1).offset)
+	}
+	return s, end - int64(v.index.at(i).offset)
+}
+
+// list adds a record of some size, and of so many bytes in the footer, to the last segment.
+func (v *volume) list(e entry, size, listing, until int64) {
+	s := v.segments[len(v.segments)-1]
+	e.offset = uint32(s.size)
+	v.bytes -= s.bytes()
+	s.count, s.size, s.footerSize, s.until = s.count+1, s.size+size, s.footerSize+listing, max(s.until, until)
+	v.bytes += s.bytes()
+	v.index.add(e)
+	if e.flags&isDead == 0 {
+		v.count(&e, size, +1)
+	}
+	v.memory.Store(v.index.memory() + v.admission.memory())
+}
+
+func (v *volume) count(e *entry, size, delta int64) {
+	if v.liveBytes += delta * size; e.flags&isSlice != 0 {
+		v.slices += delta
+	} else {
+		v.responses += delta
+	}
+}
+
+func (v *volume) appendSegment(number uint64) *segment {
+	s := &segment{number: number, seed: segmentSeed(v.salt, number), first: v.index.next, users: 1}
+	v.segments, v.bytes = append(v.segments, s), v.bytes+s.bytes()
+	return s
+}
+
+// dropOldest evicts a segment. The journal has to say so before its file is gone, because
+// nothing will say that its records are out of date.
+func (v *volume) dropOldest() {
+	s := v.segments[0]
+	for i := s.first; i != s.first+id(s.count); i++ {
+		if e := v.index.at(i); e.flags&isDead == 0 {
+			_, size := v.segmentOf(i)
+			v.count(e, size, -1)
+		}
+	}
+	v.index.dropOldest(s.count)
+	v.segments[0], v.segments, v.bytes = nil, v.segments[1:], v.bytes-s.bytes()
+	v.memory.Store(v.index.memory() + v.admission.memory())
+	v.note(floorRecord(s.number + 1))
+	v.enqueue(task{kind: removing, segment: s})
+}
+
+func (v *volume) openSegment() *segment {
+	if last := len(v.segments) - 1; last >= 0 && !v.segments[last].sealed {
+		return v.segments[last]
+	}
+	return nil
+}
+
+func (v *volume) seal(s *segment) {
+	s.sealed = true
+	v.enqueue(task{kind: sealing, segment: s})
+}
