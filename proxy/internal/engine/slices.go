@@ -26,7 +26,7 @@ func (t *transaction) readSlices() state {
 	if t.plan.Request.Method == http.MethodHead || status != http.StatusOK && status != http.StatusPartialContent {
 		return done
 	}
-	missing := e.slicer.Missing(head, part)
+	missing := !e.Store.HasPart(head, part)
 	if refusal := t.plan.refusesSlices(res.Header, r); refusal != vocab.None && missing {
 		t.dropAnswer()
 		return t.passFor(refusal)

@@ -60,18 +60,6 @@ func (s *Slicer) Open(head *store.Object, part rfc9111.Span, newFetch func() Fet
 	return r
 }
 
-// Missing reports whether a part of the body that head stands for is not all stored.
-func (s *Slicer) Missing(head *store.Object, part rfc9111.Span) bool {
-	for offset := part.Start; offset < part.End(); {
-		end := min(head.Slices.Around(offset).End(), part.End())
-		if !s.Store.HasPart(head, rfc9111.Span{Start: offset, Length: end - offset}) {
-			return true
-		}
-		offset = end
-	}
-	return false
-}
-
 // Prepare waits until the first bytes are stored or on their way, so that a client is not
 // sent the header of a body that cannot follow. It comes before the first Read.
 func (r *Reader) Prepare() (Origin, error) {

@@ -7,6 +7,7 @@ import (
 	"math/rand/v2"
 	"slices"
 	"sync"
+	"sync/atomic"
 
 	"github.com/larder-cache/larder/cachecore"
 	"github.com/larder-cache/larder/proxy/internal/body"
@@ -28,6 +29,7 @@ type Slices struct {
 
 	mu     sync.Mutex        // guards stored, whose writers also hold Store.mu
 	stored map[int64]*Object // by number; one may lack its start or its end
+	bytes  atomic.Int64      // the sum of their lengths, which changes with stored
 }
 
 const (
@@ -84,13 +86,14 @@ func (sl *Slices) all() []*Object {
 }
 
 // Bytes is how much of the body is in memory.
-func (sl *Slices) Bytes() (bytes int64) {
+func (sl *Slices) Bytes() int64 { return sl.bytes.Load() }
+
+// inMemory reports whether memory has a part of the body that lies within one slice.
+func (sl *Slices) inMemory(part rfc9111.Span) bool {
 	sl.mu.Lock()
 	defer sl.mu.Unlock()
-	for _, slice := range sl.stored {
-		bytes += slice.Body.Len()
-	}
-	return bytes
+	slice := sl.stored[part.Start/sl.Size]
+	return slice != nil && slice.offset <= part.Start && part.End() <= slice.span().End()
 }
 
 func (sl *Slices) add(slice *Object) {
@@ -99,7 +102,12 @@ func (sl *Slices) add(slice *Object) {
 	if sl.stored == nil {
 		sl.stored = map[int64]*Object{}
 	}
-	sl.stored[slice.offset/sl.Size] = slice.Pin()
+	number, gained := slice.offset/sl.Size, slice.Body.Len()
+	if shorter := sl.stored[number]; shorter != nil {
+		gained -= shorter.Body.Len()
+	}
+	sl.stored[number] = slice.Pin()
+	sl.bytes.Add(gained)
 	slice.Body.CountStored(+1)
 }
 
@@ -108,6 +116,7 @@ func (sl *Slices) remove(slice *Object) {
 	defer sl.mu.Unlock()
 	if number := slice.offset / sl.Size; sl.stored[number] == slice { // or a longer one has replaced it
 		delete(sl.stored, number)
+		sl.bytes.Add(-slice.Body.Len())
 	}
 	slice.Body.CountStored(-1)
 }
@@ -128,11 +137,21 @@ func (s *Store) countHead(sl *Slices, delta int) {
 	}
 }
 
-// HasPart reports whether a part of a body that lies within one slice is stored.
+// HasPart reports whether all of a part of the body that head stands for is stored, in either
+// tier. It looks up no slice if memory has the whole body.
 func (s *Store) HasPart(head *Object, part rfc9111.Span) bool {
-	slice := head.Slices.pinned(part.Start)
-	defer slice.Release()
-	return slice != nil && slice.offset <= part.Start && part.End() <= slice.span().End() || s.findSliceOnDisk(head.Slices, part.Start).Found()
+	sl := head.Slices
+	if sl.Bytes() == sl.Length {
+		return true
+	}
+	for offset := part.Start; offset < part.End(); {
+		end := min(sl.Around(offset).End(), part.End())
+		if !sl.inMemory(rfc9111.Span{Start: offset, Length: end - offset}) && !s.findSliceOnDisk(sl, offset).Found() {
+			return false
+		}
+		offset = end
+	}
+	return true
 }
 
 // OpenSlice returns a reader of what is stored from an offset on, as far as its slice
