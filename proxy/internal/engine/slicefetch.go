@@ -17,7 +17,7 @@ type sliceFetcher struct {
 	engine  *Engine
 	plan    Plan // only what a fetch and its judging need
 	request *message.Request
-	head    message.Header
+	head    message.Header // a copy of its own, since the client's is edited on its way out
 }
 
 func (e *Engine) newSliceFetcher(plan *Plan, head *store.Object) *sliceFetcher {

@@ -71,7 +71,7 @@ func (f *fill) storeSliced(got *fetched, o *store.Object) {
 	e := f.engine
 	o.Slices, o.Compressible = e.Store.NewSlices(got.Length, got.Address), false
 	if old := f.stale; got.refreshed != nil || old != nil && old.Slices != nil && old.Length() == got.Length && !f.softPurged() &&
-		slicer.SameVersion(old.Head.Response().Header, got.Header) {
+		slicer.SameVersion(old.Head, got.Header) {
 		o.Slices = old.Slices
 	}
 	f.outcome.kind, f.outcome.object, f.outdated = offered, o, f.stale != nil
@@ -97,5 +97,5 @@ func (f *fill) softPurged() bool { return f.stale.Source == rfc9111.FromSoftPurg
 // keepsSlices reports whether a head that a 304 has refreshed still stands for its slices,
 // and may be stored. If not, there is no body to answer with.
 func (f *fill) keepsSlices(got *fetched) bool {
-	return slicer.SameVersion(f.stale.Head.Response().Header, got.Header) && f.engine.judge(got, &f.plan).Refusal == vocab.None
+	return slicer.SameVersion(f.stale.Head, got.Header) && f.engine.judge(got, &f.plan).Refusal == vocab.None
 }

@@ -5,6 +5,7 @@ package slicer
 import (
 	"context"
 	"errors"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -74,7 +75,8 @@ func (s *Slicer) open(head *store.Object) *file {
 	f := s.files[head.Slices]
 	if f == nil {
 		f = &file{Slicer: s, Slices: head.Slices, head: head.Pin(), address: head.Slices.Address}
-		f.validator, f.news.L = validatorOf(head.Head.Response().Header), &f.mu
+		f.validator = strings.Clone(validatorOf(head.Head)) // requests to the upstream carry it
+		f.news.L = &f.mu
 		s.files[head.Slices] = f
 	}
 	f.users++

@@ -21,10 +21,16 @@ func Sliceable(res *message.Response, now time.Time) bool {
 		!message.IsEncoded(res.Header.Get("Content-Encoding")) && !res.Header.Has("Trailer")
 }
 
-func validatorOf(h message.Header) string { return cmp.Or(h.Get("ETag"), h.Get("Last-Modified")) }
+// validatorOf returns the field that names the version of a Sliceable response. The text is
+// that of the header or the head.
+func validatorOf[H interface{ Get(name string) string }](h H) string {
+	return cmp.Or(h.Get("ETag"), h.Get("Last-Modified"))
+}
 
-// SameVersion reports whether two headers that are Sliceable name the same bytes.
-func SameVersion(a, b message.Header) bool { return validatorOf(a) == validatorOf(b) }
+// SameVersion reports whether a stored head and a header, both Sliceable, name the same bytes.
+func SameVersion(head message.Head, h message.Header) bool {
+	return validatorOf(head) == validatorOf(h)
+}
 
 // source is a range of a file's body as the upstream sends it, in as many responses as
 // that takes. It yields no byte of another version.
