@@ -60,9 +60,18 @@ func (got *fetched) whole() (status int, length int64) {
 // mixesCodings reports whether a shareable response is a range of a body that Larder
 // compresses for this client. The part that the client already has may be compressed.
 func (got *fetched) mixesCodings(plan *Plan) bool {
+	return plan.TakesCoding && got.Status == http.StatusPartialContent && got.compressible()
+}
+
+// compressible reports whether the whole response could be offered in codings.
+func (got *fetched) compressible() bool {
 	status, length := got.whole()
-	return plan.TakesCoding && got.Status == http.StatusPartialContent &&
-		store.Compressible(&message.Response{Status: status, Header: got.Header, Length: length})
+	return store.Compressible(&message.Response{Status: status, Header: got.Header, Length: length})
+}
+
+// isFailure reports whether the response says that the upstream is failing or overloaded.
+func (got *fetched) isFailure() bool {
+	return got.Status >= http.StatusInternalServerError || got.Status == http.StatusTooManyRequests
 }
 
 // failsCondition reports whether the response says only that the request's own

@@ -49,7 +49,7 @@ func (s *sliceFetcher) concernsAll(got *fetched) bool {
 	case got.Status == http.StatusPartialContent: // it may leave out what the head says (RFC 9111 section 3.4)
 		header = append(slices.DeleteFunc(slices.Clone(s.head), func(f message.Field) bool { return header.Has(f.Name) }), header...)
 	case got.Status != http.StatusOK:
-		return s.plan.Audience == rfc9111.Anonymous || got.Status >= http.StatusInternalServerError || got.Status == http.StatusTooManyRequests
+		return s.plan.Audience == rfc9111.Anonymous || got.isFailure()
 	}
 	for name := range header.List("Vary") {
 		if !s.head.Lists("Vary", name) && !(message.Field{Name: name}).Is("Accept-Encoding") {

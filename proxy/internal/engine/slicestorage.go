@@ -4,7 +4,6 @@ import (
 	"net/http"
 
 	"github.com/larder-cache/larder/keying"
-	"github.com/larder-cache/larder/proxy/internal/message"
 	"github.com/larder-cache/larder/proxy/internal/rfc9111"
 	"github.com/larder-cache/larder/proxy/internal/slicer"
 	"github.com/larder-cache/larder/proxy/internal/store"
@@ -23,7 +22,7 @@ func (e *Engine) isSliced(got *fetched, plan *Plan) bool {
 	if !e.Store.WorthSlicing(length) || plan.CachedPost || plan.ESI.Covers(got.Header) || !slicer.Sliceable(got.Response, got.Received) {
 		return false
 	}
-	if e.Compresses && length <= e.Store.MaxObject() && store.Compressible(&message.Response{Status: http.StatusOK, Header: got.Header, Length: length}) {
+	if e.Compresses && length <= e.Store.MaxObject() && got.compressible() {
 		return false
 	}
 	strike := e.Store.Note(strikeKey(plan.Key), new(store.VariantSelector), got.Received)
@@ -40,7 +39,7 @@ func strikeKey(key string) string {
 func (e *Engine) noteChange(head *store.Object) {
 	since, now := e.Store.Log().Position(), e.Now()
 	e.Store.RemoveGeneration(head)
-	_ = e.Store.Sync() // as in dropStored
+	e.Store.AwaitRemovals()
 	e.Observer.NotStored(vocab.Unsliceable, keying.Split(head.Key).Target)
 	strike := newNote(strikeKey(head.Key), vocab.Unsliceable, int(head.Status), head.Tags, now)
 	earlier := e.Store.Note(strike.Key, new(store.VariantSelector), now)

@@ -23,7 +23,7 @@ func (f *fill) storeOrHandOver(got *fetched) {
 		return
 	}
 	f.outcome.status = got.status
-	f.outcome.failed = got.refreshed == nil && (got.Status >= http.StatusInternalServerError || got.Status == http.StatusTooManyRequests)
+	f.outcome.failed = got.refreshed == nil && got.isFailure()
 	if f.outcome.failed && f.keepsStale(got.Received) {
 		f.keepStale(got)
 		return
@@ -188,7 +188,7 @@ func (f *fill) commitWhole(got *fetched, o *store.Object) {
 		f.removeNote()
 		if f.stale != nil && f.stale.Vary != o.Vary {
 			f.engine.Store.Remove(f.stale)
-			_ = f.engine.Store.Sync() // as in dropStored
+			f.engine.Store.AwaitRemovals()
 		}
 	case obstacle != vocab.Overtaken:
 		f.giveUp(got, obstacle)
@@ -244,5 +244,5 @@ func (f *fill) dropStored() {
 			o.Release()
 		}
 	})
-	_ = f.engine.Store.Sync() // a disk that fails has said so, and must not hold up responses
+	f.engine.Store.AwaitRemovals()
 }

@@ -29,7 +29,7 @@ func (s *Store) Admits(o *Object, size int64) bool {
 	p := s.partition(o)
 	admitted := o.Kind == Good && s.diskHasRoom() || p.policy.Admits(p.idOf(o), o.charge()+size) || s.diskAdmits(o, 0)
 	if !admitted { // it will not come to Put, which counts it otherwise
-		p.countNewVary(o, p.variants(nil, o.Key, p.hash(o.Key)))
+		p.countNewVary(o, p.variantsOf(nil, o.Key))
 	}
 	return admitted
 }
@@ -68,4 +68,8 @@ func (s *Store) balance() {
 	}
 }
 
+// used is all that counts against the budget: what is stored, and the bodies in flight.
+func (s *Store) used() int64 { return s.bytes() + s.memory.InFlight() }
+
+// bytes is the memory of what is stored, with the disk's index.
 func (s *Store) bytes() int64 { return s.good.policy.Bytes() + s.notes.policy.Bytes() + s.diskIndex() }

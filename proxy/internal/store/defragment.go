@@ -19,7 +19,7 @@ type defragmenter struct {
 func (s *Store) defragmentIfDue() {
 	d, stranded := &s.defragmenter, s.memory.Stranded()
 	d.least = min(d.least, stranded)
-	if !d.running && stranded > d.least+slack(s.Budget()) && s.bytes()+s.memory.InFlight()+stranded > s.Budget() {
+	if !d.running && stranded > d.least+slack(s.Budget()) && s.used()+stranded > s.Budget() {
 		d.running = true
 		go s.defragment()
 	}

@@ -54,6 +54,11 @@ func (d *directory) variants(dst []*Object, key string, hash uint64) []*Object {
 	return dst
 }
 
+// variantsOf is variants for a caller that has not hashed the key, and so holds Store.mu.
+func (d *directory) variantsOf(dst []*Object, key string) []*Object {
+	return d.variants(dst, key, d.hash(key))
+}
+
 // add links o just behind a newer variant, or as the newest if that is nil.
 func (d *directory) add(o *Object, hash uint64, newer *Object) {
 	s := d.shard(hash)

@@ -73,7 +73,7 @@ func (s *Store) Load(ref disk.Ref, key string, v *VariantSelector, compresses bo
 }
 
 func (s *Store) hasRoom(size int64) bool {
-	return s.bytes()+s.memory.InFlight()+size+4<<10 < s.Budget()
+	return s.used()+size+4<<10 < s.Budget()
 }
 
 // decodeRecord returns the object that a record has the metadata of, as OnDisk, or nil.
@@ -146,7 +146,7 @@ func (s *Store) selectOnDisk(p *purge.Purge, visit func(disk.Ref, *disk.Summary)
 		return
 	}
 	s.disk.Select(p, func(ref disk.Ref, r *disk.Summary) {
-		if _, inMemory := s.good.policy.Peek(s.good.id(s.good.hash(r.Key), r.Vary, r.Variant)); !inMemory {
+		if _, inMemory := s.good.policy.Peek(s.good.idOfRecord(r)); !inMemory {
 			visit(ref, r)
 		}
 	})

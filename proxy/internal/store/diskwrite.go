@@ -61,15 +61,24 @@ func (s *Store) Sync() error {
 	return s.disk.Sync(false)
 }
 
+// AwaitRemovals is Sync for a caller with a response to send. It drops the error: the disk
+// has logged its failure, which must not fail the response.
+func (s *Store) AwaitRemovals() { _ = s.Sync() }
+
 func (s *Store) summaryOf(o *Object) disk.Summary {
 	now := s.opts.Now()
-	summary := disk.Summary{
-		Key: o.Key, Vary: o.Vary, Variant: o.Variant, Tags: o.Tags, ContentType: o.Head.Get("Content-Type"), Until: now.Add(o.Left(now)).Unix(),
+	return disk.Summary{
+		Key: o.Key, Vary: o.Vary, Variant: o.Variant, Tags: o.Tags, ContentType: o.Head.Get("Content-Type"),
+		Generation: o.generation(), Until: now.Add(o.Left(now)).Unix(),
 	}
-	if o.Slices != nil {
-		summary.Generation = o.Slices.Generation
+}
+
+// generation is that of the object's slices, or zero if it has none.
+func (o *Object) generation() uint64 {
+	if o.Slices == nil {
+		return 0
 	}
-	return summary
+	return o.Slices.Generation
 }
 
 func (s *Store) addToDisk(o *Object, proven bool) bool {
@@ -94,7 +103,7 @@ func (s *Store) MakeWayFor(o *Object) {
 		o.used.Store(true)
 	}
 	s.mu.Unlock()
-	_ = s.Sync() // a disk that fails has said so, and must not hold up responses
+	s.AwaitRemovals()
 }
 
 // replaceOnDisk reports whether the disk takes a new response.
@@ -108,12 +117,8 @@ func (s *Store) supersedeOnDisk(o *Object) bool {
 		return false
 	}
 	var room [4]*Object
-	for _, old := range s.good.variants(room[:0], o.Key, s.good.hash(o.Key)) {
+	for _, old := range s.good.variantsOf(room[:0], o.Key) {
 		old.superseded = old.superseded || o.supersedes(old)
-	}
-	var generation uint64
-	if o.Slices != nil {
-		generation = o.Slices.Generation
 	}
 	return s.disk.Remove(o.Key, func(vary string) (disk.Outdated, string) {
 		switch {
@@ -123,7 +128,7 @@ func (s *Store) supersedeOnDisk(o *Object) bool {
 			return disk.All, ""
 		}
 		return o.variantUnder(vary)
-	}, generation)
+	}, o.generation())
 }
 
 // brieflyRefreshes reports whether o is old once more, for too short a time to be worth
@@ -182,7 +187,7 @@ func (s *Store) offerSliceToDisk(head, slice *Object, proven bool) {
 		return
 	}
 	var room [4]*Object
-	for _, current := range s.good.variants(room[:0], head.Key, s.good.hash(head.Key)) {
+	for _, current := range s.good.variantsOf(room[:0], head.Key) {
 		if current.Slices != head.Slices || s.isLeaving(current) {
 			continue
 		}

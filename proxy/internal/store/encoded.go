@@ -52,13 +52,13 @@ func (o *Object) Encoding(coding string) (Encoded, bool) {
 }
 
 // Relabelled returns a new form with the same body, and the head that goes with the
-// plain response's. Its ETag is weak: the bytes differ, but the upstream can still
+// uncompressed response's. Its ETag is weak: the bytes differ, but the upstream can still
 // validate it. It is never sent in ranges.
-func (e Encoded) Relabelled(plain *message.Response) Encoded {
+func (e Encoded) Relabelled(identity *message.Response) Encoded {
 	if e.Form == nil {
 		return e
 	}
-	res := *plain
+	res := *identity
 	res.Header = res.Header.Without("Accept-Ranges", "Content-MD5", "Content-Digest", "Repr-Digest").With("Content-Encoding", e.Coding).WithWeakETag()
 	res.Length = e.Form.Body.Len()
 	e.Form = e.Form.Clone()

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/larder-cache/larder/cachecore"
+	"github.com/larder-cache/larder/proxy/internal/store/disk"
 )
 
 // partition is a part of the store with a budget of its own. The directory finds
@@ -31,6 +32,10 @@ func (p *partition) id(keyHash uint64, vary, variant string) objectID {
 }
 
 func (p *partition) idOf(o *Object) objectID { return p.id(p.hash(o.Key), o.Vary, o.Variant) }
+
+func (p *partition) idOfRecord(r *disk.Summary) objectID {
+	return p.id(p.hash(r.Key), r.Vary, r.Variant)
+}
 
 // find returns the object that a request selects, pinned. If there are only other
 // variants, vary is that of the newest.
@@ -79,7 +84,7 @@ func (p *partition) current(o *Object) *Object {
 		return o
 	}
 	var room [4]*Object
-	for _, stored := range p.variants(room[:0], o.Key, p.hash(o.Key)) {
+	for _, stored := range p.variantsOf(room[:0], o.Key) {
 		if stored.sameVariant(o) && stored.Born == o.Born {
 			return stored
 		}

@@ -38,7 +38,7 @@ func (s *Store) purge(p purge.Purge, tier *disk.Disk) (purged int) {
 	if tier != nil {
 		now := s.opts.Now().Unix()
 		tier.Purge(p, written, func(r *disk.Summary) {
-			if r.Until >= now && !inMemory[s.good.id(s.good.hash(r.Key), r.Vary, r.Variant)] {
+			if r.Until >= now && !inMemory[s.good.idOfRecord(r)] {
 				purged++
 			}
 		})

@@ -49,7 +49,7 @@ func (s *Store) Hottest() iter.Seq[*Object] {
 // the disk if outdates holds for nil.
 func (s *Store) Adopt(o *Object, since purge.Position, outdates func(old *Object) bool) (stored bool) {
 	isNewest := func() bool {
-		older := slices.DeleteFunc(s.good.variants(nil, o.Key, s.good.hash(o.Key)), func(old *Object) bool { return !o.supersedes(old) })
+		older := slices.DeleteFunc(s.good.variantsOf(nil, o.Key), func(old *Object) bool { return !o.supersedes(old) })
 		if len(older) == 0 && s.findOnDisk(o).Found() {
 			return outdates(nil)
 		}

@@ -214,7 +214,7 @@ func (o *Object) sliceCharge() int64 { return o.Size() + cachecore.EntryOverhead
 func (s *Store) RemoveGeneration(head *Object) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	for _, o := range s.good.variants(nil, head.Key, s.good.hash(head.Key)) {
+	for _, o := range s.good.variantsOf(nil, head.Key) {
 		if o.Slices != nil && o.Slices.Generation == head.Slices.Generation {
 			s.delete(o)
 		}

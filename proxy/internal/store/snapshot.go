@@ -174,7 +174,7 @@ func (s *Store) restoreSlice(head *Object, d *Decoder) error {
 	if d.bad || len(d.Rest) > 0 || length == 0 || offset+length > sl.Around(offset).End() {
 		return errMalformed
 	}
-	if s.bytes()+s.memory.InFlight()+length+length/8 <= s.Budget() {
+	if s.used()+length+length/8 <= s.Budget() {
 		s.PutSlice(head, offset, s.memory.Copy(content))
 	}
 	return nil

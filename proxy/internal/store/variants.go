@@ -8,10 +8,11 @@ import (
 	"github.com/larder-cache/larder/keying"
 	"github.com/larder-cache/larder/proxy/internal/message"
 	"github.com/larder-cache/larder/proxy/internal/rfc9111"
+	"github.com/larder-cache/larder/proxy/internal/store/disk"
 )
 
-// MaxVariants is how many objects one key holds.
-const MaxVariants = 64
+// MaxVariants is how many objects one key holds, in memory as on the disk.
+const MaxVariants = disk.MaxVariants
 
 // VariantSelector is a request as far as choosing a variant goes. One goroutine
 // uses it at a time, and it allocates nothing once its scratch space has grown.

@@ -50,7 +50,7 @@ func (s *Store) unlessPurged(o *Object, since purge.Position, write func() vocab
 func (s *Store) replace(o *Object) vocab.Reason {
 	p := s.partition(o)
 	var room [4]*Object
-	others := p.variants(room[:0], o.Key, p.hash(o.Key))
+	others := p.variantsOf(room[:0], o.Key)
 	p.countNewVary(o, others)
 	stored := s.insert(o, nil)
 	// Even a response that is refused shows those that it supersedes to be outdated.
@@ -63,7 +63,7 @@ func (s *Store) replace(o *Object) vocab.Reason {
 		return vocab.NotAdmitted
 	}
 	if len(others) >= MaxVariants {
-		if variants := p.variants(nil, o.Key, p.hash(o.Key)); len(variants) > MaxVariants {
+		if variants := p.variantsOf(nil, o.Key); len(variants) > MaxVariants {
 			s.delete(leastWanted(variants[1:]))
 		}
 	}
@@ -73,7 +73,7 @@ func (s *Store) replace(o *Object) vocab.Reason {
 // Restore is Put for an object from a snapshot. It displaces nothing: neither a
 // newer response under its key, nor the hotter ones that were loaded before it.
 func (s *Store) Restore(o *Object, since purge.Position) bool {
-	others := s.bytes() + s.memory.InFlight() - o.Body.InFlight()
+	others := s.used() - o.Body.InFlight()
 	return others+o.charge() <= s.Budget() && s.unlessPurged(o, since, func() vocab.Reason {
 		if s.findOnDisk(o).Found() || !s.insertAmongNewer(o) {
 			return vocab.NotAdmitted
@@ -88,7 +88,7 @@ func (s *Store) Restore(o *Object, since purge.Position) bool {
 func (s *Store) insertAmongNewer(o *Object) bool {
 	var room [4]*Object
 	var newer *Object
-	variants := s.good.variants(room[:0], o.Key, s.good.hash(o.Key))
+	variants := s.good.variantsOf(room[:0], o.Key)
 	for _, other := range variants {
 		if other.Born > o.Born {
 			newer = other

@@ -96,6 +96,8 @@ func (v *volume) holds(e *entry) (held bool) {
 	return held
 }
 
+func (v *volume) queueHasRoom() bool { return v.queue.bytes <= v.opts.MaxQueue }
+
 // maxHoldUp is how long a fetch waits for the queue to shorten. A disk that needs longer
 // is then not waited for until it has caught up.
 const maxHoldUp = 250 * time.Millisecond
@@ -104,7 +106,7 @@ const maxHoldUp = 250 * time.Millisecond
 func (d *Disk) AwaitRoom() {
 	if v := d.lock(); v != nil {
 		defer v.mu.Unlock()
-		v.queue.behind = v.queue.behind || !v.await(maxHoldUp, func() bool { return v.queue.bytes <= v.opts.MaxQueue })
+		v.queue.behind = v.queue.behind || !v.await(maxHoldUp, v.queueHasRoom)
 	}
 }
 
@@ -115,5 +117,5 @@ func (d *Disk) Drain() bool {
 		return false
 	}
 	defer v.mu.Unlock()
-	return v.await(patience, func() bool { return v.queue.bytes <= v.opts.MaxQueue })
+	return v.await(patience, v.queueHasRoom)
 }

@@ -68,7 +68,7 @@ func (x *index) at(i id) *entry { return &x.pages[(i-x.base)/pageEntries][(i-x.b
 
 func (x *index) live(i id) bool { return x.has(i) && x.at(i).flags&isDead == 0 }
 
-func (x *index) add(e entry) id {
+func (x *index) add(e entry) {
 	if int(x.next-x.base) == len(x.pages)*pageEntries {
 		x.pages = append(x.pages, new([pageEntries]entry))
 	}
@@ -79,7 +79,6 @@ func (x *index) add(e entry) id {
 	if buckets := len(x.buckets[byKey]); x.len() > buckets+buckets/2 {
 		x.resize(2 * buckets)
 	}
-	return i
 }
 
 func (x *index) link(i id) {

@@ -45,8 +45,8 @@ func (v *volume) markOne(i id, staleAt uint32) {
 	}
 }
 
-// maxVariants is how many records one key may have.
-const maxVariants = 64
+// MaxVariants is how many records one key may have.
+const MaxVariants = 64
 
 // Remove removes the responses under a key that are outdated, and their slices unless those
 // are of the generation to keep. variant returns the outdated variant for a Vary, if there
@@ -70,7 +70,7 @@ func (d *Disk) Remove(key string, variant func(vary string) (Outdated, string), 
 		}
 		which, text := variant(v.varies[e.vary])
 		if which != All && (which != One || v.index.variantHash(key, text) != e.variant) {
-			if kept++; kept < maxVariants {
+			if kept++; kept < MaxVariants {
 				return true
 			}
 		}

@@ -57,9 +57,13 @@ func (v *volume) list(e entry, size, listing, until int64) {
 	if e.flags&isDead == 0 {
 		v.count(&e, size, +1)
 	}
-	v.memory.Store(v.index.memory() + v.admission.memory())
+	v.measureMemory()
 }
 
+// measureMemory publishes what the index takes, for readers that do not hold v.mu.
+func (v *volume) measureMemory() { v.memory.Store(v.index.memory() + v.admission.memory()) }
+
+// count notes that a live record of some size has come (+1) or gone (-1).
 func (v *volume) count(e *entry, size, delta int64) {
 	if v.liveBytes += delta * size; e.flags&isSlice != 0 {
 		v.slices += delta
@@ -86,7 +90,7 @@ func (v *volume) dropOldest() {
 	}
 	v.index.dropOldest(s.count)
 	v.segments[0], v.segments, v.bytes = nil, v.segments[1:], v.bytes-s.bytes()
-	v.memory.Store(v.index.memory() + v.admission.memory())
+	v.measureMemory()
 	v.note(floorRecord(s.number + 1))
 	v.enqueue(task{kind: removing, segment: s})
 }
