@@ -81,7 +81,8 @@ func (s *Spool) chunkSize() int64 { return s.chunks.memory.chunkSize }
 // what stands in the way of storing it. No memory is taken before bytes arrive.
 func (s *Spool) Expect(length int64) (obstacle vocab.Reason) {
 	s.length = length
-	if obstacle = s.askForRoom(length, length); obstacle == vocab.None && length > s.chunkSize() {
+	obstacle = s.askForRoom(length, length)
+	if obstacle == vocab.None && length > s.chunkSize() {
 		s.mu.Lock()
 		defer s.mu.Unlock()
 		s.setSpooled(length)

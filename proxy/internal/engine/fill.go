@@ -150,14 +150,20 @@ func (f *fill) run() error {
 // obtain gets the response from the fleet or the upstream, unless the store has it by now.
 func (f *fill) obtain() {
 	vary, needed := f.findStale()
-	switch {
-	case !needed:
-		f.outcome.kind = needless
-		f.publish()
-	case f.class != solo && f.lease == nil && f.takeFromFleet(vary):
-	default:
-		f.storeOrHandOver(f.fetch())
+	if !needed {
+		f.endAsNeedless()
+		return
 	}
+	if f.class != solo && f.lease == nil && f.takeFromFleet(vary) {
+		return
+	}
+	f.storeOrHandOver(f.fetch())
+}
+
+// endAsNeedless sends the waiters back to the store.
+func (f *fill) endAsNeedless() {
+	f.outcome.kind = needless
+	f.publish()
 }
 
 // publish wakes the waiters, to act on the outcome. Only the first call counts.

@@ -61,12 +61,14 @@ func (t *transaction) findOnDisk() {
 	s := t.engine.Store
 	t.setStored(nil)
 	ref, vary := s.FindOnDisk(t.plan.Key, &t.selector)
-	if t.vary = cmp.Or(t.vary, vary); !ref.Found() {
+	t.vary = cmp.Or(t.vary, vary)
+	if !ref.Found() {
 		return
 	}
 	t.caller.Context() // which says that this may wait
 	o, content := s.Load(ref, t.plan.Key, &t.selector, t.engine.Compresses)
-	if t.stored, t.onDisk, t.fromDisk = forAudience(o, t.plan.Audience), content, true; t.stored == nil {
+	t.stored, t.onDisk, t.fromDisk = forAudience(o, t.plan.Audience), content, true
+	if t.stored == nil {
 		t.setStored(nil)
 		t.othersOnDisk = o != nil
 	}

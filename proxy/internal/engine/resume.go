@@ -79,7 +79,8 @@ func (b *resumingDiskBody) Narrow(start, length int64) {
 }
 
 func (b *resumingDiskBody) Read(p []byte) (n int, err error) {
-	if n, err = b.resumingBody.Read(p[:min(int64(len(p)), b.left)]); b.Body != message.Body(b.onDisk) {
+	n, err = b.resumingBody.Read(p[:min(int64(len(p)), b.left)])
+	if b.Body != message.Body(b.onDisk) {
 		b.onDisk = nil
 	}
 	return n, b.took(n, err)

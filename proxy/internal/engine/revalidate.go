@@ -44,9 +44,8 @@ func (f *fill) keepsStale(now time.Time) bool {
 	return f.stale != nil && (f.background || f.stale.UsableOnError(f.stale.Age(now)))
 }
 
-// fetch asks the upstream. Unless it is a trial, it asks for the whole response, with
-// the stale copy's validators if there are any, and turns a 304 into the response that
-// it stands for.
+// fetch asks the upstream. Unless it is a trial, it asks for the whole response, and
+// revalidates the stale copy if that has validators.
 func (f *fill) fetch() *fetched {
 	f.ticket.Enter()                    // anew, if the fleet has been asked first
 	f.trial = f.trial && f.stale == nil // a stored copy shows that the resource can be shared
@@ -59,29 +58,40 @@ func (f *fill) fetch() *fetched {
 	*req = f.plan.wholeRequest()
 	req.Wanted = f.wanted
 	if f.stale != nil && f.stale.Validated && !f.plan.CachedPost {
-		old := f.stale.Head.Response()
-		conditional := *req
-		conditional.Header = append(rfc9111.Validators(old.Header), req.Header...)
-		if f.stale.Slices != nil {
-			conditional.Address = f.stale.Slices.Address
-		}
-		got := f.engine.fetch(f.ctx, &f.got, &f.plan, &conditional, f.inform)
-		if got.Status != http.StatusNotModified {
+		if got := f.revalidate(req); got != nil {
 			return got
-		}
-		fresh := rfc9111.WithoutPersonalFields(got.Header, old.Header, got.Carried, f.plan.Policy)
-		if header, same := rfc9111.Refresh(old.Header, fresh); same {
-			if f.stale.Template != nil && !f.plan.ESI.Covers(header) { // the markup is still there
-				header = append(header, esi.Marker)
-			}
-			old.Header, old.Body = header, f.stale.Open(rfc9111.Span{Length: f.stale.Body.Len()})
-			got.Response, got.refreshed = old, f.stale
-			got.Carried = 0 // the content was not made with this request's cookies
-			if f.stale.Slices == nil || f.keepsSlices(got) {
-				return got
-			}
-			got.Close()
 		}
 	}
 	return f.engine.fetch(f.ctx, &f.got, &f.plan, req, f.inform)
+}
+
+// revalidate sends req with the stale copy's validators, and turns a 304 into the response
+// that it stands for. It returns nil after a 304 that does not confirm that copy.
+func (f *fill) revalidate(req *message.Request) *fetched {
+	old := f.stale.Head.Response()
+	conditional := *req
+	conditional.Header = append(rfc9111.Validators(old.Header), req.Header...)
+	if f.stale.Slices != nil {
+		conditional.Address = f.stale.Slices.Address
+	}
+	got := f.engine.fetch(f.ctx, &f.got, &f.plan, &conditional, f.inform)
+	if got.Status != http.StatusNotModified {
+		return got
+	}
+	fresh := rfc9111.WithoutPersonalFields(got.Header, old.Header, got.Carried, f.plan.Policy)
+	header, same := rfc9111.Refresh(old.Header, fresh)
+	if !same {
+		return nil
+	}
+	if f.stale.Template != nil && !f.plan.ESI.Covers(header) { // the markup is still there
+		header = append(header, esi.Marker)
+	}
+	old.Header, old.Body = header, f.stale.Open(rfc9111.Span{Length: f.stale.Body.Len()})
+	got.Response, got.refreshed = old, f.stale
+	got.Carried = 0 // the content was not made with this request's cookies
+	if f.stale.Slices != nil && !f.keepsSlices(got) {
+		got.Close()
+		return nil
+	}
+	return got
 }

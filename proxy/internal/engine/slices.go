@@ -52,7 +52,8 @@ func (t *transaction) readSlices() state {
 	}
 	res.Body, r.Response, r.unwatch = reader, res, unwatch
 	if missing && r.Outcome == vocab.Hit {
-		if r.Outcome, r.Forward = vocab.Miss, "partial"; origin == slicer.SharedFetch {
+		r.Outcome, r.Forward = vocab.Miss, "partial"
+		if origin == slicer.SharedFetch {
 			r.Outcome = vocab.Collapsed
 		}
 	}

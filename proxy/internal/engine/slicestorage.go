@@ -69,14 +69,15 @@ func (got *fetched) asWhole(plan *Plan) {
 func (f *fill) storeSliced(got *fetched, o *store.Object) {
 	e := f.engine
 	o.Slices, o.Compressible = e.Store.NewSlices(got.Length, got.Address), false
-	if old := f.stale; got.refreshed != nil || old != nil && old.Slices != nil && old.Length() == got.Length && !f.softPurged() &&
-		slicer.SameVersion(old.Head, got.Header) {
-		o.Slices = old.Slices
+	if got.refreshed != nil || f.hasSlicesOf(got) {
+		o.Slices = f.stale.Slices
 	}
-	f.outcome.kind, f.outcome.object, f.outdated = offered, o, f.stale != nil
+	f.outcome.kind, f.outcome.object = offered, o
+	f.outdated = f.stale != nil
 	f.tellFleet(newNote("", vocab.TooLarge, got.Status, "", got.Received))
 	o.Body = e.Store.Memory().Copy(nil)
-	if o.Compact(); got.refreshed != nil {
+	o.Compact()
+	if got.refreshed != nil {
 		got.Close()
 	} else {
 		if got.part.Length == 0 {
@@ -90,8 +91,13 @@ func (f *fill) storeSliced(got *fetched, o *store.Object) {
 	f.commitWhole(got, o)
 }
 
-// softPurged reports whether an operator has doubted the stale copy, and so its slices.
-func (f *fill) softPurged() bool { return f.stale.Source == rfc9111.FromSoftPurge }
+// hasSlicesOf reports whether the stale copy's slices are parts of a new response's body. After
+// a soft purge they are not trusted to be, whatever the validator says.
+func (f *fill) hasSlicesOf(got *fetched) bool {
+	old := f.stale
+	return old != nil && old.Slices != nil && old.Length() == got.Length &&
+		old.Source != rfc9111.FromSoftPurge && slicer.SameVersion(old.Head, got.Header)
+}
 
 // keepsSlices reports whether a head that a 304 has refreshed still stands for its slices,
 // and may be stored. If not, there is no body to answer with.

@@ -18,8 +18,7 @@ import (
 // leader a response that cannot be shared, or shares and stores the response.
 func (f *fill) storeOrHandOver(got *fetched) {
 	if got.unwanted() {
-		f.outcome.kind = needless
-		f.publish()
+		f.endAsNeedless()
 		return
 	}
 	f.outcome.status = got.status

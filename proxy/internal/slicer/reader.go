@@ -84,7 +84,8 @@ const maxFruitless = 3
 func (r *Reader) openPiece() error {
 	f := r.file
 	f.update(r.advance)
-	for r.origin = Stored; r.current == nil; {
+	r.origin = Stored
+	for r.current == nil {
 		if r.fruitless++; r.fruitless > maxFruitless+1 {
 			return ErrFailed
 		}
@@ -103,7 +104,13 @@ func (r *Reader) openPiece() error {
 // advance tells the runs where the reader is, and gives up its claims on what lies behind.
 func (r *Reader) advance() {
 	r.position = r.offset
-	r.claims = slices.DeleteFunc(r.claims, func(c claim) bool { return c.piece.End() <= r.position && c.Close() == nil })
+	r.claims = slices.DeleteFunc(r.claims, func(c claim) bool {
+		behind := c.piece.End() <= r.position
+		if behind {
+			_ = c.Close()
+		}
+		return behind
+	})
 }
 
 // claim takes a place at the piece that a run is receiving. The caller holds file.mu.
@@ -143,7 +150,8 @@ func (r *Reader) awaitClaim() error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	var awaited *run
-	for r.origin = SharedFetch; ; f.news.Wait() {
+	r.origin = SharedFetch
+	for ; ; f.news.Wait() {
 		switch {
 		case r.interrupted:
 			return message.ErrClosed
@@ -152,21 +160,21 @@ func (r *Reader) awaitClaim() error {
 		case r.claimAtOffset() >= 0:
 			return nil
 		case awaited == nil:
-		case awaited.failure != nil && (r.origin == OwnFetch || !errors.Is(awaited.failure, ErrRefused)): // which may be for its sender alone
+		// A refusal of another reader's request may not hold for this one's.
+		case awaited.failure != nil && (r.origin == OwnFetch || !errors.Is(awaited.failure, ErrRefused)):
 			return awaited.failure
 		case awaited.ended || awaited.piece.Start > r.offset:
 			return nil
 		default:
 			continue
 		}
-		if awaited = r.joinRun(); awaited != nil && awaited.spool != nil {
+		switch awaited = r.joinRun(); {
+		case awaited == nil && f.Store.HasPart(f.head, rfc9111.Span{Start: r.offset, Length: 1}):
 			return nil
-		}
-		if awaited == nil && f.Store.HasPart(f.head, rfc9111.Span{Start: r.offset, Length: 1}) {
-			return nil
-		}
-		if awaited == nil {
+		case awaited == nil:
 			awaited, r.origin = r.startRun(), OwnFetch
+		case awaited.spool != nil:
+			return nil
 		}
 	}
 }
@@ -223,7 +231,8 @@ func (r *Reader) next(limit int, room []byte) (part []byte, err error) {
 		part, err = r.readPiece(int(min(int64(limit), r.end-r.offset)), room)
 		r.spent = err != nil // whatever a piece that broke off lacks is asked for again
 	}
-	if r.offset += int64(len(part)); len(part) > 0 {
+	r.offset += int64(len(part))
+	if len(part) > 0 {
 		r.fruitless = 0
 	}
 	if r.offset == r.end {
@@ -287,7 +296,8 @@ func (r *Reader) Close() error {
 	if r.closed {
 		return nil
 	}
-	if r.closed = true; r.current != nil {
+	r.closed = true
+	if r.current != nil {
 		r.closePiece()
 	}
 	if r.buffer != nil {

@@ -175,7 +175,8 @@ func (r *run) transfer() (whole bool) {
 	}
 	for piece := io.LimitReader(&r.source, r.piece.Length); !whole && spool.AwaitDemand(); {
 		_, err := spool.Receive(piece)
-		if whole = errors.Is(err, io.EOF); err != nil {
+		whole = errors.Is(err, io.EOF)
+		if err != nil {
 			break
 		}
 	}

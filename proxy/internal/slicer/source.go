@@ -89,7 +89,8 @@ func (s *source) askEachAddress(fields message.Header) (err error) {
 			s.offset = part.Start
 			return s.skipTo(wanted)
 		}
-		if res.Close(); !errors.Is(err, ErrChanged) {
+		res.Close()
+		if !errors.Is(err, ErrChanged) {
 			break
 		}
 	}
@@ -149,7 +150,8 @@ func (s *source) Read(p []byte) (n int, err error) {
 	s.stalled.Reset(s.file.Timeout)
 	n, err = s.content.Read(p[:min(int64(len(p)), s.contentEnd-s.offset)])
 	s.stalled.Stop()
-	switch s.offset += int64(n); {
+	s.offset += int64(n)
+	switch {
 	case s.offset == s.contentEnd:
 		err = nil
 	case errors.Is(err, io.EOF):

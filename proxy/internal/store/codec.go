@@ -85,7 +85,8 @@ type Decoder struct {
 
 func (d *Decoder) number(limit int64) int64 {
 	n, size := binary.Varint(d.Rest)
-	if d.bad = d.bad || size <= 0 || n < 0 || n > limit; d.bad {
+	d.bad = d.bad || size <= 0 || n < 0 || n > limit
+	if d.bad {
 		return 0
 	}
 	d.Rest = d.Rest[size:]
@@ -94,7 +95,8 @@ func (d *Decoder) number(limit int64) int64 {
 
 func (d *Decoder) bytes() (b []byte) {
 	n := d.number(int64(len(d.Rest)))
-	if d.bad = d.bad || n > int64(len(d.Rest)); d.bad {
+	d.bad = d.bad || n > int64(len(d.Rest))
+	if d.bad {
 		return nil
 	}
 	b, d.Rest = d.Rest[:n], d.Rest[n:]

@@ -48,7 +48,8 @@ func (b *DiskBody) Lend(limit int) (part []byte, err error) {
 		}
 	}
 	part = b.block[:min(int64(min(len(b.block), limit)), b.end-b.offset)]
-	if b.block, b.offset = b.block[len(part):], b.offset+int64(len(part)); b.offset == b.end {
+	b.block, b.offset = b.block[len(part):], b.offset+int64(len(part))
+	if b.offset == b.end {
 		err = io.EOF
 	}
 	return part, err

@@ -45,7 +45,8 @@ func (s *Store) Load(ref disk.Ref, key string, v *VariantSelector, compresses bo
 	if record == nil {
 		return nil, nil
 	}
-	if o = s.decodeRecord(record); o == nil || o.Key != key || o.Left(now) <= 0 || !v.Selects(o) || !s.fits(o) {
+	o = s.decodeRecord(record)
+	if o == nil || o.Key != key || o.Left(now) <= 0 || !v.Selects(o) || !s.fits(o) {
 		record.Discard() // it would keep the next response off the disk
 		record.Close()
 		return nil, nil
@@ -61,12 +62,14 @@ func (s *Store) Load(ref disk.Ref, key string, v *VariantSelector, compresses bo
 			return o, content
 		}
 	}
-	if record.Close(); err != nil {
+	record.Close()
+	if err != nil {
 		return nil, nil
 	}
 	o.Body, o.OnDisk, o.diskLength = whole, false, 0
 	o.ParseMarkup()
-	if o.Compact(); rises && !mayCover(running, o) {
+	o.Compact()
+	if rises && !mayCover(running, o) {
 		s.promote(o, record, since)
 	}
 	return o, nil
@@ -83,7 +86,8 @@ func (s *Store) decodeRecord(r *disk.Record) *Object {
 	if d.bad || o.Kind != Good || o.Slices != nil && !o.Slices.decode(d.Rest) || !o.readHead(head, r.Length) {
 		return nil
 	}
-	if o.OnDisk, o.diskLength = true, r.Length; r.StaleAt != 0 {
+	o.OnDisk, o.diskLength = true, r.Length
+	if r.StaleAt != 0 {
 		o.makeStale(o.Age(time.Unix(int64(r.StaleAt), 0)))
 	}
 	return o
@@ -96,7 +100,8 @@ func (s *Store) promote(o *Object, from *disk.Record, since purge.Position) {
 		if !from.Live() {
 			return vocab.Purged
 		}
-		if s.insertAmongNewer(o); from.Old {
+		s.insertAmongNewer(o)
+		if from.Old {
 			from.Discard()
 			s.addToDisk(o, true)
 		}
@@ -127,7 +132,8 @@ func (s *Store) openSliceOnDisk(head *Object, offset int64) message.Body {
 	}
 	if record.Hot || record.Old {
 		if whole, err := s.memory.Gather(record.Length, record.Block); err == nil {
-			if record.Close(); record.Old {
+			record.Close()
+			if record.Old {
 				record.Discard()
 			}
 			slice := &Object{Body: whole.Share(), Extra: plain}

@@ -100,7 +100,8 @@ func (b *pageBuilder) add(o *Object) {
 	if b.beyond(o.Key) || o.Key == b.afterKey && o.position() <= b.after {
 		return
 	}
-	if b.first = append(b.first, o); len(b.first)/2 > b.limit {
+	b.first = append(b.first, o)
+	if len(b.first)/2 > b.limit {
 		b.cut()
 	}
 }

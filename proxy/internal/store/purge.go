@@ -21,7 +21,8 @@ func (s *Store) purge(p purge.Purge, tier *disk.Disk) (purged int) {
 	p = p.Prepared()
 	var written disk.Position
 	s.mu.Lock()
-	if s.log.Append(&p); tier != nil {
+	s.log.Append(&p)
+	if tier != nil {
 		written = tier.Position()
 	}
 	s.mu.Unlock()
@@ -30,7 +31,8 @@ func (s *Store) purge(p purge.Purge, tier *disk.Disk) (purged int) {
 	inMemory := map[objectID]bool{}
 	for o := range s.covered(&p) {
 		if s.purgeObject(o, p.Soft) {
-			if purged++; tier != nil && o.Kind == Good {
+			purged++
+			if tier != nil && o.Kind == Good {
 				inMemory[s.good.idOf(o)] = true
 			}
 		}
@@ -63,15 +65,14 @@ func (s *Store) purgeObject(o *Object, soft bool) (served bool) {
 		return false
 	}
 	now := s.opts.Now()
-	switch age := o.Age(now); {
-	case !soft || o.Kind != Good:
+	if !soft || o.Kind != Good {
 		s.delete(o)
-	default:
+	} else {
 		// A copy replaces even one that is stale already, to end its back-off, and so
 		// that a fill that started from the old one is not joined.
 		stale := o.Clone().Compact()
 		defer stale.Release()
-		stale.makeStale(age)
+		stale.makeStale(o.Age(now))
 		s.insert(stale, o)
 	}
 	return o.Kind.Served() && o.Left(now) > 0

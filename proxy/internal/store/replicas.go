@@ -36,7 +36,8 @@ func (s *Store) Hottest() iter.Seq[*Object] {
 			}
 			if o := s.Current(hot); o != nil {
 				more := yield(o)
-				if o.Release(); !more {
+				o.Release()
+				if !more {
 					return
 				}
 			}

@@ -106,7 +106,8 @@ func OpenSnapshot(file io.ReaderAt, size int64) (*Snapshot, error) {
 	}
 	snap := &Snapshot{size: size, in: bufio.NewReaderSize(io.NewSectionReader(file, int64(len(line)), size-int64(len(line))), 256<<10)}
 	d, err := snap.next(size)
-	if snap.Label = (Label{d.Text(), d.Text()}); err != nil || d.bad {
+	snap.Label = Label{d.Text(), d.Text()}
+	if err != nil || d.bad {
 		return nil, errors.New("the snapshot is damaged: it has no label")
 	}
 	return snap, nil

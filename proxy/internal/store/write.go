@@ -17,10 +17,11 @@ func (s *Store) Put(o *Object, since purge.Position) vocab.Reason {
 // write offers o to both tiers. The caller holds s.mu.
 func (s *Store) write(o *Object) vocab.Reason {
 	onDisk := s.disk != nil && o.Kind == Good && s.replaceOnDisk(o)
-	if obstacle := s.replace(o); !onDisk {
-		return obstacle
+	obstacle := s.replace(o)
+	if onDisk {
+		return vocab.None
 	}
-	return vocab.None
+	return obstacle
 }
 
 // unlessPurged calls write with s.mu held, if no purge after since covers o.

@@ -1,6 +1,8 @@
 package disk
 
 import (
+	"strings"
+
 	"github.com/larder-cache/larder/keying"
 	"github.com/larder-cache/larder/proxy/internal/purge"
 )
@@ -36,11 +38,12 @@ func (v *volume) entryFor(s *Summary) entry {
 	}
 	place, known := v.varyPlaces[s.Vary]
 	if !known && len(v.varies) < maxVaries && len(s.Vary) <= maxVaryLength {
-		vary := string([]byte(s.Vary))
+		vary := strings.Clone(s.Vary) // the summary may lend its text
 		place, known = uint16(len(v.varies)), true
 		v.varies, v.varyPlaces[vary] = append(v.varies, vary), place
 	}
-	if e.key, e.variant, e.vary = x.hash(s.Key), x.variantHash(s.Key, s.Variant), place; !known {
+	e.key, e.variant, e.vary = x.hash(s.Key), x.variantHash(s.Key, s.Variant), place
+	if !known {
 		e.flags |= isDead
 	}
 	if s.Generation != 0 {

@@ -72,7 +72,8 @@ type parser struct {
 
 func (p *parser) number() uint64 {
 	n, size := binary.Uvarint(p.rest)
-	if p.bad = p.bad || size <= 0; p.bad {
+	p.bad = p.bad || size <= 0
+	if p.bad {
 		return 0
 	}
 	p.rest = p.rest[size:]
@@ -81,7 +82,8 @@ func (p *parser) number() uint64 {
 
 func (p *parser) text() (s string) {
 	n := p.number()
-	if p.bad = p.bad || n > uint64(len(p.rest)); p.bad {
+	p.bad = p.bad || n > uint64(len(p.rest))
+	if p.bad {
 		return ""
 	}
 	s, p.rest = message.Borrow(p.rest[:n]), p.rest[n:]
@@ -99,7 +101,8 @@ func (p *parser) listed(yield func(size int64, s *Summary) bool) {
 	var s Summary
 	for len(p.rest) > 0 {
 		size := int64(p.number())
-		if s = p.summary(); p.bad || !yield(size, &s) {
+		s = p.summary()
+		if p.bad || !yield(size, &s) {
 			return
 		}
 	}

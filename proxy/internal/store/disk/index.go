@@ -113,7 +113,8 @@ func (x *index) each(chain int, hash uint32, visit func(id, *entry) bool) {
 	link := &x.buckets[chain][int(hash)&(len(x.buckets[chain])-1)]
 	for newer := x.next; x.before(*link, newer); {
 		i, e := *link, x.at(*link)
-		if newer = i; e.flags&isDead != 0 {
+		newer = i
+		if e.flags&isDead != 0 {
 			*link = e.older[chain]
 			continue
 		}

@@ -98,7 +98,8 @@ func encodePurge(p *purge.Purge) string {
 
 func decodePurge(stored string) (asked purge.Purge, ok bool) {
 	p := parser{rest: []byte(stored)}
-	for asked.Soft = p.number() == 1; len(p.rest) > 0 && !p.bad; {
+	asked.Soft = p.number() == 1
+	for len(p.rest) > 0 && !p.bad {
 		sel := purge.Selector{Host: p.text(), Target: p.text(), Prefix: p.text(), Tag: p.text()}
 		for _, pattern := range patternsOf(&sel) {
 			if text, present := strings.CutPrefix(p.text(), "~"); present {

@@ -41,7 +41,8 @@ func (d *Disk) open(size int64, discard bool) (*volume, error) {
 	v.salt = rand.Uint64() | 1 //nolint:gosec // no secret
 	v.past = &history{floor: v.nextNumber}
 	whole := v.compactJournal()
-	if v.journal.size = int64(len(whole)); err == nil {
+	v.journal.size = int64(len(whole))
+	if err == nil {
 		err = v.replaceJournal(whole)
 	}
 	if err != nil {

@@ -141,10 +141,12 @@ func (v *volume) purgeCandidates(p *pendingPurge, candidates []id, reached func(
 		r, err := v.read(i, false)
 		if err == nil {
 			covered := p.Covers(new(r.Subject()))
-			if staleAt = p.staleAt(); covered && r.Slice == 0 {
+			staleAt = p.staleAt()
+			if covered && r.Slice == 0 {
 				reached(&r.Summary)
 			}
-			if r.Close(); !covered {
+			r.Close()
+			if !covered {
 				continue
 			}
 		}
@@ -158,7 +160,8 @@ func (v *volume) purgeCandidates(p *pendingPurge, candidates []id, reached func(
 func verdict(purges []*pendingPurge, s *segment, i id, subject *purge.Subject) (staleAt uint32, covered bool) {
 	for _, p := range purges {
 		if p.before.follows(s, i) && (!covered || !p.Soft) && p.Covers(subject) {
-			if staleAt, covered = p.staleAt(), true; !p.Soft {
+			staleAt, covered = p.staleAt(), true
+			if !p.Soft {
 				break
 			}
 		}

@@ -117,10 +117,13 @@ func (v *volume) reserve(i id, forClient bool) (*Record, int64, error) {
 	}
 	e := v.index.at(i)
 	r := &Record{Ref: Ref{v, i}, StaleAt: e.staleAt, segment: s, bodyOffset: offset}
-	if s.users++; forClient {
+	s.users++
+	if forClient {
 		epoch := uint8(v.bytesRead / max(v.opts.HotBytes/2, 1))
-		r.Hot, r.Old = e.flags&wasRead != 0 && epoch-e.readIn <= 1, v.full() && int(i-v.index.first) < v.index.len()/8
-		e.flags, e.readIn, v.bytesRead = e.flags|wasRead, epoch, v.bytesRead+size
+		r.Hot = e.flags&wasRead != 0 && epoch-e.readIn <= 1
+		r.Old = v.full() && int(i-v.index.first) < v.index.len()/8
+		e.flags, e.readIn = e.flags|wasRead, epoch
+		v.bytesRead += size
 		v.countCached(s, size)
 	}
 	return r, size, nil
@@ -129,7 +132,9 @@ func (v *volume) reserve(i id, forClient bool) (*Record, int64, error) {
 // countCached bounds the page cache. Pages that have been read twice count as a
 // container's working set, by which the kubelet chooses the pods to evict.
 func (v *volume) countCached(s *segment, size int64) {
-	if s.cached, v.bytesCached = true, v.bytesCached+size; v.opts.PageCache <= 0 || v.bytesCached < v.opts.PageCache {
+	s.cached = true
+	v.bytesCached += size
+	if v.opts.PageCache <= 0 || v.bytesCached < v.opts.PageCache {
 		return
 	}
 	var files []dirfs.File

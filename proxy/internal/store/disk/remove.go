@@ -74,7 +74,8 @@ func (d *Disk) Remove(key string, variant func(vary string) (Outdated, string), 
 				return true
 			}
 		}
-		if removed = true; e.flags&hasSlices != 0 {
+		removed = true
+		if e.flags&hasSlices != 0 {
 			v.removeSlices(e, keep)
 		}
 		v.markOne(i, 0)

@@ -25,7 +25,7 @@ func (v *volume) makeRoom(size int64) *segment {
 		v.seal(last)
 	}
 	const rounding = 8 << 10
-	for len(v.segments) > 0 && v.segments[0].sealed && (v.bytes+size+rounding > v.capacity() || v.index.len() >= v.maxRecords()) {
+	for v.oldestIsSealed() && (v.bytes+size+rounding > v.capacity() || v.index.len() >= v.maxRecords()) {
 		v.dropOldest()
 	}
 	if last := v.openSegment(); last != nil {
@@ -52,7 +52,8 @@ func (v *volume) fitFileSystem() {
 		v.errors.Add(1)
 		v.opts.Noisy.Warn().Int64("size", size).Msg("the file system has less room than LARDER_DISK_SIZE; keeping the disk smaller")
 	}
-	for v.size = size; v.bytes > v.capacity() && len(v.segments) > 0 && v.segments[0].sealed; {
+	v.size = size
+	for v.bytes > v.capacity() && v.oldestIsSealed() {
 		v.dropOldest()
 	}
 }

@@ -51,7 +51,10 @@ func (v *volume) list(e entry, size, listing, until int64) {
 	s := v.segments[len(v.segments)-1]
 	e.offset = uint32(s.size)
 	v.bytes -= s.bytes()
-	s.count, s.size, s.footerSize, s.until = s.count+1, s.size+size, s.footerSize+listing, max(s.until, until)
+	s.count++
+	s.size += size
+	s.footerSize += listing
+	s.until = max(s.until, until)
 	v.bytes += s.bytes()
 	v.index.add(e)
 	if e.flags&isDead == 0 {
@@ -65,7 +68,8 @@ func (v *volume) measureMemory() { v.memory.Store(v.index.memory() + v.admission
 
 // count notes that a live record of some size has come (+1) or gone (-1).
 func (v *volume) count(e *entry, size, delta int64) {
-	if v.liveBytes += delta * size; e.flags&isSlice != 0 {
+	v.liveBytes += delta * size
+	if e.flags&isSlice != 0 {
 		v.slices += delta
 	} else {
 		v.responses += delta
@@ -74,9 +78,13 @@ func (v *volume) count(e *entry, size, delta int64) {
 
 func (v *volume) appendSegment(number uint64) *segment {
 	s := &segment{number: number, seed: segmentSeed(v.salt, number), first: v.index.next, users: 1}
-	v.segments, v.bytes = append(v.segments, s), v.bytes+s.bytes()
+	v.segments = append(v.segments, s)
+	v.bytes += s.bytes()
 	return s
 }
+
+// oldestIsSealed reports whether there is a segment that dropOldest may evict.
+func (v *volume) oldestIsSealed() bool { return len(v.segments) > 0 && v.segments[0].sealed }
 
 // dropOldest evicts a segment. The journal has to say so before its file is gone, because
 // nothing will say that its records are out of date.
@@ -89,7 +97,8 @@ func (v *volume) dropOldest() {
 		}
 	}
 	v.index.dropOldest(s.count)
-	v.segments[0], v.segments, v.bytes = nil, v.segments[1:], v.bytes-s.bytes()
+	v.segments[0], v.segments = nil, v.segments[1:]
+	v.bytes -= s.bytes()
 	v.measureMemory()
 	v.note(floorRecord(s.number + 1))
 	v.enqueue(task{kind: removing, segment: s})

@@ -20,7 +20,8 @@ func (v *volume) sweepTargets() {
 		v.mu.Lock()
 		candidates, indexed := v.candidates(p)
 		v.mu.Unlock()
-		if done[p] = indexed; indexed {
+		done[p] = indexed
+		if indexed {
 			v.purgeCandidates(p, candidates, func(*Summary) {})
 		}
 	}
@@ -77,7 +78,8 @@ func (v *volume) sweep(ctx context.Context, purges []*pendingPurge, reached func
 				continue
 			}
 			if staleAt, covered := verdict(purges, s, s.first+id(place), &subject); covered {
-				if marked[staleAt] = append(marked[staleAt], place); summary.Slice == 0 {
+				marked[staleAt] = append(marked[staleAt], place)
+				if summary.Slice == 0 {
 					reached(summary)
 				}
 			}
@@ -130,7 +132,8 @@ func (v *volume) eachSegment(ctx context.Context, visit func(s *segment, live fu
 			})
 		}
 		v.mu.Lock()
-		if s.release(); err != nil && !errors.Is(err, errSlow) && v.index.has(s.first) {
+		s.release()
+		if err != nil && !errors.Is(err, errSlow) && v.index.has(s.first) {
 			v.errors.Add(1)
 			places := make([]int, s.count)
 			for i := range places {

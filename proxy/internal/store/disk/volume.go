@@ -55,7 +55,11 @@ type volume struct {
 const maxReads = 64
 
 func (d *Disk) newVolume(size int64) *volume {
-	v := &volume{Disk: d, limit: size, size: size, index: newIndex(), voided: make(chan struct{}), reads: make(chan struct{}, maxReads), postponed: map[string]bool{}, varies: []string{""}, varyPlaces: map[string]uint16{"": 0}}
+	v := &volume{
+		Disk: d, limit: size, size: size, index: newIndex(),
+		voided: make(chan struct{}), reads: make(chan struct{}, maxReads),
+		postponed: map[string]bool{}, varies: []string{""}, varyPlaces: map[string]uint16{"": 0},
+	}
 	v.progress.L, v.work.L = &v.mu, &v.mu
 	return v
 }
@@ -113,7 +117,7 @@ func (v *volume) fail(err error) {
 
 func (v *volume) everySecond() {
 	v.queue.syncDue, v.journal.due = true, true
-	for now := v.opts.Now().Unix(); v.usable() && len(v.segments) > 0 && v.segments[0].sealed && v.segments[0].until < now; {
+	for now := v.opts.Now().Unix(); v.usable() && v.oldestIsSealed() && v.segments[0].until < now; {
 		v.dropOldest()
 	}
 }
@@ -162,7 +166,8 @@ func (d *Disk) lock() *volume {
 	if v == nil {
 		return nil
 	}
-	if v.mu.Lock(); !v.usable() {
+	v.mu.Lock()
+	if !v.usable() {
 		v.mu.Unlock()
 		return nil
 	}

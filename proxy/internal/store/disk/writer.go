@@ -40,7 +40,8 @@ func (v *volume) enqueue(t task) {
 	if t.kind == writing {
 		v.queue.bytes += t.header.size()
 	}
-	if v.queue.tasks = append(v.queue.tasks, t); len(v.queue.tasks) == 1 {
+	v.queue.tasks = append(v.queue.tasks, t)
+	if len(v.queue.tasks) == 1 {
 		v.work.Broadcast()
 	}
 }
@@ -172,7 +173,8 @@ func (w *writer) sync() error {
 		return nil
 	}
 	err := w.segment.file.Sync()
-	if w.unsynced = 0; w.unnamed {
+	w.unsynced = 0
+	if w.unnamed {
 		err, w.unnamed = errors.Join(err, w.opts.Files.Sync()), false
 	}
 	return err

@@ -103,7 +103,8 @@ func (d *Files) CutPower(random *rand.Rand) *Files {
 	maps.Copy(all, next.synced)
 	for _, name := range slices.Sorted(maps.Keys(all)) {
 		f := [...]*file{next.names[name], next.synced[name]}[random.IntN(2)]
-		if delete(next.names, name); f == nil {
+		delete(next.names, name)
+		if f == nil {
 			continue
 		}
 		torn := slices.Clone(f.safe)
