@@ -11,9 +11,9 @@ import (
 // look fast at first.
 const minGap = 256
 
-// patience is how long, in all, the readers of a sliding spool wait for slower ones
+// maxStall is how long, in all, the readers of a sliding spool wait for slower ones
 // when there is no memory for the gap between them.
-const patience = time.Second
+const maxStall = time.Second
 
 // Slide gives up on keeping the whole body, and returns the number of readers.
 func (s *Spool) Slide(obstacle vocab.Reason) (readers int) {
@@ -47,7 +47,7 @@ func (s *Spool) AwaitDemand() bool {
 			s.demand.Wait()
 		case s.affordsGap():
 			return true
-		case s.waited < patience:
+		case s.waited < maxStall:
 			s.awaitSlowest()
 		default:
 			s.dropBefore(min(fastest, s.base+2*s.chunkSize()))
@@ -57,10 +57,10 @@ func (s *Spool) AwaitDemand() bool {
 	return true
 }
 
-// awaitSlowest waits until a reader moves, or patience runs out.
+// awaitSlowest waits until a reader moves, or maxStall runs out.
 func (s *Spool) awaitSlowest() {
 	began := time.Now()
-	defer time.AfterFunc(patience-s.waited, func() {
+	defer time.AfterFunc(maxStall-s.waited, func() {
 		s.mu.Lock()
 		defer s.mu.Unlock()
 		s.demand.Signal()

@@ -158,7 +158,7 @@ func TestReadersStayTogetherWithoutMemoryForAGap(t *testing.T) {
 			s.Complete(nil)
 		}()
 		go func() { _, _ = io.Copy(io.Discard, fast) }()
-		time.Sleep(patience / 2)
+		time.Sleep(maxStall / 2)
 		got, err := io.ReadAll(late)
 		equal(t, "error", err, nil)
 		equal(t, "bytes", string(got), string(content))

@@ -16,7 +16,7 @@ func (f *fill) takeFromFleet(vary string) (ended bool) {
 	var ctx context.Context = f.ctx
 	if f.stale == nil && f.plan.hasToken() { // the other replica's fetch may be another user's
 		var cancel context.CancelFunc
-		ctx, cancel = context.WithTimeout(ctx, tokenPatience)
+		ctx, cancel = context.WithTimeout(ctx, maxTokenWait)
 		defer cancel()
 	}
 	f.whole, f.lease = f.engine.Fleet.Claim(ctx, fleet.Miss{

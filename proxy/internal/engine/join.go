@@ -111,7 +111,7 @@ func (t *transaction) join() state {
 		// If there is no fill to join, Join calls startFill, and then run on a new goroutine.
 		flight, started := t.engine.fills.Join(key+string(t.class), tryJoin, startFill, (*fill).run)
 		w.fill, w.leader = flight.State(), started
-		if started || !t.outdates(w.fill) { // which may match patterns, and so is outside the lock of the fills
+		if started || !t.needsNewerFill(w.fill) { // which may match patterns, and so is outside the lock of the fills
 			break
 		}
 		w.fill.closed.Store(true)
@@ -127,10 +127,10 @@ func (t *transaction) join() state {
 	return t.refuse(http.StatusServiceUnavailable, vocab.Overloaded, "too many requests are waiting for this response")
 }
 
-// outdates reports whether the request needs a newer fill than f. Each purge would
+// needsNewerFill reports whether f is too old for the request. Each purge would
 // start another if nothing bounded that, so a replacement is joined until its header
 // has come. Those that a purge has covered then go on together.
-func (t *transaction) outdates(f *fill) bool {
+func (t *transaction) needsNewerFill(f *fill) bool {
 	return f.ticket.Overtaken(&t.selector) || (!f.replacement || f.published.Load()) && f.purgedBefore(t.arrival)
 }
 

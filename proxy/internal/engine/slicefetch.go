@@ -36,14 +36,14 @@ func (s *sliceFetcher) fetch(ctx context.Context, fields message.Header, address
 	if got.err != nil {
 		return nil, got.err
 	}
-	if !s.concernsAll(got) {
+	if !s.shareable(got) {
 		got.Close()
 		return nil, slicer.ErrRefused
 	}
 	return got.Response, nil
 }
 
-func (s *sliceFetcher) concernsAll(got *fetched) bool {
+func (s *sliceFetcher) shareable(got *fetched) bool {
 	header := got.Header
 	switch {
 	case got.Status == http.StatusPartialContent: // it may leave out what the head says (RFC 9111 section 3.4)

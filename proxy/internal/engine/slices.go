@@ -44,7 +44,7 @@ func (t *transaction) readSlices() state {
 	ctx, plan := t.caller.Context(), t.plan
 	reader := e.slicer.Open(head, part, func() slicer.Fetch { return e.newSliceFetcher(plan, head).fetch })
 	unwatch := message.OnEnd(ctx, reader.Interrupt)
-	origin, err := reader.Prepare()
+	provenance, err := reader.Prepare()
 	if err != nil {
 		unwatch()
 		_ = reader.Close()
@@ -53,7 +53,7 @@ func (t *transaction) readSlices() state {
 	res.Body, r.Response, r.unwatch = reader, res, unwatch
 	if missing && r.Outcome == vocab.Hit {
 		r.Outcome, r.Forward = vocab.Miss, "partial"
-		if origin == slicer.SharedFetch {
+		if provenance == slicer.SharedFetch {
 			r.Outcome = vocab.Collapsed
 		}
 	}

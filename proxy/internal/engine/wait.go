@@ -16,7 +16,7 @@ func (t *transaction) wait() state {
 	switch end {
 	case callerLeft:
 		return t.abandon(t.waiter.outcome())
-	case impatient:
+	case timedOut:
 		return t.retryIn(t.class + fillClass(t.plan.credentials()))
 	case hasOutcome:
 	}
@@ -63,16 +63,16 @@ func (t *transaction) afterUnshared(f *fill) state {
 	return t.probeFor(reason)
 }
 
-// tokenPatience is how long a request with a token waits for another user's fetch of
+// maxTokenWait is how long a request with a token waits for another user's fetch of
 // a key that is not known to be shareable. Such requests are often long polls.
-const tokenPatience = 500 * time.Millisecond
+const maxTokenWait = 500 * time.Millisecond
 
 type waitEnd uint8
 
 const (
 	hasOutcome waitEnd = iota
 	callerLeft
-	impatient // see tokenPatience
+	timedOut // see maxTokenWait
 )
 
 // awaitOutcome blocks until the fill has an outcome, or the request stops waiting.
@@ -87,7 +87,7 @@ func (t *transaction) awaitOutcome() waitEnd {
 	if t.waiter.leader {
 		interim = f.interim
 	} else if t.stored == nil && !t.cacheable && t.plan.hasToken() && t.plan.credentials() != f.plan.credentials() {
-		expired = time.After(tokenPatience - t.result.Time.Sub(t.plan.Arrived))
+		expired = time.After(maxTokenWait - t.result.Time.Sub(t.plan.Arrived))
 	}
 	for {
 		select {
@@ -98,7 +98,7 @@ func (t *transaction) awaitOutcome() waitEnd {
 				return hasOutcome
 			}
 		case <-expired:
-			return impatient
+			return timedOut
 		case <-gone:
 			return callerLeft
 		}

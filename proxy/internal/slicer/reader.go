@@ -23,8 +23,8 @@ type Reader struct {
 	current     message.Body // from the offset to the end of its piece, or nil
 	spent       bool         // current has ended, but what it lent may still be in use
 	skip        int64        // bytes that current has before the offset
-	fruitless   int          // pieces that were opened since the last byte came
-	origin      Origin       // of the latest piece
+	emptyPieces int          // pieces that were opened since the last byte came
+	provenance  Provenance   // of the latest piece
 	prepared    bool
 	closed      bool
 	buffer      *message.Buffer // for lending from a spool
@@ -41,13 +41,13 @@ type claim struct {
 	*body.Reader
 }
 
-// Origin is where a Reader gets its bytes.
-type Origin uint8
+// Provenance is where a Reader gets its bytes.
+type Provenance uint8
 
-// The origins.
+// The provenances.
 const (
-	Stored      Origin = iota
-	SharedFetch        // one that was under way
+	Stored      Provenance = iota
+	SharedFetch            // one that was under way
 	OwnFetch
 )
 
@@ -62,12 +62,12 @@ func (s *Slicer) Open(head *store.Object, part rfc9111.Span, newFetch func() Fet
 
 // Prepare waits until the first bytes are stored or on their way, so that a client is not
 // sent the header of a body that cannot follow. It comes before the first Read.
-func (r *Reader) Prepare() (Origin, error) {
+func (r *Reader) Prepare() (Provenance, error) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	err := r.openPiece()
 	r.prepared = true
-	return r.origin, err
+	return r.provenance, err
 }
 
 // Narrow implements message.Seeker, for the part that the reader was opened with.
@@ -77,20 +77,20 @@ func (r *Reader) Narrow(start, length int64) {
 	}
 }
 
-// maxFruitless is how many pieces in a row may break off before their first useful byte.
-const maxFruitless = 3
+// maxEmptyPieces is how many pieces in a row may break off before their first useful byte.
+const maxEmptyPieces = 3
 
 // openPiece sets current to the piece that holds the offset.
 func (r *Reader) openPiece() error {
 	f := r.file
 	f.update(r.advance)
-	r.origin = Stored
+	r.provenance = Stored
 	for r.current == nil {
-		if r.fruitless++; r.fruitless > maxFruitless+1 {
+		if r.emptyPieces++; r.emptyPieces > maxEmptyPieces+1 {
 			return ErrFailed
 		}
 		if r.takeClaim() {
-			r.origin = max(r.origin, SharedFetch)
+			r.provenance = max(r.provenance, SharedFetch)
 		} else if r.current = f.Store.OpenSlice(f.head, r.offset); r.current == nil {
 			if err := r.awaitClaim(); err != nil {
 				return err
@@ -150,18 +150,18 @@ func (r *Reader) awaitClaim() error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	var awaited *run
-	r.origin = SharedFetch
-	for ; ; f.news.Wait() {
+	r.provenance = SharedFetch
+	for ; ; f.progress.Wait() {
 		switch {
 		case r.interrupted:
 			return message.ErrClosed
-		case f.changed:
+		case f.outdated:
 			return ErrChanged
 		case r.claimAtOffset() >= 0:
 			return nil
 		case awaited == nil:
 		// A refusal of another reader's request may not hold for this one's.
-		case awaited.failure != nil && (r.origin == OwnFetch || !errors.Is(awaited.failure, ErrRefused)):
+		case awaited.failure != nil && (r.provenance == OwnFetch || !errors.Is(awaited.failure, ErrRefused)):
 			return awaited.failure
 		case awaited.ended || awaited.piece.Start > r.offset:
 			return nil
@@ -172,7 +172,7 @@ func (r *Reader) awaitClaim() error {
 		case awaited == nil && f.Store.HasPart(f.head, rfc9111.Span{Start: r.offset, Length: 1}):
 			return nil
 		case awaited == nil:
-			awaited, r.origin = r.startRun(), OwnFetch
+			awaited, r.provenance = r.startRun(), OwnFetch
 		case awaited.spool != nil:
 			return nil
 		}
@@ -198,7 +198,10 @@ func (r *Reader) startRun() *run {
 	for end < r.end && !f.provided(f.Around(end), nil) {
 		end = f.Around(end).End()
 	}
-	started := &run{source: source{fetch: r.newFetch(), offset: first.Start, end: end, patient: r.prepared || first.Start == 0}, wanted: f.Around(r.end - 1).End()}
+	started := &run{
+		source: source{fetch: r.newFetch(), offset: first.Start, end: end, acceptsWhole: r.prepared || first.Start == 0},
+		wanted: f.Around(r.end - 1).End(),
+	}
 	f.start(started)
 	return started
 }
@@ -233,7 +236,7 @@ func (r *Reader) next(limit int, room []byte) (part []byte, err error) {
 	}
 	r.offset += int64(len(part))
 	if len(part) > 0 {
-		r.fruitless = 0
+		r.emptyPieces = 0
 	}
 	if r.offset == r.end {
 		return part, io.EOF

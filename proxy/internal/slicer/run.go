@@ -102,7 +102,7 @@ func (r *run) awaitDemand(first bool) bool {
 	defer time.AfterFunc(maxIdle, func() { f.update(func() { idle = true }) }).Stop()
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	for !f.changed && !r.ended && !idle && r.offset < r.end {
+	for !f.outdated && !r.ended && !idle && r.offset < r.end {
 		needless := !first && f.provided(r.piece, r)
 		switch {
 		case needless && !r.whole:
@@ -112,7 +112,7 @@ func (r *run) awaitDemand(first bool) bool {
 			}
 			return true
 		case f.holds > 0 || slices.ContainsFunc(f.readers, r.isAheadOf):
-			f.news.Wait()
+			f.progress.Wait()
 			continue
 		}
 		break
@@ -149,7 +149,7 @@ func (r *run) startSpool() {
 			reader.claim(r)
 		}
 	}
-	f.news.Broadcast()
+	f.progress.Broadcast()
 }
 
 // Admits implements body.Owner.

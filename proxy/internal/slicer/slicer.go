@@ -60,13 +60,13 @@ type file struct {
 	changing  atomic.Pointer[chan struct{}] // closed when OnChange has returned
 	users     int                           // readers, runs and holds; guarded by Slicer.mu
 
-	mu      sync.Mutex // guards the fields below, and those of readers and runs that say so
-	news    sync.Cond  // a reader has moved or left, or a run has begun a slice or ended
-	readers []*Reader
-	runs    []*run
-	holds   int
-	changed bool
-	address int // of the upstream, which last had this version
+	mu       sync.Mutex // guards the fields below, and those of readers and runs that say so
+	progress sync.Cond  // a reader has moved or left, or a run has begun a slice or ended
+	readers  []*Reader
+	runs     []*run
+	holds    int
+	outdated bool
+	address  int // of the upstream, which last had this version
 }
 
 func (s *Slicer) open(head *store.Object) *file {
@@ -76,7 +76,7 @@ func (s *Slicer) open(head *store.Object) *file {
 	if f == nil {
 		f = &file{Slicer: s, Slices: head.Slices, head: head.Pin(), address: head.Slices.Address}
 		f.validator = strings.Clone(validatorOf(head.Head)) // requests to the upstream carry it
-		f.news.L = &f.mu
+		f.progress.L = &f.mu
 		s.files[head.Slices] = f
 	}
 	f.users++
@@ -97,7 +97,7 @@ func (f *file) update(change func()) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	change()
-	f.news.Broadcast()
+	f.progress.Broadcast()
 }
 
 // noteChange ends every reader, since the upstream can no longer complete their bodies.
@@ -105,7 +105,7 @@ func (f *file) noteChange() {
 	if done := make(chan struct{}); f.changing.CompareAndSwap(nil, &done) {
 		defer close(done)
 		f.OnChange(f.head)
-		f.update(func() { f.changed = true })
+		f.update(func() { f.outdated = true })
 		return
 	}
 	<-*f.changing.Load()

@@ -41,9 +41,9 @@ type source struct {
 	stalled     *time.Timer
 	fetch       Fetch // nil if there is only the response that was adopted
 	offset, end int64 // what is still to be read
-	// patient means that reading the body from its start is better than giving up: a client
+	// acceptsWhole means that reading the body from its start is better than giving up: a client
 	// has had its header, or wants the start.
-	patient bool
+	acceptsWhole bool
 
 	content    message.Body // of the current response, or nil
 	contentEnd int64
@@ -59,9 +59,9 @@ func (s *source) connect() error {
 	err := s.askEachAddress(message.Header{
 		{Name: "Range", Value: fmt.Sprintf("bytes=%d-%d", s.offset, s.end-1)}, {Name: "If-Range", Value: s.file.validator},
 	})
-	if errors.Is(err, ErrRefused) && s.patient {
+	if errors.Is(err, ErrRefused) && s.acceptsWhole {
 		if err = s.askEachAddress(nil); errors.Is(err, ErrRefused) { // the next client must not be broken off too
-			s.file.Store.Doubt(s.file.head)
+			s.file.Store.MarkStale(s.file.head)
 		}
 	}
 	if errors.Is(err, ErrChanged) {
@@ -139,7 +139,7 @@ func (s *source) skipTo(offset int64) error {
 func (s *source) Read(p []byte) (n int, err error) {
 	if s.offset == s.contentEnd { // the upstream has sent less than it was asked for
 		s.closeContent()
-		s.patient = true
+		s.acceptsWhole = true
 		if err := s.connect(); err != nil {
 			return 0, err
 		}

@@ -51,9 +51,9 @@ func (s *Store) Load(ref disk.Ref, key string, v *VariantSelector, compresses bo
 		record.Close()
 		return nil, nil
 	}
-	rises := record.Hot || record.Old || s.hasRoom(record.Length) || !o.Fresh(o.Age(now)) || o.Slices != nil || compresses && o.Compressible
+	promotes := record.Hot || record.Old || s.hasRoom(record.Length) || !o.Fresh(o.Age(now)) || o.Slices != nil || compresses && o.Compressible
 	whole, err := body.Body{}, body.ErrNoMemory
-	if rises || record.Length <= s.opts.ChunkSize || len(o.Trailer) > 0 {
+	if promotes || record.Length <= s.opts.ChunkSize || len(o.Trailer) > 0 {
 		whole, err = s.memory.Gather(record.Length, record.Block)
 	}
 	if errors.Is(err, body.ErrNoMemory) && len(o.Trailer) == 0 {
@@ -69,7 +69,7 @@ func (s *Store) Load(ref disk.Ref, key string, v *VariantSelector, compresses bo
 	o.Body, o.OnDisk, o.diskLength = whole, false, 0
 	o.ParseMarkup()
 	o.Compact()
-	if rises && !mayCover(running, o) {
+	if promotes && !mayCover(running, o) {
 		s.promote(o, record, since)
 	}
 	return o, nil

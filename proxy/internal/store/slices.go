@@ -222,5 +222,5 @@ func (s *Store) RemoveGeneration(head *Object) {
 	s.removeFromDisk(head)
 }
 
-// Doubt makes the copy of a head in memory stale, so that the next request revalidates it.
-func (s *Store) Doubt(head *Object) { s.purgeObject(head, true) }
+// MarkStale makes the copy of a head in memory stale, so that the next request revalidates it.
+func (s *Store) MarkStale(head *Object) { s.purgeObject(head, true) }

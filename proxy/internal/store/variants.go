@@ -88,9 +88,9 @@ func (o *Object) supersedes(old *Object) bool {
 	return o.Vary == "" || old.Vary == "" || o.sameVariant(old)
 }
 
-// leastWanted picks the variant to drop from a key that has too many: the oldest,
+// variantToEvict picks the variant to drop from a key that has too many: the oldest,
 // except that one which was used since the last time gets a second chance.
-func leastWanted(variants []*Object) *Object {
+func variantToEvict(variants []*Object) *Object {
 	for _, o := range slices.Backward(variants[1:]) {
 		if !o.used.Swap(false) {
 			return o

@@ -65,7 +65,7 @@ func (s *Store) replace(o *Object) vocab.Reason {
 	}
 	if len(others) >= MaxVariants {
 		if variants := p.variantsOf(nil, o.Key); len(variants) > MaxVariants {
-			s.delete(leastWanted(variants[1:]))
+			s.delete(variantToEvict(variants[1:]))
 		}
 	}
 	return vocab.None

@@ -117,5 +117,5 @@ func (d *Disk) Drain() bool {
 		return false
 	}
 	defer v.mu.Unlock()
-	return v.await(patience, v.queueHasRoom)
+	return v.await(timeout, v.queueHasRoom)
 }

@@ -49,10 +49,10 @@ type Options struct {
 const MinSize = 1 << 20
 
 const (
-	// patience is how long anything waits for the disk. It then counts as slow, and is left
-	// out of requests for a pause.
-	patience = 2 * time.Second
-	pause    = 5 * time.Second
+	// timeout is how long anything waits for the disk. It then counts as slow, and is left
+	// out of requests for the back-off, which is also the time between attempts to reopen it.
+	timeout = 2 * time.Second
+	backOff = 5 * time.Second
 )
 
 var (
@@ -68,9 +68,9 @@ type Disk struct {
 	done chan struct{}
 
 	volume atomic.Pointer[volume] // nil while the disk is out of use
-	// unsafe means that the directory holds responses, and cannot be told of removals.
-	unsafe  atomic.Bool
-	hanging atomic.Bool // the same, while its opening has not returned
+	// outOfStep means that the directory holds responses, and cannot be told of removals.
+	outOfStep atomic.Bool
+	hanging   atomic.Bool // the same, while its opening has not returned
 
 	hits, writes, written, skipped, errors atomic.Int64
 	closing                                sync.Once
@@ -89,7 +89,7 @@ func (d *Disk) Start() error {
 	go func() {
 		var err error
 		v, err = d.open(d.opts.Size, d.opts.Discard)
-		d.unsafe.Store(err != nil && d.opts.Files.Exists(journalFile))
+		d.outOfStep.Store(err != nil && d.opts.Files.Exists(journalFile))
 		opened <- err
 	}()
 	select {
@@ -101,12 +101,12 @@ func (d *Disk) Start() error {
 		}
 		d.volume.Store(v)
 		go d.supervise(life, v)
-	case <-time.After(2 * pause):
+	case <-time.After(2 * backOff):
 		d.hanging.Store(true)
 		d.noteFailure(errSlow)
 		go func() {
 			if <-opened == nil { // it has missed the purges since
-				d.unsafe.Store(v.void() != nil)
+				d.outOfStep.Store(v.void() != nil)
 			}
 			d.hanging.Store(false)
 			d.supervise(life, nil)
@@ -130,7 +130,7 @@ func (d *Disk) supervise(life context.Context, v *volume) {
 			if err == nil {
 				return
 			}
-			d.unsafe.Store(v.void() != nil)
+			d.outOfStep.Store(v.void() != nil)
 			d.volume.Store(nil)
 			close(v.voided)
 			d.noteFailure(err)
@@ -141,11 +141,11 @@ func (d *Disk) supervise(life context.Context, v *volume) {
 		select {
 		case <-life.Done():
 			return
-		case <-time.After(pause):
+		case <-time.After(backOff):
 		}
 		if v, _ = d.open(size, true); v != nil {
 			d.volume.Store(v)
-			d.unsafe.Store(false)
+			d.outOfStep.Store(false)
 			d.opts.Log.Info().Int64("size", size).Msg("the disk is back, and empty")
 		}
 	}
@@ -166,7 +166,7 @@ func (d *Disk) Close() {
 		d.stop()
 		select {
 		case <-d.done:
-		case <-time.After(pause):
+		case <-time.After(backOff):
 			d.opts.Log.Warn().Msg("leaving without waiting for the disk")
 		}
 	})

@@ -33,7 +33,7 @@ func (v *volume) entryFor(s *Summary) entry {
 	e := entry{target: x.hash(purge.Canonical(keying.Split(s.Key).Target))}
 	if s.Slice > 0 {
 		e.key, e.variant, e.flags = x.sliceHash(s.Generation, s.Slice), uint32(s.Generation), isSlice
-		e.vary = owner(x.hash(s.Key), x.variantHash(s.Key, s.Variant))
+		e.vary = headHash(x.hash(s.Key), x.variantHash(s.Key, s.Variant))
 		return e
 	}
 	place, known := v.varyPlaces[s.Vary]
@@ -55,4 +55,4 @@ func (v *volume) entryFor(s *Summary) entry {
 // These bound the memory of the table of Vary fields.
 const maxVaries, maxVaryLength = 1024, 512
 
-func owner(key, variant uint32) uint16 { return uint16(key ^ variant>>7) }
+func headHash(key, variant uint32) uint16 { return uint16(key ^ variant>>7) }

@@ -82,7 +82,7 @@ func (d *Disk) Select(p *purge.Purge, visit func(Ref, *Summary)) {
 	v.mu.Unlock()
 	offer := func(s *segment, i id, summary *Summary) {
 		if subject := summary.Subject(); summary.Slice == 0 && summary.Until >= now && p.Covers(&subject) {
-			if staleAt, covered := verdict(purges, s, i, &subject); !covered || staleAt != 0 {
+			if staleAt, covered := markFor(purges, s, i, &subject); !covered || staleAt != 0 {
 				visit(Ref{v, i}, summary)
 			}
 		}

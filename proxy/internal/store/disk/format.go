@@ -33,8 +33,8 @@ const (
 )
 
 var (
-	castagnoli = crc32.MakeTable(crc32.Castagnoli)
-	words      = binary.LittleEndian
+	castagnoli   = crc32.MakeTable(crc32.Castagnoli)
+	littleEndian = binary.LittleEndian
 )
 
 // Summary is what a purge, a look-up and a listing need of a record.
@@ -112,7 +112,7 @@ func (p *parser) listed(yield func(size int64, s *Summary) bool) {
 type header struct{ summary, metadata, body int64 }
 
 func parseHeader(b []byte) header {
-	return header{int64(words.Uint32(b)), int64(words.Uint32(b[4:])), int64(words.Uint32(b[8:]))}
+	return header{int64(littleEndian.Uint32(b)), int64(littleEndian.Uint32(b[4:])), int64(littleEndian.Uint32(b[8:]))}
 }
 
 // front is the size of all that comes before the body.
@@ -129,17 +129,17 @@ func (s *segment) frontChecksum(offset int64, front []byte) uint32 {
 	return crc32.Update(s.checksum(offset, front[:headerSize-crc32.Size]), castagnoli, front[headerSize:])
 }
 
-func (s *segment) frontIsRight(offset int64, front []byte) bool {
-	return s.frontChecksum(offset, front) == words.Uint32(front[headerSize-crc32.Size:])
+func (s *segment) frontIsIntact(offset int64, front []byte) bool {
+	return s.frontChecksum(offset, front) == littleEndian.Uint32(front[headerSize-crc32.Size:])
 }
 
 func segmentSeed(salt, number uint64) uint32 {
-	return crc32.Checksum(words.AppendUint64(words.AppendUint64(nil, salt), number), castagnoli)
+	return crc32.Checksum(littleEndian.AppendUint64(littleEndian.AppendUint64(nil, salt), number), castagnoli)
 }
 
 // appendTrailer ends a footer that starts at an offset.
 func (s *segment) appendTrailer(footer []byte, offset int64) []byte {
-	return words.AppendUint32(words.AppendUint32(footer, uint32(len(footer))), s.checksum(offset, footer))
+	return littleEndian.AppendUint32(littleEndian.AppendUint32(footer, uint32(len(footer))), s.checksum(offset, footer))
 }
 
 const segmentSuffix = ".segment"

@@ -54,11 +54,11 @@ func appendEntry(dst []byte, kind byte, text string, numbers ...uint64) []byte {
 		dst = binary.AppendUvarint(dst, n)
 	}
 	dst = append(dst, text...)
-	words.PutUint32(dst[start-4:], uint32(len(dst)-start))
-	return words.AppendUint32(dst, crc32.Checksum(dst[start:], castagnoli))
+	littleEndian.PutUint32(dst[start-4:], uint32(len(dst)-start))
+	return littleEndian.AppendUint32(dst, crc32.Checksum(dst[start:], castagnoli))
 }
 
-func floorRecord(number uint64) []byte { return appendEntry(nil, floorEntry, "", number) }
+func encodeFloor(number uint64) []byte { return appendEntry(nil, floorEntry, "", number) }
 
 // appendMarks appends the entry for records of one segment, in ascending order.
 func appendMarks(dst []byte, s *segment, staleAt uint32, ids ...id) []byte {
@@ -116,8 +116,8 @@ func decodePurge(stored string) (asked purge.Purge, ok bool) {
 const journalStart = len(journalLine) + 8
 
 func appendLength(dst []byte, length int64) []byte {
-	dst = words.AppendUint32(dst, uint32(length))
-	return words.AppendUint32(dst, crc32.Checksum(dst[len(dst)-4:], castagnoli))
+	dst = littleEndian.AppendUint32(dst, uint32(length))
+	return littleEndian.AppendUint32(dst, crc32.Checksum(dst[len(dst)-4:], castagnoli))
 }
 
 // history is what a journal says.
@@ -141,13 +141,13 @@ func parseJournal(whole []byte) (*history, error) {
 		return nil, fmt.Errorf("the version of its format, %.20q, is not known", line[len(journalMagic):])
 	}
 	damaged := errors.New("its journal is damaged")
-	if !known || len(whole) < journalStart || !bytes.HasPrefix(b, appendLength(nil, int64(words.Uint32(b)))) {
+	if !known || len(whole) < journalStart || !bytes.HasPrefix(b, appendLength(nil, int64(littleEndian.Uint32(b)))) {
 		return nil, damaged
 	}
-	h, synced := &history{marks: map[uint64][]marks{}, size: int64(journalStart)}, int64(words.Uint32(b))
-	for b = whole[journalStart:]; len(b) > 8 && int64(words.Uint32(b)) <= int64(len(b)-8); b = whole[h.size:] {
-		entry := b[4:][:words.Uint32(b)]
-		if len(entry) == 0 || crc32.Checksum(entry, castagnoli) != words.Uint32(b[4+len(entry):]) {
+	h, synced := &history{marks: map[uint64][]marks{}, size: int64(journalStart)}, int64(littleEndian.Uint32(b))
+	for b = whole[journalStart:]; len(b) > 8 && int64(littleEndian.Uint32(b)) <= int64(len(b)-8); b = whole[h.size:] {
+		entry := b[4:][:littleEndian.Uint32(b)]
+		if len(entry) == 0 || crc32.Checksum(entry, castagnoli) != littleEndian.Uint32(b[4+len(entry):]) {
 			break
 		}
 		if !h.apply(entry[0], &parser{rest: entry[1:]}) {

@@ -9,21 +9,21 @@ import (
 	"github.com/larder-cache/larder/proxy/internal/store/disk/dirfs"
 )
 
-// journal is guarded by volume.mu. Only keepJournal uses the file.
+// journal is guarded by volume.mu. Only writeJournal uses the file.
 type journal struct {
-	file          dirfs.File
-	size          int64
-	unwritten     []byte
-	noted, synced uint64 // counts of entries
-	token         string
-	due           bool // a second has passed
-	ending        bool
+	file           dirfs.File
+	size           int64
+	unwritten      []byte
+	queued, synced uint64 // counts of entries
+	token          string
+	due            bool // a second has passed
+	ending         bool
 }
 
-// note queues entries for the journal.
-func (v *volume) note(entries []byte) {
+// addToJournal queues entries for the journal.
+func (v *volume) addToJournal(entries []byte) {
 	v.journal.unwritten = append(v.journal.unwritten, entries...)
-	v.journal.noted++
+	v.journal.queued++
 	v.work.Broadcast()
 }
 
@@ -31,8 +31,8 @@ func (v *volume) note(entries []byte) {
 // quarter of that. A journal is replaced when it has half, except during the loading.
 func (v *volume) journalRoom() int64 { return min(v.size/16, 128<<20) }
 
-// keepJournal writes and syncs what has been noted, for all who wait at once.
-func (v *volume) keepJournal() error {
+// writeJournal writes and syncs what has been queued, for all who wait at once.
+func (v *volume) writeJournal() error {
 	for ending := false; !ending; {
 		v.mu.Lock()
 		for len(v.journal.unwritten) == 0 && !v.journal.due {
@@ -42,10 +42,10 @@ func (v *volume) keepJournal() error {
 		if token := v.opts.Token(); v.journal.due && v.loaded && token != v.journal.token {
 			v.journal.token, v.journal.unwritten = token, appendEntry(v.journal.unwritten, tokenEntry, token)
 		}
-		entries, noted, due, offset := v.journal.unwritten, v.journal.noted, v.journal.due, v.journal.size
+		entries, queued, due, offset := v.journal.unwritten, v.journal.queued, v.journal.due, v.journal.size
 		room, size := v.journalRoom(), offset+int64(len(entries))
 		replaces := v.loaded && size > room/2
-		overflows := !v.loaded && size > max(room*3/4, v.past.size+room/4) || v.purgeBytes > v.opts.MaxIndex
+		overflows := !v.loaded && size > max(room*3/4, v.history.size+room/4) || v.purgeBytes > v.opts.MaxIndex
 		if replaces {
 			entries = v.compactJournal()
 			overflows = overflows || int64(len(entries)) > room/4
@@ -67,7 +67,7 @@ func (v *volume) keepJournal() error {
 		if err != nil {
 			return err
 		}
-		v.update(func() { v.journal.synced, v.journal.size = noted, offset+int64(len(entries)) })
+		v.update(func() { v.journal.synced, v.journal.size = queued, offset+int64(len(entries)) })
 		if due {
 			v.fitFileSystem()
 		}
@@ -93,7 +93,7 @@ func (v *volume) compactJournal() []byte {
 	if len(v.segments) > 0 {
 		floor = v.segments[0].number
 	}
-	b := append(appendEntry(appendLength([]byte(journalLine), 0), labelEntry, v.opts.Identity, v.salt), floorRecord(floor)...)
+	b := append(appendEntry(appendLength([]byte(journalLine), 0), labelEntry, v.opts.Identity, v.salt), encodeFloor(floor)...)
 	b = appendEntry(b, tokenEntry, v.journal.token)
 	for _, s := range v.segments {
 		marked := map[uint32][]id{}
@@ -158,11 +158,11 @@ func (d *Disk) Sync(insist bool) error {
 	v := d.volume.Load()
 	if v != nil {
 		v.mu.Lock()
-		noted, wait := v.journal.noted, patience
+		queued, wait := v.journal.queued, timeout
 		if v.slow() && !insist {
 			wait = 0
 		}
-		synced := v.await(wait, func() bool { return v.journal.synced >= noted })
+		synced := v.await(wait, func() bool { return v.journal.synced >= queued })
 		if !synced && wait > 0 {
 			v.noteSlow()
 		}
@@ -176,7 +176,7 @@ func (d *Disk) Sync(insist bool) error {
 			return ErrUnrecorded
 		}
 	}
-	if d.hanging.Load() || d.unsafe.Load() {
+	if d.hanging.Load() || d.outOfStep.Load() {
 		return ErrUnrecorded
 	}
 	return nil
@@ -188,5 +188,5 @@ func (v *volume) timeToVoid() time.Duration {
 	if v.failure == nil {
 		return 0
 	}
-	return patience
+	return timeout
 }

@@ -39,7 +39,7 @@ func (d *Disk) open(size int64, discard bool) (*volume, error) {
 		err = errors.Join(err, d.opts.Files.Remove(segmentName(number)))
 	}
 	v.salt = rand.Uint64() | 1 //nolint:gosec // no secret
-	v.past = &history{floor: v.nextNumber}
+	v.history = &history{floor: v.nextNumber}
 	whole := v.compactJournal()
 	v.journal.size = int64(len(whole))
 	if err == nil {
@@ -87,7 +87,7 @@ func (v *volume) readJournal() error {
 		return err
 	}
 	v.journal.file, v.journal.size, v.journal.token = file, h.size, h.token
-	v.past, v.salt, v.nextNumber = h, h.salt, max(v.nextNumber, h.nextNumber)
+	v.history, v.salt, v.nextNumber = h, h.salt, max(v.nextNumber, h.nextNumber)
 	v.setPurges(h.purges)
 	for _, p := range h.purges {
 		v.serial = max(v.serial, p.serial)
@@ -102,7 +102,7 @@ func (v *volume) load(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	purged, err := v.opts.CatchUp(ctx, v.past.token)
+	purged, err := v.opts.CatchUp(ctx, v.history.token)
 	if ctx.Err() != nil {
 		return ctx.Err()
 	}
@@ -111,13 +111,13 @@ func (v *volume) load(ctx context.Context) error {
 			log.Warn().Err(err).Msg("cannot use what is on the disk; starting cold")
 		}
 		v.update(func() {
-			v.past.floor = v.nextNumber
-			v.note(floorRecord(v.nextNumber))
+			v.history.floor = v.nextNumber
+			v.addToJournal(encodeFloor(v.nextNumber))
 		})
 	}
 	progress := time.Tick(time.Second)
 	for done, number := range numbers {
-		if number < v.past.floor {
+		if number < v.history.floor {
 			err = v.opts.Files.Remove(segmentName(number))
 		} else {
 			err = v.loadSegment(number, purged)
@@ -134,7 +134,7 @@ func (v *volume) load(ctx context.Context) error {
 	// Every response that has come meanwhile is among the pending purges, and reads would
 	// have to try them all.
 	v.sweepTargets()
-	v.update(func() { v.loaded, v.past, v.postponed = true, nil, nil })
+	v.update(func() { v.loaded, v.history, v.postponed = true, nil, nil })
 	v.fitFileSystem()
 	stats := v.stats()
 	log.Info().Int64("entries", stats.Entries).Int64("slices", stats.Slices).Int64("bytes", stats.Bytes).Dur("took_ms", time.Since(began)).Msg("disk loaded")
@@ -174,7 +174,7 @@ func (v *volume) loadSegment(number uint64, purged func(*Summary) bool) error {
 		left = len(p.rest)
 	}
 	s.file, s.written, s.sealed = file, s.size, true
-	for _, m := range v.past.marks[number] {
+	for _, m := range v.history.marks[number] {
 		for place := uint64(0); len(m.places.rest) > 0 && !m.places.bad; {
 			if place += m.places.number(); place < uint64(s.count) {
 				v.mark(s.first+id(place), m.staleAt)
@@ -198,7 +198,7 @@ func (s *segment) readFooter(buffer []byte) ([]byte, error) {
 	if _, err := s.file.ReadAt(trailer, size-trailerSize); err != nil {
 		return nil, err
 	}
-	length := int64(words.Uint32(trailer))
+	length := int64(littleEndian.Uint32(trailer))
 	offset := size - trailerSize - length
 	if offset < 0 || length == 0 || length > maxFooter+maxFront {
 		return nil, errDamaged
@@ -207,7 +207,7 @@ func (s *segment) readFooter(buffer []byte) ([]byte, error) {
 	if _, err := s.file.ReadAt(footer, offset); err != nil {
 		return nil, err
 	}
-	if s.checksum(offset, footer) != words.Uint32(trailer[4:]) {
+	if s.checksum(offset, footer) != littleEndian.Uint32(trailer[4:]) {
 		return nil, errDamaged
 	}
 	return footer, nil
@@ -230,7 +230,7 @@ func (s *segment) repair() (footer []byte, err error) {
 			break
 		}
 		front = slices.Grow(front[:0], int(h.front()))[:h.front()]
-		if _, err := s.file.ReadAt(front, offset); err != nil || !s.frontIsRight(offset, front) {
+		if _, err := s.file.ReadAt(front, offset); err != nil || !s.frontIsIntact(offset, front) {
 			break
 		}
 		footer = append(binary.AppendUvarint(footer, uint64(h.size())), front[headerSize:][:h.summary]...)

@@ -78,7 +78,7 @@ func (v *volume) postpone(asked purge.Purge, before position) {
 	v.serial++
 	p := &pendingPurge{Purge: asked, stored: stored, serial: v.serial, at: uint32(v.opts.Now().Unix()), before: before}
 	v.purges, v.purgeBytes = append(v.purges, p), v.purgeBytes+p.memory()
-	v.note(p.appendTo(nil))
+	v.addToJournal(p.appendTo(nil))
 }
 
 const (
@@ -156,8 +156,8 @@ func (v *volume) purgeCandidates(p *pendingPurge, candidates []id, reached func(
 	}
 }
 
-// verdict returns the mark that purges call for, if any covers a record.
-func verdict(purges []*pendingPurge, s *segment, i id, subject *purge.Subject) (staleAt uint32, covered bool) {
+// markFor returns the mark that purges call for, if any covers a record.
+func markFor(purges []*pendingPurge, s *segment, i id, subject *purge.Subject) (staleAt uint32, covered bool) {
 	for _, p := range purges {
 		if p.before.follows(s, i) && (!covered || !p.Soft) && p.Covers(subject) {
 			staleAt, covered = p.staleAt(), true

@@ -57,7 +57,7 @@ func (r Ref) open(forClient bool) *Record {
 	if len(purges) == 0 {
 		return record
 	}
-	staleAt, covered := verdict(purges, record.segment, r.id, new(record.Subject()))
+	staleAt, covered := markFor(purges, record.segment, r.id, new(record.Subject()))
 	if covered && staleAt == 0 {
 		record.Close()
 		return nil
@@ -86,7 +86,7 @@ func (v *volume) read(i id, forClient bool) (*Record, error) {
 			front, err = r.load(offset, h.front())
 		}
 	}
-	if err == nil && !r.segment.frontIsRight(offset, front) {
+	if err == nil && !r.segment.frontIsIntact(offset, front) {
 		err = errDamaged
 	}
 	if err != nil {
@@ -108,7 +108,7 @@ func (v *volume) reserve(i id, forClient bool) (*Record, int64, error) {
 	}
 	s, size := v.segmentOf(i)
 	offset := int64(v.index.at(i).offset)
-	if !v.await(patience, func() bool { return s.written >= offset+size }) {
+	if !v.await(timeout, func() bool { return s.written >= offset+size }) {
 		v.noteSlow()
 		return nil, 0, errSlow
 	}
@@ -166,7 +166,7 @@ func (r *Record) load(offset, length int64) (_ []byte, err error) {
 	r.buffered, r.bufferedAt = room, offset
 	if file := r.segment.file; !file.TryReadAt(room, offset) {
 		into := room
-		r.buffered, err = r.volume.patiently(func() ([]byte, error) {
+		r.buffered, err = r.volume.readWithTimeout(func() ([]byte, error) {
 			_, err := file.ReadAt(into, offset)
 			return into, err
 		})
@@ -177,13 +177,13 @@ func (r *Record) load(offset, length int64) (_ []byte, err error) {
 	return r.buffered, err
 }
 
-// patiently runs a read on a goroutine of its own, and gives it up if the device hangs.
-func (v *volume) patiently(read func() ([]byte, error)) ([]byte, error) {
+// readWithTimeout runs a read on a goroutine of its own, and gives it up if the device hangs.
+func (v *volume) readWithTimeout(read func() ([]byte, error)) ([]byte, error) {
 	type result struct {
 		bytes []byte
 		err   error
 	}
-	done, late := make(chan result, 1), time.NewTimer(patience)
+	done, late := make(chan result, 1), time.NewTimer(timeout)
 	defer late.Stop()
 	select {
 	case v.reads <- struct{}{}:
@@ -221,7 +221,7 @@ func (r *Record) Block(offset int64) ([]byte, error) {
 	number := offset / BlockSize
 	at, length := r.bodyOffset+number*(BlockSize+crc32.Size), min(BlockSize, r.Length-number*BlockSize)
 	block, err := r.load(at, length+crc32.Size)
-	if err == nil && r.segment.checksum(at, block[:length]) != words.Uint32(block[length:]) {
+	if err == nil && r.segment.checksum(at, block[:length]) != littleEndian.Uint32(block[length:]) {
 		err = errDamaged
 	}
 	if err != nil {

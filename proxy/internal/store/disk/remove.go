@@ -34,7 +34,7 @@ func (v *volume) markAll(s *segment, places []int, staleAt uint32) {
 		}
 	}
 	if len(changed) > 0 {
-		v.note(appendMarks(nil, s, staleAt, changed...))
+		v.addToJournal(appendMarks(nil, s, staleAt, changed...))
 	}
 }
 
@@ -96,7 +96,7 @@ const (
 
 func (v *volume) removeSlices(head *entry, keep uint64) {
 	v.index.each(byTarget, head.target, func(i id, e *entry) bool {
-		if e.flags&isSlice != 0 && e.vary == owner(head.key, head.variant) && e.variant != uint32(keep) {
+		if e.flags&isSlice != 0 && e.vary == headHash(head.key, head.variant) && e.variant != uint32(keep) {
 			v.markOne(i, 0)
 		}
 		return true

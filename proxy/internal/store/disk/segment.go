@@ -100,7 +100,7 @@ func (v *volume) dropOldest() {
 	v.segments[0], v.segments = nil, v.segments[1:]
 	v.bytes -= s.bytes()
 	v.measureMemory()
-	v.note(floorRecord(s.number + 1))
+	v.addToJournal(encodeFloor(s.number + 1))
 	v.enqueue(task{kind: removing, segment: s})
 }
 

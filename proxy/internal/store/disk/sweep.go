@@ -28,7 +28,7 @@ func (v *volume) sweepTargets() {
 	v.update(func() {
 		v.setPurges(slices.DeleteFunc(slices.Clone(v.purges), func(p *pendingPurge) bool { return done[p] }))
 		if len(v.purges) == 0 && len(pending) > 0 {
-			v.note(appendEntry(nil, sweptEntry, "", v.serial))
+			v.addToJournal(appendEntry(nil, sweptEntry, "", v.serial))
 		}
 	})
 }
@@ -54,7 +54,7 @@ func (v *volume) sweepWhenDue(ctx context.Context) error {
 		next = time.Now().Add(9 * time.Since(began))
 		v.update(func() {
 			v.setPurges(v.purges[len(pending):])
-			v.note(appendEntry(nil, sweptEntry, "", pending[len(pending)-1].serial))
+			v.addToJournal(appendEntry(nil, sweptEntry, "", pending[len(pending)-1].serial))
 		})
 	}
 }
@@ -77,7 +77,7 @@ func (v *volume) sweep(ctx context.Context, purges []*pendingPurge, reached func
 			if !all.Covers(&subject) {
 				continue
 			}
-			if staleAt, covered := verdict(purges, s, s.first+id(place), &subject); covered {
+			if staleAt, covered := markFor(purges, s, s.first+id(place), &subject); covered {
 				marked[staleAt] = append(marked[staleAt], place)
 				if summary.Slice == 0 {
 					reached(summary)
@@ -117,7 +117,7 @@ func (v *volume) eachSegment(ctx context.Context, visit func(s *segment, live fu
 		var err error
 		if footer == nil && slices.Contains(alive, true) {
 			room := buffer
-			footer, err = v.patiently(func() ([]byte, error) { return s.readFooter(room) })
+			footer, err = v.readWithTimeout(func() ([]byte, error) { return s.readFooter(room) })
 			buffer = footer
 		}
 		if err == nil {

@@ -12,12 +12,12 @@ import (
 // volume is the directory from its opening until a failure.
 type volume struct {
 	*Disk
-	limit  int64 // on the size
-	salt   uint64
-	memory atomic.Int64
-	voided chan struct{} // closed once Disk.unsafe says what has become of a failure
-	past   *history      // until it is loaded
-	reads  chan struct{} // one for each read that waits for the device
+	limit   int64 // on the size
+	salt    uint64
+	memory  atomic.Int64
+	voided  chan struct{} // closed once Disk.outOfStep says what has become of a failure
+	history *history      // until it is loaded
+	reads   chan struct{} // one for each read that waits for the device
 
 	mu sync.Mutex // guards the fields below, and those of the segments
 	// progress tells those who wait for the disk that it has done something, and work tells
@@ -69,7 +69,7 @@ func (v *volume) run(life context.Context) error {
 	ctx, cancel := context.WithCancel(life)
 	defer cancel()
 	v.update(func() { v.cancel = cancel })
-	var workers, keeper sync.WaitGroup
+	var workers, journalWriter sync.WaitGroup
 	start := func(group *sync.WaitGroup, work func() error) {
 		group.Go(func() {
 			if err := work(); err != nil && !errors.Is(err, context.Canceled) {
@@ -77,7 +77,7 @@ func (v *volume) run(life context.Context) error {
 			}
 		})
 	}
-	start(&keeper, v.keepJournal)
+	start(&journalWriter, v.writeJournal)
 	start(&workers, v.write)
 	start(&workers, func() error {
 		if err := v.load(ctx); err != nil {
@@ -96,7 +96,7 @@ func (v *volume) run(life context.Context) error {
 	v.update(func() { v.closing = true })
 	workers.Wait()
 	v.update(func() { v.journal.ending, v.journal.due = true, true })
-	keeper.Wait()
+	journalWriter.Wait()
 
 	v.mu.Lock()
 	defer v.mu.Unlock()
@@ -153,9 +153,9 @@ func (v *volume) noteSlow() {
 	}
 	if !v.slow() {
 		v.errors.Add(1)
-		v.opts.Log.Warn().Dur("waited_ms", patience).Msg("the disk is slow; serving from memory")
+		v.opts.Log.Warn().Dur("waited_ms", timeout).Msg("the disk is slow; serving from memory")
 	}
-	v.slowUntil = time.Now().Add(pause)
+	v.slowUntil = time.Now().Add(backOff)
 }
 
 func (v *volume) usable() bool { return v.loaded && v.failure == nil && !v.closing && !v.slow() }

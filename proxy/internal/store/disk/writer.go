@@ -120,9 +120,9 @@ func (w *writer) perform(t *task) error {
 		w.segment, w.offset, w.unnamed = s, 0, true
 	}
 	for i, n := range [...]int64{t.header.summary, t.header.metadata, t.header.body} {
-		words.PutUint32(t.front[4*i:], uint32(n))
+		littleEndian.PutUint32(t.front[4*i:], uint32(n))
 	}
-	words.PutUint32(t.front[12:], s.frontChecksum(t.offset, t.front))
+	littleEndian.PutUint32(t.front[12:], s.frontChecksum(t.offset, t.front))
 	w.buffer = append(w.buffer, t.front...)
 	for at := int64(0); at < t.header.body; {
 		start := len(w.buffer)
@@ -131,7 +131,7 @@ func (w *writer) perform(t *task) error {
 			chunk = chunk[:min(int64(len(chunk)), end-at)]
 			w.buffer, at = append(w.buffer, chunk...), at+int64(len(chunk))
 		}
-		w.buffer = words.AppendUint32(w.buffer, s.checksum(w.offset+int64(start), w.buffer[start:]))
+		w.buffer = littleEndian.AppendUint32(w.buffer, s.checksum(w.offset+int64(start), w.buffer[start:]))
 		if err := w.flushIfFull(); err != nil {
 			return err
 		}
