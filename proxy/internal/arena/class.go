@@ -56,6 +56,7 @@ func (c *class) take(size int, from *space) (s *segment, offset int) {
 	return s, slot * size
 }
 
+// give takes back a block.
 func (c *class) give(s *segment, offset int) {
 	s.free.add(offset / s.size)
 	s.blocks--

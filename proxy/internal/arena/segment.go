@@ -31,8 +31,10 @@ type segment struct {
 	spare int // the pages that take memory and hold no block
 }
 
+// sparePage is the value in segment.pages of a page that takes memory and holds no block.
 const sparePage = 1
 
+// assign readies an unused segment for blocks of a class.
 func (s *segment) assign(c *class, place, size int) *segment {
 	s.class, s.place, s.size, s.pages = c, place, size, make([]uint16, segmentSize/pageSize)
 	for slot := range segmentSize / size {

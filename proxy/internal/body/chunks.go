@@ -2,6 +2,7 @@ package body
 
 import (
 	"sync"
+	"unsafe"
 
 	"github.com/larder-cache/larder/proxy/internal/arena"
 )
@@ -84,4 +85,30 @@ func (c *chunks) charge() (inFlight, promised int64) {
 		return 0, 0
 	}
 	return c.held, promised
+}
+
+// seal turns the chunks that hold length bytes into a Body. It moves the bytes of
+// a chunk that is not full to memory of their own size.
+func (c *chunks) seal(length int64) Body {
+	m, size := c.memory, c.memory.chunkSize
+	if full := int(length / size); full < len(c.list) && int64(len(c.list[full])) == size {
+		spare, tail := c.list[full], m.Alloc(int(length%size))
+		copy(tail, spare)
+		c.list = c.list[:full]
+		if len(tail) > 0 {
+			c.list = append(c.list, tail)
+		}
+		c.account(func() { c.held += arena.Size(len(tail)) - size })
+		m.Free(spare)
+	}
+	switch {
+	case length == 0:
+		return m.smallBody(nil)
+	case length < size:
+		m.Retain(c.list[0])
+		return m.smallBody(c.list[0])
+	}
+	c.account(func() { c.promised, c.sealed = 0, true })
+	c.retain()
+	return Body{m, unsafe.Pointer(c), length}
 }

@@ -32,7 +32,7 @@ type transfer struct {
 	// These are the writer's alone. It may read the others without the lock.
 	length   int64         // as announced, or message.Unknown
 	waited   time.Duration // for the slowest readers, in all
-	admitted int64         // the size up to which the owner has agreed
+	admitted int64         // the size up to which the owner has admitted the body
 
 	chunks        *chunks
 	base          int64 // the offset of the first chunk that is left

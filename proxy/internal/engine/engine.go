@@ -32,9 +32,10 @@ type Origin interface {
 	Do(ctx context.Context, req *message.Request, inform message.Inform) (*message.Response, error)
 }
 
-// Caller is whoever waits for a Result. A hit calls neither method.
+// Caller is whoever waits for a Result. A hit in memory calls neither method, unless its body
+// lies in slices.
 type Caller interface {
-	// Context ends when the caller has gone.
+	// Context ends when the caller has gone. The engine asks for it before it waits.
 	Context() context.Context
 	// Inform takes a 1xx response.
 	Inform(res *message.Response)

@@ -30,9 +30,9 @@ type attempt struct {
 	probed *fetched      // a response to store in place of fetching one
 	seen   *store.Object // what the leader found stored; it is only compared
 
-	sparesDisk bool // what the disk has is not for the leader's audience
+	sparesDisk bool // the disk's copy is for a laxer audience, so this response does not outdate it
 
-	class fillClass
+	class fillClass // with the plan's key, it names the fill among those that run
 	// trial means that the fill sends a partial request as it is, because nothing shows
 	// yet that the resource can be shared.
 	trial       bool

@@ -17,8 +17,8 @@ type fillClass string
 // solo is the class of a request that needs a fill of its own. Nobody joins it.
 const solo fillClass = "\nsolo"
 
-// maxRounds bounds how many fills a request joins, not counting as many detours. The
-// last is solo.
+// maxRounds bounds how many fills a request joins, beside at most as many detours. The
+// last of them is solo.
 const maxRounds = 4
 
 // detour notes that a fill had nothing for the request because it was a trial or had

@@ -33,13 +33,14 @@ const (
 	leaderAlone              // as far as is known, it is due to the leader's own request
 )
 
+// outcomeKind says what has become of a fill.
 type outcomeKind uint8
 
 const (
-	panicked  outcomeKind = iota
-	offered               // each waiter takes the response if it suits
-	unshared              // the response is the leader's, and the others all go upstream at once
-	cacheable             // a trial's response is the leader's, but shows that a fill can serve the others
-	keptStale             // the upstream failed, and the stale copy stays
-	needless              // another fill has just ended, or this one was dropped unsent, so the waiters look again
+	panicked  outcomeKind = iota // the fill ended without another outcome
+	offered                      // each waiter takes the response if it suits
+	unshared                     // the response is the leader's, and the others all go upstream at once
+	cacheable                    // a trial's response is the leader's, but shows that a fill can serve the others
+	keptStale                    // the upstream failed, and the stale copy stays
+	needless                     // another fill has just ended, or this one was dropped unsent, so the waiters look again
 )

@@ -23,8 +23,8 @@ type Result struct {
 	Time           time.Time // the moment at which ages are reckoned
 
 	Object *store.Object // pinned until Close
-	// The Body of Response belongs to the engine,
-	// which may fetch again behind it for a reader that falls behind.
+	// The Body of Response belongs to the engine, which may fetch the response again to
+	// go on with it; see resumingBody.
 	Response *message.Response
 	// Final means that Response is sent as it is: the upstream has seen the
 	// request's validators and range, or Larder has made the response itself.

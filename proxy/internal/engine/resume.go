@@ -36,7 +36,7 @@ type resumingBody struct {
 
 	offset     int64
 	sum        uint32 // of the bytes before the offset
-	trustsETag bool   // in place of the sum
+	trustsETag bool   // the ETag is strong, so the sum is not compared
 }
 
 func (b *resumingBody) Read(p []byte) (int, error) {
@@ -48,6 +48,7 @@ func (b *resumingBody) Read(p []byte) (int, error) {
 	return n, err
 }
 
+// resume replaces the body by a new one from the upstream, and reports whether that is at the offset.
 func (b *resumingBody) resume() bool {
 	_ = b.Close()
 	got := b.engine.fetch(b.caller.Context(), new(fetched), b.plan, new(b.plan.wholeRequest()), nil)
@@ -69,7 +70,7 @@ type resumingDiskBody struct {
 	*resumingBody
 	onDisk *store.DiskBody // nil once it has failed
 	left   int64
-	buffer []byte // for lending after that
+	buffer []byte // for lending once onDisk has failed
 }
 
 // Narrow implements message.Seeker.
@@ -102,6 +103,7 @@ func (b *resumingDiskBody) Lend(limit int) ([]byte, error) {
 	return b.buffer[:n], err
 }
 
+// took counts n bytes as read. It returns io.EOF at the end of the range, and otherwise err.
 func (b *resumingDiskBody) took(n int, err error) error {
 	if b.left -= int64(n); b.left == 0 {
 		return io.EOF

@@ -43,6 +43,8 @@ func (s *sliceFetcher) fetch(ctx context.Context, fields message.Header, address
 	return got.Response, nil
 }
 
+// shareable reports whether a response may reach everyone who may have the head, as bytes of
+// the body or as news that the body has changed or is failing.
 func (s *sliceFetcher) shareable(got *fetched) bool {
 	header := got.Header
 	switch {

@@ -32,7 +32,7 @@ func (t *transaction) readSlices() state {
 		return t.passFor(refusal)
 	}
 	switch {
-	case !missing || r.Forward != "":
+	case !missing || r.Forward != "": // nothing has to be fetched, or the request has been upstream already
 	case rfc9111.ParseRequestDirectives(t.plan.Request.Header).OnlyIfCached:
 		t.dropAnswer()
 		return t.refuseUnstored()
@@ -60,6 +60,7 @@ func (t *transaction) readSlices() state {
 	return done
 }
 
+// dropAnswer empties a result whose head cannot be given its body.
 func (t *transaction) dropAnswer() {
 	t.result.Object.Release()
 	t.waiter.leave()

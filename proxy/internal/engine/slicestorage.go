@@ -30,6 +30,8 @@ func (e *Engine) isSliced(got *fetched, plan *Plan) bool {
 	return strike == nil || strike.Kind == store.Memo
 }
 
+// strikeKey is the key of the note that counts changes of a body under its slices. The first
+// change leaves a memo there, and the second a marker, which stops the slicing.
 func strikeKey(key string) string {
 	return string(keying.AppendFacet([]byte(key), "slices", "changed"))
 }
@@ -65,7 +67,8 @@ func (got *fetched) asWhole(plan *Plan) {
 	got.Header = got.Header.Without("Content-Range", "Content-MD5", "Content-Digest").With("Accept-Ranges", "bytes")
 }
 
-// storeSliced stores the head of a response, and lets the slicer have its body.
+// storeSliced stores o as the head of a response, and lets the slicer have its body. It keeps
+// the stale copy's slices if they are of the same body.
 func (f *fill) storeSliced(got *fetched, o *store.Object) {
 	e := f.engine
 	o.Slices, o.Compressible = e.Store.NewSlices(got.Length, got.Address), false

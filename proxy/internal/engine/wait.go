@@ -54,7 +54,7 @@ func (t *transaction) afterUnshared(f *fill) state {
 		return t.retryIn(t.class + t.audienceClass())
 	case o.variant != nil && !t.selector.Selects(o.variant):
 		return t.retryIn(t.variantClass(o.variant.Vary))
-	case o.holdsFor == leaderAlone && t.rounds == 1, // a second such response shows that it was not
+	case o.holdsFor == leaderAlone && t.rounds == 1, // a second such response shows that it holds for others too
 		o.holdsFor == sameForm && t.plan.form() != f.plan.form():
 		return t.retryIn(t.class + t.formClass())
 	}

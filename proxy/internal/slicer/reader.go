@@ -25,7 +25,7 @@ type Reader struct {
 	skip        int64        // bytes that current has before the offset
 	emptyPieces int          // pieces that were opened since the last byte came
 	provenance  Provenance   // of the latest piece
-	prepared    bool
+	prepared    bool         // the client may have been sent the header
 	closed      bool
 	buffer      *message.Buffer // for lending from a spool
 
@@ -44,10 +44,10 @@ type claim struct {
 // Provenance is where a Reader gets its bytes.
 type Provenance uint8
 
-// The provenances.
+// A piece comes from the store, from a run that was under way, or from one that the reader started.
 const (
-	Stored      Provenance = iota
-	SharedFetch            // one that was under way
+	Stored Provenance = iota
+	SharedFetch
 	OwnFetch
 )
 
@@ -133,6 +133,7 @@ func (r *Reader) claimAtOffset() int {
 	return slices.IndexFunc(r.claims, func(c claim) bool { return holds(c.piece, r.offset) })
 }
 
+// takeClaim makes the claim that holds the offset the current piece, if there is one.
 func (r *Reader) takeClaim() (taken bool) {
 	r.file.mu.Lock()
 	defer r.file.mu.Unlock()

@@ -67,7 +67,7 @@ func (r *run) run() {
 		if failure = r.connect(); failure != nil {
 			return
 		}
-		if r.whole { // another request would have to read all this again
+		if r.whole { // The upstream ignores ranges, so a later run would have to read from the start again.
 			r.end = r.wanted
 		}
 	}
@@ -132,7 +132,8 @@ func (r *run) isNear(reader *Reader) bool {
 	return r.isAheadOf(reader) && r.piece.Start-reader.position <= readAhead*r.file.Size
 }
 
-// provided reports whether a piece is stored, or is arriving by another run than this.
+// provided reports whether a piece is stored, or is arriving by another run than this. If this
+// is nil, it is enough that the piece is the next of some run.
 func (f *file) provided(piece rfc9111.Span, this *run) bool {
 	return slices.ContainsFunc(f.runs, func(r *run) bool { return r != this && r.piece == piece && (r.spool != nil || this == nil) }) ||
 		f.Store.HasPart(f.head, piece)

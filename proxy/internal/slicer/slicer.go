@@ -1,5 +1,8 @@
 // Package slicer reads large bodies slice by slice: from the store where it has them,
 // and otherwise from fetches that all readers of the body share.
+//
+// A file is a body in use. A run is one fetch of consecutive slices of it. A piece is what a
+// run brings of one slice, which is all of it unless the run starts or ends inside.
 package slicer
 
 import (
@@ -64,11 +67,12 @@ type file struct {
 	progress sync.Cond  // a reader has moved or left, or a run has begun a slice or ended
 	readers  []*Reader
 	runs     []*run
-	holds    int
-	outdated bool
-	address  int // of the upstream, which last had this version
+	holds    int  // adopted responses that are kept for readers still to come
+	outdated bool // the upstream no longer has this version
+	address  int  // which of the upstream's addresses last had this version
 }
 
+// open returns the file for a head's slices. The caller is a user of it, until it calls close.
 func (s *Slicer) open(head *store.Object) *file {
 	s.mu.Lock()
 	defer s.mu.Unlock()

@@ -1,16 +1,19 @@
 package store
 
-// inFlightShare is the part of a full cache that bodies in flight may push out.
+// inFlightShare divides the budget into the part that bodies in flight may push out of a full cache.
 const inFlightShare = 4
 
 // slack is how much memory may wait for reuse outside the budget, and again how much
 // may lie stranded between objects.
 func slack(budget int64) int64 { return min(max(budget/128, 256<<10), 16<<20) }
 
+// logSize is the memory that the purge log may take, beside the budget.
+func logSize(budget int64) int { return int(min(max(budget/64, 128<<10), 4<<20)) }
+
 // Budget is the memory that the store keeps within at present.
 func (s *Store) Budget() int64 { return s.opts.Budget - s.withheld.Load() }
 
-// SetBudget changes that, up to the budget that the store was made with, and evicts what no
+// SetBudget changes the Budget, up to the one that the store was made with, and evicts what no
 // longer fits.
 func (s *Store) SetBudget(bytes int64) {
 	s.mu.Lock()

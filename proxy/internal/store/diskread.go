@@ -75,6 +75,7 @@ func (s *Store) Load(ref disk.Ref, key string, v *VariantSelector, compresses bo
 	return o, nil
 }
 
+// hasRoom reports whether memory would take a body of some size, with its head, and evict nothing.
 func (s *Store) hasRoom(size int64) bool {
 	return s.used()+size+4<<10 < s.Budget()
 }
@@ -126,7 +127,7 @@ func (s *Store) openSliceOnDisk(head *Object, offset int64) message.Body {
 		return nil
 	}
 	if record.Generation != head.Slices.Generation || record.Slice != head.Slices.onDisk(offset) || record.Length != span.Length {
-		record.Discard() // its hash is in the way
+		record.Discard() // it is another slice with the same hash, and would keep this one off the disk
 		record.Close()
 		return nil
 	}

@@ -131,13 +131,14 @@ func (s *Store) supersedeOnDisk(o *Object) bool {
 	}, o.generation())
 }
 
-// brieflyRefreshes reports whether o is old once more, for too short a time to be worth
-// writing. The record of old is then still right, if stale.
+// brieflyRefreshes reports whether o only renews old, and for too short a time to be worth
+// writing. The record of old then stays: it is stale, but its content is still right.
 func (o *Object) brieflyRefreshes(old *Object) bool {
 	return o.Lifetime < time.Minute && o.Length() > 0 && o.Body == old.Body && o.Slices == old.Slices &&
 		o.Freshness == old.Freshness && o.Tags == old.Tags && o.Key == old.Key && o.sameVariant(old)
 }
 
+// variantUnder names the object's variant to the disk, if the object has that Vary.
 func (o *Object) variantUnder(vary string) (disk.Outdated, string) {
 	if vary != o.Vary {
 		return disk.None, ""

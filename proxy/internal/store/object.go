@@ -51,13 +51,13 @@ type Object struct {
 	Kind         Kind
 	Reason       vocab.Reason // of a note
 	Compressible bool
-	OnDisk       bool // the body has not been read from there
-	superseded   bool // its record has gone from the disk to make way; guarded by Store.mu
+	OnDisk       bool // Body is empty, because the content has not been read from the disk
+	superseded   bool // a newer response has removed its record from the disk; guarded by Store.mu
 	ownsHead     bool // Head is a block of the memory that Body is from
 
 	extraPins atomic.Int32 // the pins beside the first, so that a new Object has one
 	used      atomic.Bool  // a look-up has chosen it, since its key last had too many variants
-	retryAt   atomic.Int64
+	retryAt   atomic.Int64 // the end of its back-off, in Unix nanoseconds
 
 	next   *Object               // in its chain of the directory
 	target index.Posting[Object] // in the index of targets, for as long as it is stored
@@ -77,7 +77,7 @@ type Extra struct {
 	diskLength int64         // of a body that is OnDisk
 
 	postings []index.Posting[Object] // one for each tag while it is stored; guarded by Store.mu
-	shared   bool
+	shared   bool                    // many objects have this Extra; see Compact
 }
 
 // Pin adds a pin to an object on which the caller holds one, and returns the
@@ -165,7 +165,7 @@ func (o *Object) ParseMarkup() {
 }
 
 // prefetch reads a byte of the head and of a small body, just before the key is compared.
-// In a large cache all three miss the processor's, and this way it waits for them together.
+// In a large store all three miss the processor's cache, and this way it waits for them together.
 func (o *Object) prefetch() { runtime.KeepAlive(o.Head.FirstByte() + o.Body.FirstByte()) }
 
 // Age is how old the response is at now.

@@ -24,7 +24,7 @@ type order struct {
 }
 
 type block struct {
-	low     string // no key in it is less, and every key in the one before is
+	low     string // its keys are at least this, and those of the block before are less
 	objects []*Object
 	tally
 }

@@ -8,7 +8,7 @@ import (
 	"github.com/larder-cache/larder/proxy/internal/vocab"
 )
 
-// These serve other replicas, for which there is no request to select a variant with.
+// The methods in this file serve other replicas, which bring no request to select a variant with.
 
 // Variants returns the good responses under a key, newest first. The caller must release them.
 func (s *Store) Variants(key string) []*Object {

@@ -42,8 +42,8 @@ func (s *Store) identity(o *Object) identity { return identity{s.partition(o).id
 // their scope. No lock is held while a selector is tried or an object is yielded.
 func (s *Store) covered(p *purge.Purge) iter.Seq[*Object] {
 	return func(yield func(*Object) bool) {
-		// A soft purge replaces what it covers, so a later selector may find a copy.
-		// Another writer may do so while a long list is read.
+		// An object may be found again as its copy: by a later selector, since a soft purge
+		// replaces what it covers, or in a long list that another writer changes meanwhile.
 		seen := map[identity]bool{}
 		offer := func(o *Object, remember bool) (more bool) {
 			if len(seen) > 0 && seen[s.identity(o)] {
@@ -71,7 +71,7 @@ func (s *Store) covered(p *purge.Purge) iter.Seq[*Object] {
 				continue
 			}
 			if sel.Target == "" && len(p.Selectors) > 1 {
-				if tagsRead[sel.Tag] { // for another host
+				if tagsRead[sel.Tag] { // an earlier selector has it, perhaps for another host
 					continue
 				}
 				tagsRead[sel.Tag] = true

@@ -40,7 +40,8 @@ func (o *Object) Cost() int64 {
 	return o.Size() + body.Allocated(len(o.Key)) + cachecore.EntryOverhead + bucketSize + orderSize + index.TermSize
 }
 
-// charge is what the object costs the budget while it is stored. The caller holds Store.mu.
+// charge is what the object costs the budget while it is stored. If it is stored, the caller
+// holds Store.mu.
 func (o *Object) charge() int64 { return o.Cost() - index.TermSize + o.targetSize() }
 
 // targetSize is the memory that the object's places in the index of targets take.

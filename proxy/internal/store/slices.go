@@ -23,7 +23,7 @@ type Slices struct {
 	Generation   uint64
 	Length, Size int64 // of the body, and of each slice but the last
 	Fetched      int64 // when the head first came, in Unix nanoseconds; zero if it was before this process
-	Address      int   // that of the upstream which sent the head; see message.Response
+	Address      int   // which of the upstream's addresses sent the head; see message.Response
 
 	heads int // the stored objects that have these slices; guarded by Store.mu
 
@@ -50,7 +50,8 @@ func (s *Store) WorthSlicing(length int64) bool {
 
 // NewSlices returns a generation of slices, none of which is stored yet.
 func (s *Store) NewSlices(length int64, address int) *Slices {
-	return &Slices{Generation: rand.Uint64() >> 1, Length: length, Size: s.sliceSize(), Fetched: s.opts.Now().UnixNano(), Address: address} //nolint:gosec // no secret
+	generation := rand.Uint64() >> 1 //nolint:gosec // It is no secret. Its stored form has 63 bits.
+	return &Slices{Generation: generation, Length: length, Size: s.sliceSize(), Fetched: s.opts.Now().UnixNano(), Address: address}
 }
 
 // Around returns the slice that an offset lies in.
@@ -114,7 +115,7 @@ func (sl *Slices) add(slice *Object) {
 func (sl *Slices) remove(slice *Object) {
 	sl.mu.Lock()
 	defer sl.mu.Unlock()
-	if number := slice.offset / sl.Size; sl.stored[number] == slice { // or a longer one has replaced it
+	if number := slice.offset / sl.Size; sl.stored[number] == slice { // if not, a longer one has replaced it
 		delete(sl.stored, number)
 		sl.bytes.Add(-slice.Body.Len())
 	}
@@ -189,7 +190,7 @@ func (s *Store) PutSlice(head *Object, offset int64, content body.Body) {
 	s.putSlice(head, offset, content, false)
 }
 
-// putSlice is PutSlice for one that may be proven to be asked for more than once.
+// putSlice is PutSlice with a choice of disk.Item's Proven.
 func (s *Store) putSlice(head *Object, offset int64, content body.Body, proven bool) {
 	sl := head.Slices
 	slice := &Object{Kind: Slice, Body: content, Extra: &Extra{Slices: sl, offset: offset}}

@@ -142,7 +142,7 @@ func (snap *Snapshot) next(limit int64) (Decoder, error) {
 func (snap *Snapshot) Objects(s *Store) iter.Seq[*Object] {
 	const beyondBody = 1 << 20
 	return func(yield func(*Object) bool) {
-		var latest *Object // whose key and tags stay readable
+		var latest *Object // it has been released, which leaves its key, tags and slices readable
 		for more := true; more && snap.Err == nil; {
 			d, err := snap.next(s.opts.MaxObject + beyondBody)
 			if errors.Is(err, io.EOF) {

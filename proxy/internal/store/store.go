@@ -24,15 +24,15 @@ const notesShare = 16
 
 // Options configure a Store.
 type Options struct {
-	Budget    int64 // for all that is stored or in flight
+	Budget    int64 // bytes for all that is stored or in flight
 	MaxObject int64 // the largest body that is stored whole
-	MaxSliced int64 // the largest that is stored in slices
+	MaxSliced int64 // the largest body that is stored in slices
 	Now       func() time.Time
 	ChunkSize int64 // zero for body.ChunkSize
 	Poison    bool  // see arena.Options
 }
 
-// Store is the local cache.
+// Store is the local cache. It is safe for concurrent use.
 type Store struct {
 	opts        Options
 	good, notes partition
@@ -40,9 +40,9 @@ type Store struct {
 	log         *purge.Log
 	disk        *disk.Disk // nil for none
 
-	withheld atomic.Int64 // of the budget in opts; see SetBudget
+	withheld atomic.Int64 // what SetBudget has taken off Options.Budget
 
-	mu           sync.Mutex
+	mu           sync.Mutex // guards the fields below, and orders all writes
 	targets      *index.Targets[Object]
 	tags         *index.Tags[Object]
 	order        order
@@ -57,8 +57,10 @@ func New(opts Options) *Store {
 	if opts.ChunkSize == 0 {
 		opts.ChunkSize = body.ChunkSize
 	}
-	s := &Store{opts: opts, log: purge.NewLog(int(min(max(opts.Budget/64, 128<<10), 4<<20)))}
-	s.memory = body.NewMemory(body.Options{Budget: budget{s}, ChunkSize: opts.ChunkSize, Arena: arena.Options{Spare: slack(opts.Budget), Poison: opts.Poison}})
+	s := &Store{opts: opts, log: purge.NewLog(logSize(opts.Budget))}
+	s.memory = body.NewMemory(body.Options{
+		Budget: budget{s}, ChunkSize: opts.ChunkSize, Arena: arena.Options{Spare: slack(opts.Budget), Poison: opts.Poison},
+	})
 	s.targets, s.tags = index.NewTargets[Object](), index.NewTags[Object]()
 	s.order.blocks = make([]block, 1)
 	for p, bytes := range map[*partition]int64{&s.good: opts.Budget, &s.notes: opts.Budget / notesShare} {
@@ -87,8 +89,8 @@ func (s *Store) Log() *purge.Log { return s.log }
 func (s *Store) MaxObject() int64 { return s.opts.MaxObject }
 
 // Find returns the good response that a request selects, fresh or not, and counts
-// the access. The caller must release it. If there are only other variants, vary is
-// theirs.
+// the access. The caller must release it. vary is that of the response or, if there are
+// only other variants, of the newest of those.
 func (s *Store) Find(key string, v *VariantSelector, now time.Time) (o *Object, vary string) {
 	return s.good.get(key, v, now)
 }

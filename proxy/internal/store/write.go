@@ -110,8 +110,8 @@ func (s *Store) Remove(o *Object) {
 }
 
 // insert offers o to the policy, which drops any older copy of the same variant,
-// and reports whether it was taken. It is linked first, so that no look-up finds
-// neither: just behind another variant, or as the newest if that is nil.
+// and reports whether it was taken. It is linked first, so that a look-up always finds one
+// of the two. Its place among the variants is just after behind, or first if that is nil.
 func (s *Store) insert(o, behind *Object) bool {
 	defer s.balance()
 	p, left := s.partition(o), o.Left(s.opts.Now())
@@ -164,6 +164,7 @@ func (s *Store) unlink(o *Object) {
 	s.tags.Remove(o.Tags, o.postings)
 }
 
+// count notes that an object has come (+1) or gone (-1).
 func (s *Store) count(o *Object, delta int) {
 	if o.Kind.Served() {
 		s.entries += int64(delta)

@@ -88,6 +88,7 @@ func (d *Disk) HasRoom() bool {
 	return !v.full()
 }
 
+// holds reports whether the index has a live entry for the same variant or slice.
 func (v *volume) holds(e *entry) (held bool) {
 	v.index.each(byKey, e.key, func(_ id, other *entry) bool {
 		held = other.variant == e.variant && other.vary == e.vary && other.flags&isSlice == e.flags&isSlice

@@ -22,13 +22,14 @@ import (
 // Options configure a Disk.
 type Options struct {
 	Files    dirfs.Files
-	Size     int64  // that the files may take together
+	Size     int64  // bytes that the files may take together
 	Identity string // what the responses depend on beside their keys
-	Discard  bool   // what the directory holds may be out of date
+	Discard  bool   // start empty, because what the directory holds may be out of date
 
 	MaxIndex int64 // bytes of memory for the index
 	MaxQueue int64 // bytes of records that may wait to be written
-	// HotBytes is how much may be read between two reads of a record that count as close.
+	// HotBytes is about how much of the disk may be read between two reads of a record, for
+	// the second to find it Hot.
 	HotBytes int64
 	// PageCache, if positive, is how much may be read before the kernel is told to forget it.
 	PageCache int64
@@ -68,9 +69,11 @@ type Disk struct {
 	done chan struct{}
 
 	volume atomic.Pointer[volume] // nil while the disk is out of use
-	// outOfStep means that the directory holds responses, and cannot be told of removals.
+	// outOfStep means that the directory holds responses that a restart would trust, and cannot
+	// be told of removals.
 	outOfStep atomic.Bool
-	hanging   atomic.Bool // the same, while its opening has not returned
+	// hanging means that the directory's opening has not returned, so it may be out of step.
+	hanging atomic.Bool
 
 	hits, writes, written, skipped, errors atomic.Int64
 	closing                                sync.Once
@@ -120,7 +123,7 @@ func (d *Disk) noteFailure(err error) {
 	d.opts.Log.Warn().Err(err).Msg("cannot use the disk; serving from memory")
 }
 
-// supervise runs one volume after another.
+// supervise runs a volume, and after each failure opens an empty one, until life ends. v may be nil.
 func (d *Disk) supervise(life context.Context, v *volume) {
 	defer close(d.done)
 	defer d.opts.Files.Unlock()
@@ -151,7 +154,7 @@ func (d *Disk) supervise(life context.Context, v *volume) {
 	}
 }
 
-// AwaitLoaded waits until the directory has been loaded, or for so long.
+// AwaitLoaded waits until the directory has been loaded, but no longer than most.
 func (d *Disk) AwaitLoaded(most time.Duration) {
 	if v := d.volume.Load(); v != nil {
 		v.mu.Lock()
@@ -199,7 +202,7 @@ func (d *Disk) Stats() Stats {
 	return s
 }
 
-// Memory is what the index takes.
+// Memory is the bytes of memory that the index takes.
 func (d *Disk) Memory() int64 {
 	if v := d.volume.Load(); v != nil {
 		return v.memory.Load()

@@ -9,17 +9,18 @@ import (
 
 // entry is a record in the index. It has no pointers, so the collector skips it.
 type entry struct {
-	key     uint32 // a hash of the key, or of a slice's generation and number
-	target  uint32 // a hash of the key's target
-	variant uint32 // see variantHash; for a slice, a part of its generation
-	older   [chains]id
-	offset  uint32 // in its segment
-	staleAt uint32 // when a soft purge made it stale, in Unix seconds; zero if none has
-	vary    uint16 // its place in volume.varies; for a slice, a hash of its head's key and variant
+	key     uint32     // a hash of the key, or of a slice's generation and number
+	target  uint32     // a hash of the key's target
+	variant uint32     // see variantHash; for a slice, a part of its generation
+	older   [chains]id // the next entry in each of its chains
+	offset  uint32     // in its segment
+	staleAt uint32     // when a soft purge made it stale, in Unix seconds; zero if none has
+	vary    uint16     // its place in volume.varies; for a slice, a hash of its head's key and variant
 	flags   uint8
-	readIn  uint8 // the epoch of its last read
+	readIn  uint8 // the epoch of its last read; an epoch lasts while half of Options.HotBytes is read
 }
 
+// The flags of an entry.
 const (
 	isDead = 1 << iota
 	isSlice
@@ -55,4 +56,5 @@ func (v *volume) entryFor(s *Summary) entry {
 // These bound the memory of the table of Vary fields.
 const maxVaries, maxVaryLength = 1024, 512
 
+// headHash ties the entry of a slice to that of its head.
 func headHash(key, variant uint32) uint16 { return uint16(key ^ variant>>7) }

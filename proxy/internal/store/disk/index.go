@@ -48,7 +48,8 @@ func newIndex() index {
 
 func (x *index) hash(text string) uint32 { return uint32(maphash.String(x.seed, text)) }
 
-// variantHash also tells apart keys with the same hash, of which a million have a hundred.
+// variantHash mixes in the half of the key's hash that hash drops. Among a million keys,
+// about a hundred pairs would otherwise look alike.
 func (x *index) variantHash(key, variant string) uint32 {
 	return uint32(maphash.String(x.seed, key)>>32) ^ x.hash(variant)
 }
@@ -100,7 +101,7 @@ func (x *index) resize(buckets int) {
 	}
 }
 
-// dropOldest removes so many entries.
+// dropOldest removes the n oldest entries.
 func (x *index) dropOldest(n int) {
 	for x.first += id(n); x.first-x.base >= pageEntries; x.base += pageEntries {
 		x.pages[0], x.pages = nil, x.pages[1:]

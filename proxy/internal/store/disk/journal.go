@@ -14,8 +14,8 @@ import (
 )
 
 // The journal says which records are out of date. It is the line "larder disk 1", a length
-// in a word and that word's CRC-32C, and then entries, each as its length in a word, its bytes and their CRC-32C. An entry is a kind
-// and uvarints or text:
+// in a word and that word's CRC-32C, and then entries, each as its length in a word, its
+// bytes and their CRC-32C. An entry is a kind and uvarints or text:
 //
 //	label   salt, identity
 //	floor   the number below which all segments are void
@@ -122,7 +122,7 @@ func appendLength(dst []byte, length int64) []byte {
 
 // history is what a journal says.
 type history struct {
-	size            int64 // of what is whole
+	size            int64 // of the journal, up to the end of its last whole entry
 	salt, floor     uint64
 	identity, token string
 	marks           map[uint64][]marks // by segment
@@ -161,6 +161,7 @@ func parseJournal(whole []byte) (*history, error) {
 	return h, nil
 }
 
+// apply adds an entry to the history, and reports whether it is well formed.
 func (h *history) apply(kind byte, p *parser) (ok bool) {
 	switch kind {
 	case labelEntry:

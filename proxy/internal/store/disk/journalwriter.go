@@ -9,15 +9,16 @@ import (
 	"github.com/larder-cache/larder/proxy/internal/store/disk/dirfs"
 )
 
-// journal is guarded by volume.mu. Only writeJournal uses the file.
+// journal is the state of the journal's writing. It is guarded by volume.mu.
+// Only writeJournal uses the file.
 type journal struct {
 	file           dirfs.File
 	size           int64
 	unwritten      []byte
 	queued, synced uint64 // counts of entries
-	token          string
-	due            bool // a second has passed
-	ending         bool
+	token          string // the latest that has been written
+	due            bool   // a second has passed
+	ending         bool   // the next write is the last
 }
 
 // addToJournal queues entries for the journal.
@@ -27,8 +28,9 @@ func (v *volume) addToJournal(entries []byte) {
 	v.work.Broadcast()
 }
 
-// journalRoom is for the journal and its replacement, which says the same in at most a
-// quarter of that. A journal is replaced when it has half, except during the loading.
+// journalRoom is the part of the size that is set aside for the journal and its compacted
+// replacement, which may take a quarter of it. A journal is compacted when it takes half,
+// except during the loading.
 func (v *volume) journalRoom() int64 { return min(v.size/16, 128<<20) }
 
 // writeJournal writes and syncs what has been queued, for all who wait at once.
@@ -182,6 +184,7 @@ func (d *Disk) Sync(insist bool) error {
 	return nil
 }
 
+// timeToVoid is how long Sync waits for the volume to be voided, which only a failed one is.
 func (v *volume) timeToVoid() time.Duration {
 	v.mu.Lock()
 	defer v.mu.Unlock()

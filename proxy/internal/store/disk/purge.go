@@ -21,6 +21,7 @@ type position struct {
 	place   int
 }
 
+// follows reports whether the position comes after a record of a segment.
 func (p position) follows(s *segment, i id) bool {
 	return s.number < p.segment || s.number == p.segment && int(i-s.first) < p.place
 }
@@ -43,6 +44,7 @@ func (v *volume) end() position {
 	return position{segment: v.nextNumber}
 }
 
+// pendingPurge is a purge of the records before a position.
 type pendingPurge struct {
 	purge.Purge
 	stored string // its form in the journal
@@ -51,6 +53,7 @@ type pendingPurge struct {
 	before position
 }
 
+// staleAt is the mark that the purge leaves: its time if it is soft, and otherwise zero.
 func (p *pendingPurge) staleAt() uint32 {
 	if p.Soft {
 		return p.at
@@ -67,6 +70,7 @@ func (v *volume) setPurges(purges []*pendingPurge) {
 	}
 }
 
+// postpone makes a purge pending. The caller holds v.mu.
 func (v *volume) postpone(asked purge.Purge, before position) {
 	stored := encodePurge(&asked)
 	if !v.loaded { // there are only the old records, for which once is enough
@@ -135,6 +139,7 @@ func (v *volume) candidates(p *pendingPurge) (found []id, indexed bool) {
 	return found, len(found) <= maxCandidates
 }
 
+// purgeCandidates reads each candidate, and marks those that the purge covers.
 func (v *volume) purgeCandidates(p *pendingPurge, candidates []id, reached func(*Summary)) {
 	for _, i := range candidates {
 		staleAt := uint32(0) // a record that cannot be read may be covered

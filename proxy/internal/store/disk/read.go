@@ -23,7 +23,7 @@ type Record struct {
 	segment    *segment
 	bodyOffset int64
 	buffer     *buffer
-	buffered   []byte // of the segment
+	buffered   []byte // the bytes of the segment from bufferedAt on
 	bufferedAt int64
 }
 
@@ -68,6 +68,7 @@ func (r Ref) open(forClient bool) *Record {
 	return record
 }
 
+// read reads and checks all of a record but its body. It takes no notice of pending purges.
 func (v *volume) read(i id, forClient bool) (*Record, error) {
 	r, size, err := v.reserve(i, forClient)
 	if err != nil {

@@ -49,8 +49,9 @@ func (v *volume) markOne(i id, staleAt uint32) {
 const MaxVariants = 64
 
 // Remove removes the responses under a key that are outdated, and their slices unless those
-// are of the generation to keep. variant returns the outdated variant for a Vary, if there
-// is one. Remove reports whether there was any such response.
+// are of the generation to keep. variant says which variants with a Vary are outdated, and
+// names it if that is One. The oldest of the others go too, if they leave no room for another
+// within MaxVariants. Remove reports whether it has removed any response.
 func (d *Disk) Remove(key string, variant func(vary string) (Outdated, string), keep uint64) (removed bool) {
 	v := d.volume.Load()
 	if v == nil {
@@ -84,10 +85,10 @@ func (d *Disk) Remove(key string, variant func(vary string) (Outdated, string), 
 	return removed
 }
 
-// Outdated says which of the variants with some Vary are.
+// Outdated says which of a key's variants with some Vary are out of date.
 type Outdated uint8
 
-// None, the one that is named, or all.
+// No variant is outdated, the one that is named is, or all are.
 const (
 	None Outdated = iota
 	One

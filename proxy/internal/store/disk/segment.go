@@ -10,18 +10,18 @@ import (
 type segment struct {
 	number uint64
 	seed   uint32
-	first  id
-	count  int
+	first  id     // of its first record
+	count  int    // of its records, removed or not
 	size   int64  // of its records, written or not
 	until  int64  // when the last of its responses is of no more use, in Unix seconds
-	footer []byte // until that has been written
+	footer []byte // nil once it is in the file
 
 	footerSize int64
 	sealed     bool       // it takes no more records
 	file       dirfs.File // nil until the writer has made it
-	written    int64
-	users      int  // the volume, and each reader
-	cached     bool // it has been read since the page cache was last dropped
+	written    int64      // bytes of records that are in the file
+	users      int        // counts the volume and each reader; the file is closed after the last
+	cached     bool       // it has been read since the page cache was last dropped
 }
 
 // bytes is the room that the file takes once it is sealed.
@@ -46,7 +46,8 @@ func (v *volume) segmentOf(i id) (s *segment, size int64) {
 	return s, end - int64(v.index.at(i).offset)
 }
 
-// list adds a record of some size, and of so many bytes in the footer, to the last segment.
+// list adds a record to the index and the last segment. It takes size bytes, and listing more in
+// the footer.
 func (v *volume) list(e entry, size, listing, until int64) {
 	s := v.segments[len(v.segments)-1]
 	e.offset = uint32(s.size)

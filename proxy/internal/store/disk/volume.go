@@ -12,11 +12,11 @@ import (
 // volume is the directory from its opening until a failure.
 type volume struct {
 	*Disk
-	limit   int64 // on the size
+	limit   int64 // the size that the volume was opened with
 	salt    uint64
 	memory  atomic.Int64
 	voided  chan struct{} // closed once Disk.outOfStep says what has become of a failure
-	history *history      // until it is loaded
+	history *history      // what the journal said at the opening; nil once the volume is loaded
 	reads   chan struct{} // one for each read that waits for the device
 
 	mu sync.Mutex // guards the fields below, and those of the segments
@@ -24,23 +24,23 @@ type volume struct {
 	// the volume's own goroutines that there is something to do.
 	progress, work sync.Cond
 
-	size       int64 // that the files may take
+	size       int64 // bytes that the files may take: the limit, or less on a full file system
 	index      index
 	segments   []*segment // oldest first; only the last may be open
 	nextNumber uint64
-	varies     []string
-	varyPlaces map[string]uint16
+	varies     []string          // every Vary in the index, which entries refer to by its place
+	varyPlaces map[string]uint16 // the inverse of varies
 	purges     []*pendingPurge
 	purgeBytes int64           // about the memory of the purges
-	postponed  map[string]bool // their stored forms, during the loading
-	serial     uint64          // of the latest
+	postponed  map[string]bool // the purges' stored forms, kept during the loading to skip repeats
+	serial     uint64          // of the latest pending purge
 	queue      queue
 	journal    journal
 	admission  admission
 
-	responses, slices int64
-	bytes, liveBytes  int64
-	bytesRead         int64 // in all, which is the clock of epochs
+	responses, slices int64 // the records of each kind that have not been removed
+	bytes, liveBytes  int64 // of the segments, and of those records
+	bytesRead         int64 // for clients, in all; see entry.readIn
 	bytesCached       int64 // read since the page cache was last dropped
 
 	inherited bool // it has segments from an earlier process
@@ -48,7 +48,7 @@ type volume struct {
 	slowUntil time.Time
 	closing   bool
 	failure   error
-	cancel    context.CancelFunc // of run
+	cancel    context.CancelFunc // ends run
 }
 
 // maxReads bounds the threads that wait for the device.
@@ -115,6 +115,7 @@ func (v *volume) fail(err error) {
 	v.cancel()
 }
 
+// everySecond asks for a sync, and evicts the oldest segments while all in them has expired.
 func (v *volume) everySecond() {
 	v.queue.syncDue, v.journal.due = true, true
 	for now := v.opts.Now().Unix(); v.usable() && v.oldestIsSealed() && v.segments[0].until < now; {

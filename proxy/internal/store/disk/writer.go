@@ -12,7 +12,7 @@ import (
 type queue struct {
 	tasks   []task
 	bytes   int64 // of the records among them, or being written
-	behind  bool  // see maxHoldUp
+	behind  bool  // a fetch has waited for it in vain; no other does until it is empty
 	syncDue bool
 }
 
@@ -49,7 +49,7 @@ func (v *volume) enqueue(t task) {
 // writer gathers consecutive records into large writes.
 type writer struct {
 	*volume
-	segment  *segment // that is being written, or nil
+	segment  *segment // the one that is being written, or nil
 	buffer   []byte
 	offset   int64 // of the buffer in the segment
 	unsynced int64
