@@ -33,8 +33,7 @@ func (p *Proxy) joinFleet() error {
 
 func (p *Proxy) joinPeers(network peers.Network, limits ledger.Limits) error {
 	joined, err := peers.Join(peers.Options{
-		Config: p.cfg, Log: p.log, Self: p.replica(), Now: p.now, Network: network, Limits: limits,
-		Fetching: func(key string) bool { return p.hasEngine.Load() && p.engine.Fetching(key) },
+		Config: p.cfg, Log: p.log, Self: p.replica(), Now: p.now, Network: network, Limits: limits, Order: p.order,
 	})
 	if err == nil {
 		p.fleet = joined

@@ -19,6 +19,7 @@ import (
 	"github.com/larder-cache/larder/config"
 	"github.com/larder-cache/larder/proxy/internal/advice"
 	"github.com/larder-cache/larder/proxy/internal/engine"
+	"github.com/larder-cache/larder/proxy/internal/fetchorder"
 	"github.com/larder-cache/larder/proxy/internal/fleet"
 	"github.com/larder-cache/larder/proxy/internal/fleet/peers/mesh"
 	"github.com/larder-cache/larder/proxy/internal/listen"
@@ -42,13 +43,13 @@ type Proxy struct {
 	// These are the stages of a request.
 	rules      atomic.Pointer[route.Table]
 	engine     *engine.Engine
-	hasEngine  atomic.Bool // peers are served before that
 	compressor *respond.Compressor
 	observer   observe.Observer
 	exchanges  sync.Pool
 
 	container atomic.Int64 // its memory limit at present, or zero
 	store     *store.Store
+	order     *fetchorder.Table
 	snapshots *store.Snapshots // nil without a directory
 	fleet     fleet.Fleet
 	mesh      *mesh.Mesh // nil without peers
@@ -121,7 +122,7 @@ func newProxy(cfg *config.Config, log zerolog.Logger, opts store.Options) *Proxy
 	if opts.MaxSliced = max(opts.MaxSliced, opts.MaxObject); !cfg.LimitsSlices() {
 		opts.MaxSliced = math.MaxInt64 / 2
 	}
-	p.store = store.New(opts)
+	p.store, p.order = store.New(opts), fetchorder.NewTable()
 	p.container.Store(int64(cfg.MemoryLimit))
 	p.fleet = fleet.Alone(p.replica())
 	p.upstreams.limit = upstream.NewLimit(int(cfg.UpstreamMaxRequests), int(cfg.UpstreamQueue), cfg.UpstreamTimeout.Duration)
@@ -137,7 +138,7 @@ func newProxy(cfg *config.Config, log zerolog.Logger, opts store.Options) *Proxy
 
 func (p *Proxy) startEngine() {
 	p.engine = engine.New(p.life, engine.Options{
-		Store: p.store, Fleet: p.fleet, Observer: &p.observer, Now: p.now, Log: p.noisy, OnPanic: p.logPanic,
+		Store: p.store, Fleet: p.fleet, Order: p.order, Observer: &p.observer, Now: p.now, Log: p.noisy, OnPanic: p.logPanic,
 		ClientRefresh:   p.cfg.ClientRefresh,
 		Compresses:      len(p.cfg.Compress) > 0,
 		ForwardTags:     p.cfg.ForwardTags,
@@ -145,7 +146,6 @@ func (p *Proxy) startEngine() {
 		UpstreamTimeout: p.cfg.UpstreamTimeout.Duration,
 		FleetLease:      p.cfg.FleetLease.Duration,
 	})
-	p.hasEngine.Store(true)
 }
 
 func (p *Proxy) logPanic(e *cachecore.PanicError) {

@@ -16,7 +16,7 @@ import (
 	"github.com/rs/zerolog"
 
 	"github.com/larder-cache/larder/cachecore"
-	"github.com/larder-cache/larder/proxy/internal/engine/fetchorder"
+	"github.com/larder-cache/larder/proxy/internal/fetchorder"
 	"github.com/larder-cache/larder/proxy/internal/fleet"
 	"github.com/larder-cache/larder/proxy/internal/message"
 	"github.com/larder-cache/larder/proxy/internal/slicer"
@@ -66,6 +66,7 @@ type Fetch struct {
 type Options struct {
 	Store    *store.Store
 	Fleet    fleet.Fleet
+	Order    *fetchorder.Table
 	Observer Observer
 	Now      func() time.Time // the clock by which responses age
 	Log      zerolog.Logger   // for what could happen on every request
@@ -87,14 +88,13 @@ type Engine struct {
 	fills        cachecore.Group[string, *fill]
 	spareFills   chan *fill
 	slicer       *slicer.Slicer
-	order        *fetchorder.Table
 	waiting      atomic.Int64
 	transactions sync.Pool
 }
 
 // New returns an Engine whose fills are cancelled when life ends.
 func New(life context.Context, opts Options) *Engine {
-	e := &Engine{Options: opts, life: life, order: fetchorder.NewTable(), spareFills: make(chan *fill, spareFills)}
+	e := &Engine{Options: opts, life: life, spareFills: make(chan *fill, spareFills)}
 	e.slicer = slicer.New(life, slicer.Options{Store: opts.Store, Timeout: opts.UpstreamTimeout, OnChange: e.noteChange, OnPanic: opts.OnPanic})
 	e.fills.OnPanic, e.fills.OnEnd = opts.OnPanic, (*fill).release
 	e.transactions.New = func() any {
@@ -107,10 +107,6 @@ func New(life context.Context, opts Options) *Engine {
 
 // Waiting is the number of requests at a fill that has no outcome yet.
 func (e *Engine) Waiting() int64 { return e.waiting.Load() }
-
-// Fetching reports whether a fetch of a key may be in flight. A response that is stored by
-// other means meanwhile could be replaced by an older one.
-func (e *Engine) Fetching(key string) bool { return e.order.InFlight(key) }
 
 // state is a step of a transaction. Each has a method of the same name, which
 // returns the next.

@@ -6,7 +6,7 @@ import (
 
 	"github.com/larder-cache/larder/internal/stack"
 	"github.com/larder-cache/larder/proxy/internal/body"
-	"github.com/larder-cache/larder/proxy/internal/engine/fetchorder"
+	"github.com/larder-cache/larder/proxy/internal/fetchorder"
 	"github.com/larder-cache/larder/proxy/internal/fleet"
 	"github.com/larder-cache/larder/proxy/internal/message"
 	"github.com/larder-cache/larder/proxy/internal/purge"
@@ -89,7 +89,7 @@ func (f *fill) prepare(since purge.Position) *fill {
 	if f.probed != nil {
 		f.ticket, f.cancel = f.probed.ticket, f.probed.Close
 	} else {
-		f.ownTicket = e.order.Ticket(f.plan.Key)
+		f.ownTicket = e.Order.Ticket(f.plan.Key)
 		f.ticket, f.cancel = &f.ownTicket, f.endContext
 	}
 	f.spool.Start(e.Store.Memory(), e.Store.MaxObject(), f)

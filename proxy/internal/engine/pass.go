@@ -4,7 +4,7 @@ import (
 	"cmp"
 	"context"
 
-	"github.com/larder-cache/larder/proxy/internal/engine/fetchorder"
+	"github.com/larder-cache/larder/proxy/internal/fetchorder"
 	"github.com/larder-cache/larder/proxy/internal/message"
 	"github.com/larder-cache/larder/proxy/internal/vocab"
 )
@@ -52,7 +52,7 @@ func (t *transaction) probe() state {
 		t.ticket = new(fetchorder.Ticket)
 	}
 	since, ticket := e.Store.Log().Position(), t.ticket
-	*ticket = e.order.Ticket(plan.Key)
+	*ticket = e.Order.Ticket(plan.Key)
 	ticket.Enter()
 	defer func() {
 		if t.probed == nil {

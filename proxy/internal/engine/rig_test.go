@@ -10,6 +10,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/larder-cache/larder/proxy/internal/fetchorder"
 	"github.com/larder-cache/larder/proxy/internal/fleet"
 	"github.com/larder-cache/larder/proxy/internal/message"
 	"github.com/larder-cache/larder/proxy/internal/purge"
@@ -42,7 +43,7 @@ func run(t *testing.T, scenario func(r *rig)) {
 		s := store.New(store.Options{Budget: 256 * chunk, MaxObject: 64 * chunk, ChunkSize: chunk, Now: time.Now, Poison: true})
 		r := &rig{t: t, fetches: make(chan *fetch, 100)}
 		r.Engine = New(t.Context(), Options{
-			Store: s, Fleet: fleet.Alone(fleet.Replica{Purge: s.Purge}), Observer: r, Now: time.Now,
+			Store: s, Order: fetchorder.NewTable(), Fleet: fleet.Alone(fleet.Replica{Purge: s.Purge}), Observer: r, Now: time.Now,
 			MaxWaiters: 50, UpstreamTimeout: time.Minute,
 		})
 		scenario(r)

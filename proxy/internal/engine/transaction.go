@@ -1,7 +1,7 @@
 package engine
 
 import (
-	"github.com/larder-cache/larder/proxy/internal/engine/fetchorder"
+	"github.com/larder-cache/larder/proxy/internal/fetchorder"
 	"github.com/larder-cache/larder/proxy/internal/message"
 	"github.com/larder-cache/larder/proxy/internal/purge"
 	"github.com/larder-cache/larder/proxy/internal/store"

@@ -17,6 +17,7 @@ import (
 	brotli "github.com/molecule-man/go-brrr"
 
 	"github.com/larder-cache/larder/proxy/internal/engine"
+	"github.com/larder-cache/larder/proxy/internal/fetchorder"
 	"github.com/larder-cache/larder/proxy/internal/fleet"
 	"github.com/larder-cache/larder/proxy/internal/message"
 	"github.com/larder-cache/larder/proxy/internal/purge"
@@ -212,7 +213,7 @@ func TestAMissIsCompressedOnlyIfItsBodyEndsSoon(t *testing.T) {
 	for delay, coding := range map[time.Duration]string{249 * time.Millisecond: "gzip", 251 * time.Millisecond: ""} {
 		inBubble(t, func(t *testing.T, c *cache) {
 			e := engine.New(t.Context(), engine.Options{
-				Store: c.Store, Fleet: fleet.Alone(fleet.Replica{}), Observer: unobserved{},
+				Store: c.Store, Order: fetchorder.NewTable(), Fleet: fleet.Alone(fleet.Replica{}), Observer: unobserved{},
 				Now: func() time.Time { return now }, MaxWaiters: 1, UpstreamTimeout: time.Minute,
 			})
 			plan, to := newPlan("GET", "Accept-Encoding: gzip"), new(client)

@@ -17,6 +17,7 @@ import (
 	"github.com/rs/zerolog"
 
 	"github.com/larder-cache/larder/config"
+	"github.com/larder-cache/larder/proxy/internal/fetchorder"
 	"github.com/larder-cache/larder/proxy/internal/fleet"
 	"github.com/larder-cache/larder/proxy/internal/fleet/peers/ledger"
 	"github.com/larder-cache/larder/proxy/internal/fleet/peers/mesh"
@@ -34,26 +35,26 @@ type Network interface {
 
 // Options configure a Fleet.
 type Options struct {
-	Config   *config.Config
-	Log      zerolog.Logger
-	Self     fleet.Replica
-	Now      func() time.Time      // the store's clock
-	Fetching func(key string) bool // is the engine's
-	Network  Network
-	Limits   ledger.Limits
+	Config  *config.Config
+	Log     zerolog.Logger
+	Self    fleet.Replica
+	Now     func() time.Time  // the store's clock
+	Order   *fetchorder.Table // of the engine's fetches
+	Network Network
+	Limits  ledger.Limits
 }
 
 // Fleet implements fleet.Fleet.
 type Fleet struct {
-	cfg      *config.Config
-	log      zerolog.Logger
-	self     *fleet.Local
-	store    *store.Store
-	now      func() time.Time
-	fetching func(key string) bool
-	network  Network
-	timeout  time.Duration
-	started  time.Time
+	cfg     *config.Config
+	log     zerolog.Logger
+	self    *fleet.Local
+	store   *store.Store
+	now     func() time.Time
+	order   *fetchorder.Table
+	network Network
+	timeout time.Duration
+	started time.Time
 
 	ledger *ledger.Ledger
 	roster roster
@@ -85,7 +86,7 @@ const maxWarmDelay = 2 * time.Second
 func Join(opts Options) (*Fleet, error) {
 	cfg := opts.Config
 	f := &Fleet{
-		cfg: cfg, log: opts.Log, self: fleet.NewLocal(opts.Self, cfg.ReplicaName, opts.Log), store: opts.Self.Store, now: opts.Now, fetching: opts.Fetching,
+		cfg: cfg, log: opts.Log, self: fleet.NewLocal(opts.Self, cfg.ReplicaName, opts.Log), store: opts.Self.Store, now: opts.Now, order: opts.Order,
 		network: opts.Network, timeout: cfg.PeerTimeout.Duration, started: time.Now(),
 		ledger: ledger.New(opts.Limits, opts.Self.Store.Log()), owned: newOwned(int64(cfg.CacheSize)),
 		outbox:  fleet.NewSignal(),

@@ -148,5 +148,5 @@ func (f *Fleet) keep(v *wire.Value, key string, outdates func(old *store.Object)
 	}
 	defer o.Release()
 	f.store.Count(o)
-	return o.Kind == store.Good && !f.fetching(key) && f.store.Adopt(o, since, outdates)
+	return o.Kind == store.Good && !f.order.InFlight(key) && f.store.Adopt(o, since, outdates)
 }

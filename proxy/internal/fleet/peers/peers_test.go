@@ -11,6 +11,7 @@ import (
 	"github.com/rs/zerolog"
 
 	"github.com/larder-cache/larder/config"
+	"github.com/larder-cache/larder/proxy/internal/fetchorder"
 	"github.com/larder-cache/larder/proxy/internal/fleet"
 	"github.com/larder-cache/larder/proxy/internal/fleet/peers/ledger"
 	"github.com/larder-cache/larder/proxy/internal/fleet/peers/mesh"
@@ -51,7 +52,7 @@ func join(t *testing.T, network Network) *Fleet {
 			CacheSize: 1 << 20, PeerTimeout: config.Duration{Duration: time.Second},
 			FleetLease: config.Duration{Duration: 3 * time.Second}, UpstreamTimeout: config.Duration{Duration: time.Minute},
 		},
-		Log: zerolog.Nop(), Now: time.Now, Fetching: func(string) bool { return false }, Network: network, Limits: ledger.Usual,
+		Log: zerolog.Nop(), Now: time.Now, Order: fetchorder.NewTable(), Network: network, Limits: ledger.Usual,
 		Self: fleet.Replica{Store: s, Purge: s.Purge},
 	})
 	if err != nil {
