@@ -30,6 +30,9 @@ const (
 	Forced          // those, and all HTML and XML
 )
 
+// facetName cannot be the name of a field, which a rule may put in the key too.
+const facetName = "(esi)"
+
 var facets = [...]string{Negotiated: "true", Forced: "force"}
 
 // AppendFacet extends a key by the mode, so that markup which was stored for assembly
@@ -38,12 +41,12 @@ func (m Mode) AppendFacet(key []byte) []byte {
 	if m == Off {
 		return key
 	}
-	return keying.AppendFacet(key, "esi", facets[m])
+	return keying.AppendFacet(key, facetName, facets[m])
 }
 
 // ModeOf returns the mode under which a key was made.
 func ModeOf(key string) Mode {
-	switch _, value, found := strings.Cut(key, "\nesi="); {
+	switch _, value, found := strings.Cut(key, "\n"+facetName+"="); {
 	case !found:
 		return Off
 	case strings.HasPrefix(value, facets[Forced]):
