@@ -46,9 +46,9 @@ func (a Address) socket() (path string, ok bool) {
 	return strings.TrimPrefix(path, "//"), ok && err != nil
 }
 
-func (a Address) refuseSocket(setting string, m *mistakes) {
+func (a Address) refuseSocket(name string, m *mistakes) {
 	if _, isSocket := a.socket(); isSocket {
-		m.add(setting, "must be host:port or :port; only "+prefix+"LISTEN takes unix:")
+		m.add(name, "must be host:port or :port; only "+prefix+"LISTEN takes unix:")
 	}
 }
 

@@ -14,16 +14,16 @@ type Certificates struct {
 }
 
 // loadCertificates returns nil if the settings name no file.
-func loadCertificates(m *mistakes, setting string, certFiles, keyFiles []string) *Certificates {
+func loadCertificates(m *mistakes, name string, certFiles, keyFiles []string) *Certificates {
 	c := &Certificates{certFiles: certFiles, keyFiles: keyFiles}
 	switch {
 	case len(certFiles) > len(keyFiles):
-		m.add(setting+"KEY_FILE", "must name a key for each certificate")
+		m.add(name+"KEY_FILE", "must name a key for each certificate")
 	case len(certFiles) < len(keyFiles):
-		m.add(setting+"CERT_FILE", "must name a certificate for each key")
+		m.add(name+"CERT_FILE", "must name a certificate for each key")
 	case len(certFiles) > 0:
 		if err := c.Reload(); err != nil {
-			m.add(setting+"CERT_FILE", err.Error())
+			m.add(name+"CERT_FILE", err.Error())
 		}
 		return c
 	}

@@ -7,9 +7,8 @@ package config
 import "github.com/rs/zerolog"
 
 // Config is every setting. Each variable's name is LARDER_ and its env tag, and its
-// flag is that tag in lower case with hyphens. A group tag holds until the next one.
-// A shell completes the values in oneOf, which are the only ones allowed, or in suggest.
-// A size with the tag percentage may be one.
+// flag is that tag in lower case with hyphens. The help tag says what the setting does;
+// package internal/setting describes the other tags.
 type Config struct {
 	Upstream Upstreams `env:"UPSTREAM" group:"Basics" example:"http://127.0.0.1:3000" computed:"required" help:"The application: http://, https://, h2c://, unix:, host:port or a port. Several, separated by commas, are balanced."`
 	Listen   Address   `env:"LISTEN" envDefault:":8080" example:":8080" help:"Where clients connect: host:port, or unix: and the path of a socket."`

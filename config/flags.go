@@ -11,6 +11,9 @@ import (
 	"strings"
 
 	"github.com/spf13/pflag"
+
+	"github.com/larder-cache/larder/internal/setting"
+	"github.com/larder-cache/larder/internal/suggest"
 )
 
 // Flags is the settings on a command line.
@@ -23,21 +26,21 @@ type Flags struct {
 }
 
 // ServerFlags adds a flag for every setting to a set.
-func ServerFlags(set *pflag.FlagSet) *Flags { return defineFlags(set, settingsOf(&Config{})) }
+func ServerFlags(set *pflag.FlagSet) *Flags { return defineFlags(set, setting.Of(&Config{})) }
 
 // AdminFlags adds a flag for each setting of the admin port to a set.
-func AdminFlags(set *pflag.FlagSet) *Flags { return defineFlags(set, settingsOf(&Admin{})) }
+func AdminFlags(set *pflag.FlagSet) *Flags { return defineFlags(set, setting.Of(&Admin{})) }
 
-func defineFlags(set *pflag.FlagSet, settings []setting) *Flags {
+func defineFlags(set *pflag.FlagSet, settings []setting.Setting) *Flags {
 	set.SetOutput(io.Discard)
 	set.SortFlags = false
 	f := &Flags{set: set}
 	for _, s := range settings {
-		value := &flagValue{setting: s}
+		value := &flagValue{Setting: s}
 		f.values = append(f.values, value)
-		flag := set.VarPF(value, strings.TrimPrefix(flagOf(s.name), "--"), "", s.tag.Get("help"))
-		flag.Hidden = s.isSecret() // It exists only to be refused.
-		flag.Annotations = map[string][]string{"choices": strings.Fields(cmp.Or(s.tag.Get("oneOf"), s.tag.Get("suggest")))}
+		flag := set.VarPF(value, strings.TrimPrefix(s.Flag(), "--"), "", s.Tag.Get("help"))
+		flag.Hidden = setting.Is[Secret](s) // It exists only to be refused.
+		flag.Annotations = map[string][]string{"choices": strings.Fields(cmp.Or(s.Tag.Get("oneOf"), s.Tag.Get("suggest")))}
 		if value.Type() == "bool" {
 			flag.NoOptDefVal = "true"
 		}
@@ -47,7 +50,7 @@ func defineFlags(set *pflag.FlagSet, settings []setting) *Flags {
 
 // flagValue keeps each use of a flag as text, which Load then reads as it does a variable.
 type flagValue struct {
-	setting
+	setting.Setting
 	uses []string
 }
 
@@ -59,7 +62,7 @@ func (v *flagValue) Set(text string) error {
 
 // String returns all the uses of a list, and the last use of anything else.
 func (v *flagValue) String() string {
-	if v.isList() || len(v.uses) == 0 {
+	if v.IsList() || len(v.uses) == 0 {
 		return strings.Join(v.uses, ",")
 	}
 	return v.uses[len(v.uses)-1]
@@ -67,11 +70,11 @@ func (v *flagValue) String() string {
 
 func (v *flagValue) Type() string {
 	switch {
-	case v.value.Kind() == reflect.Bool:
+	case v.Value.Kind() == reflect.Bool:
 		return "bool"
-	case v.namesFile():
+	case v.NamesFile():
 		return "file"
-	case v.namesDirectory():
+	case v.NamesDirectory():
 		return "directory"
 	}
 	return "value"
@@ -82,30 +85,30 @@ var passwordInURL = regexp.MustCompile(`://[^/@]*:.*@`)
 // refusal says what is wrong with one use of the flag, without quoting it.
 func (v *flagValue) refusal(text string) error {
 	const exposed = "other users can read a command line"
-	flag := flagOf(v.name)
-	switch kind := v.value.Type(); {
-	case v.isSecret():
-		return fmt.Errorf("%s is refused, because %s: set %s, or name a file with %s-file", flag, exposed, v.name, flag)
+	flag := v.Flag()
+	switch kind := v.Value.Type(); {
+	case setting.Is[Secret](v.Setting):
+		return fmt.Errorf("%s is refused, because %s: set %s, or name a file with %s-file", flag, exposed, v.Name, flag)
 	case strings.HasPrefix(text, "--"): // The value was left out, and this is the next flag.
 		return v.missing()
 	case kind == reflect.TypeFor[RedisURL]() && hasRedisPassword(text):
-		return fmt.Errorf("%s with a password is refused, because %s: set %s, or name a file with %s-file", flag, exposed, v.name, flag)
+		return fmt.Errorf("%s with a password is refused, because %s: set %s, or name a file with %s-file", flag, exposed, v.Name, flag)
 	case kind == reflect.TypeFor[Upstreams](): // Load refuses credentials however they are given.
 		return nil
 	case passwordInURL.MatchString(text):
-		return fmt.Errorf("%s with a password is refused, because %s: it takes a value such as %s", flag, exposed, v.tag.Get("example"))
+		return fmt.Errorf("%s with a password is refused, because %s: it takes a value such as %s", flag, exposed, v.Tag.Get("example"))
 	}
 	return nil
 }
 
 func hasRedisPassword(text string) bool {
 	var r RedisURL
-	_ = r.UnmarshalText([]byte(unquote(strings.TrimSpace(text)))) // Load reports a malformed URL, without quoting it.
+	_ = r.UnmarshalText([]byte(setting.Unquote(strings.TrimSpace(text)))) // Load reports a malformed URL, without quoting it.
 	return r.Password != "" || r.SentinelPassword != "" || passwordInURL.MatchString(text)
 }
 
 func (v *flagValue) missing() error {
-	return fmt.Errorf("%s needs a value, as in %[1]s %s", flagOf(v.name), v.tag.Get("example"))
+	return fmt.Errorf("%s needs a value, as in %[1]s %s", v.Flag(), v.Tag.Get("example"))
 }
 
 // Parse parses the whole set. It refuses secrets, and no error quotes one. The values
@@ -134,8 +137,8 @@ func (f *Flags) Parse(args []string) error {
 // joinSwitches turns "--esi off" into "--esi=off", which is all that pflag takes.
 func (f *Flags) joinSwitches(args []string) (joined []string) {
 	for i, arg := range args {
-		_, isSwitch := parseSwitch(arg)
-		if isSwitch && i > 0 && slices.ContainsFunc(f.values, func(v *flagValue) bool { return v.Type() == "bool" && flagOf(v.name) == args[i-1] }) {
+		_, isSwitch := setting.ParseSwitch(arg)
+		if isSwitch && i > 0 && slices.ContainsFunc(f.values, func(v *flagValue) bool { return v.Type() == "bool" && v.Flag() == args[i-1] }) {
 			joined[len(joined)-1] += "=" + arg
 		} else {
 			joined = append(joined, arg)
@@ -159,7 +162,7 @@ func (f *Flags) unknown(err *pflag.NotExistError) error {
 			known = append(known, flag.Name)
 		}
 	})
-	if meant := nearest(typed, known); meant != "" {
+	if meant := suggest.Name(typed, known); meant != "" {
 		return fmt.Errorf("unknown flag %s (did you mean --%s?)", typed, meant)
 	}
 	return fmt.Errorf("unknown flag %s", typed)
@@ -173,21 +176,21 @@ func (f *Flags) Over(environ []string) []string {
 		if len(v.uses) == 0 {
 			continue
 		}
-		twin, isFile := strings.CutSuffix(v.name, "_FILE")
+		twin, isFile := strings.CutSuffix(v.Name, "_FILE")
 		if !isFile {
 			twin += "_FILE"
 		}
-		if v.String() != "" && slices.ContainsFunc(f.values, func(other *flagValue) bool { return other.name == twin }) {
+		if v.String() != "" && slices.ContainsFunc(f.values, func(other *flagValue) bool { return other.Name == twin }) {
 			environ = append(environ, twin+"=")
 		}
-		environ = append(environ, flagOf(v.name)+"="+v.String())
+		environ = append(environ, v.Flag()+"="+v.String())
 	}
 	return environ
 }
 
 // Reword returns an error that names each setting the way it was given.
 func (f *Flags) Reword(err error) error {
-	return errors.New(asGiven(err.Error(), func(variable string) bool {
-		return f.set.Changed(strings.TrimPrefix(flagOf(variable), "--"))
+	return errors.New(setting.AsGiven(err.Error(), func(variable string) bool {
+		return slices.ContainsFunc(f.values, func(v *flagValue) bool { return v.Name == variable && len(v.uses) > 0 })
 	}))
 }

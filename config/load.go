@@ -15,6 +15,7 @@ import (
 	"golang.org/x/text/transform"
 
 	"github.com/larder-cache/larder/internal/cgroup"
+	"github.com/larder-cache/larder/internal/setting"
 )
 
 const (
@@ -88,7 +89,7 @@ func (c *Config) finishEdge(m *mistakes) {
 func (c *Config) finishCompress(m *mistakes) {
 	codings := List{"zstd", "br", "gzip"}
 	text := strings.ToLower(c.Compress.String())
-	switch on, isSwitch := parseSwitch(text); {
+	switch on, isSwitch := setting.ParseSwitch(text); {
 	case on:
 		c.Compress = codings
 	case isSwitch || text == "none" || text == "":
@@ -133,27 +134,27 @@ func LoadAdmin(environ []string) (*Admin, error) {
 }
 
 func parse[T Config | Admin](environ []string, target *T) *mistakes {
-	m := &mistakes{settings: settingsOf(target), given: map[string]string{}, found: map[string]string{}, flagged: map[string]bool{}}
+	m := &mistakes{settings: setting.Of(target), given: map[string]string{}, found: map[string]string{}, flagged: map[string]bool{}}
 	valid := map[string]string{}
 	all := env.ToMap(environ)
 	for _, s := range m.settings {
-		value, flagged := all[flagOf(s.name)]
+		value, flagged := all[s.Flag()]
 		if flagged {
-			m.flagged[s.name] = true
+			m.flagged[s.Name] = true
 		} else {
-			value = all[s.name]
+			value = all[s.Name]
 		}
-		if value = s.unquoted(strings.TrimSpace(value)); value == "" {
+		if value = unquoted(s, strings.TrimSpace(value)); value == "" {
 			continue
 		}
-		m.given[s.name] = value
-		if _, takesShare := s.tag.Lookup("percentage"); takesShare && strings.HasSuffix(value, "%") {
+		m.given[s.Name] = value
+		if _, takesShare := s.Tag.Lookup("percentage"); takesShare && strings.HasSuffix(value, "%") {
 			continue // finishSizes knows what it is a percentage of.
 		}
-		if problem := s.check(&value); problem != "" {
-			m.found[s.name] = problem
+		if problem := check(s, &value); problem != "" {
+			m.found[s.Name] = problem
 		} else {
-			valid[s.name] = value
+			valid[s.Name] = value
 		}
 	}
 	if err := env.ParseWithOptions(target, env.Options{Prefix: prefix, Environment: valid}); err != nil {
@@ -164,19 +165,19 @@ func parse[T Config | Admin](environ []string, target *T) *mistakes {
 
 // check parses one value by itself, because env's errors name Go fields rather
 // than variables. It puts the value in the spelling that its type reads.
-func (s setting) check(value *string) (problem string) {
-	*value = s.respell(*value)
-	if choices := strings.Fields(s.tag.Get("oneOf")); len(choices) > 0 && !slices.Contains(choices, *value) {
+func check(s setting.Setting, value *string) (problem string) {
+	*value = respell(s, *value)
+	if choices := strings.Fields(s.Tag.Get("oneOf")); len(choices) > 0 && !slices.Contains(choices, *value) {
 		return "must be one of " + strings.Join(choices, ", ")
 	}
-	probe := reflect.New(reflect.StructOf([]reflect.StructField{{Name: "V", Type: s.value.Type(), Tag: `env:"V"`}}))
+	probe := reflect.New(reflect.StructOf([]reflect.StructField{{Name: "V", Type: s.Value.Type(), Tag: `env:"V"`}}))
 	err := env.ParseWithOptions(probe.Interface(), env.Options{Environment: map[string]string{"V": *value}})
-	_, positive := s.tag.Lookup("positive")
+	_, positive := s.Tag.Lookup("positive")
 	parseErr, failed := errors.AsType[env.ParseError](firstOf(err))
 	switch {
-	case failed && s.value.Kind() == reflect.Bool:
+	case failed && setting.Is[bool](s):
 		return "must be true or false, yes or no, or on or off"
-	case failed && s.value.CanUint():
+	case failed && s.Value.CanUint():
 		return "must be a whole number"
 	case failed:
 		return parseErr.Err.Error()
@@ -232,21 +233,21 @@ func (c *Config) finishDisk(m *mistakes) {
 func (a *Admin) finish(m *mistakes) { a.Token.readFrom(a.TokenFile, "ADMIN_TOKEN", "token", m) }
 
 // readFrom takes the secret of a setting from the file that its twin with _FILE names, if any.
-func (s *Secret) readFrom(path, setting, noun string, m *mistakes) {
+func (s *Secret) readFrom(path, name, noun string, m *mistakes) {
 	if path == "" {
 		return
 	}
 	if *s != "" {
-		m.add(setting+"_FILE", "cannot be set together with "+prefix+setting)
+		m.add(name+"_FILE", "cannot be set together with "+prefix+name)
 		return
 	}
 	text, err := readText(path, 4<<10)
 	*s = Secret(strings.TrimSpace(text))
 	switch {
 	case err != nil:
-		m.add(setting+"_FILE", err.Error())
+		m.add(name+"_FILE", err.Error())
 	case *s == "" || strings.ContainsAny(string(*s), "\r\n\x00"):
-		m.add(setting+"_FILE", "the file must hold the "+noun+" on one line")
+		m.add(name+"_FILE", "the file must hold the "+noun+" on one line")
 	}
 }
 

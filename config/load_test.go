@@ -6,6 +6,8 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+
+	"github.com/larder-cache/larder/internal/setting"
 )
 
 func environOf(settings string) (environ []string) {
@@ -103,14 +105,14 @@ func TestEverySettingIsWellNamedAndDocumented(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	for _, s := range settingsOf(&Config{}) {
-		if serviceLink.MatchString(s.name) {
-			t.Errorf("%s looks like a variable that Kubernetes injects", s.name)
+	for _, s := range setting.Of(&Config{}) {
+		if serviceLink.MatchString(s.Name) {
+			t.Errorf("%s looks like a variable that Kubernetes injects", s.Name)
 		}
-		if example := s.tag.Get("example"); s.name != prefix+"RULES" && !strings.HasSuffix(s.name, "_FILE") && s.check(&example) != "" {
-			t.Errorf("the example of %s is wrong: %s", s.name, s.check(&example))
+		if example := s.Tag.Get("example"); s.Name != prefix+"RULES" && !strings.HasSuffix(s.Name, "_FILE") && check(s, &example) != "" {
+			t.Errorf("the example of %s is wrong: %s", s.Name, check(s, &example))
 		}
-		if row := fmt.Sprintf("| `%s` | %s | %s |", s.name, s.defaultText(), strings.ReplaceAll(s.tag.Get("help"), "*", `\*`)); !strings.Contains(string(manual), row) {
+		if row := fmt.Sprintf("| `%s` | %s | %s |", s.Name, s.Default(), strings.ReplaceAll(s.Tag.Get("help"), "*", `\*`)); !strings.Contains(string(manual), row) {
 			t.Errorf("docs/configuration.md lacks the row\n%s", row)
 		}
 	}

@@ -5,11 +5,13 @@ import (
 	"fmt"
 	"reflect"
 	"regexp"
+
+	"github.com/larder-cache/larder/internal/setting"
 )
 
 // mistakes collects at most one problem for each setting. Its maps are by variable.
 type mistakes struct {
-	settings     []setting
+	settings     []setting.Setting
 	given, found map[string]string
 	flagged      map[string]bool // holds the settings that were given as flags
 }
@@ -27,20 +29,20 @@ func hidePassword(url string) string { return urlPassword.ReplaceAllString(url, 
 func (m *mistakes) err() error {
 	var lines []error
 	for _, s := range m.settings {
-		problem, ok := m.found[s.name]
+		problem, ok := m.found[s.Name]
 		if !ok {
 			continue
 		}
-		value, given := m.given[s.name]
+		value, given := m.given[s.Name]
 		// Whoever uses flags is told of a missing setting by its flag.
-		name, separator := s.name, "="
-		if m.flagged[s.name] || !given && len(m.flagged) > 0 && !s.isSecret() {
-			name = flagOf(s.name)
+		name, separator := s.Name, "="
+		if m.flagged[s.Name] || !given && len(m.flagged) > 0 && !setting.Is[Secret](s) {
+			name = s.Flag()
 			separator = " "
 		}
 		subject := name + " is not set"
 		if given {
-			switch s.value.Type() {
+			switch s.Value.Type() {
 			case reflect.TypeFor[Secret](), reflect.TypeFor[RedisURL]():
 				value = hidden
 			case reflect.TypeFor[Upstreams]():
@@ -48,20 +50,8 @@ func (m *mistakes) err() error {
 			}
 			subject = fmt.Sprintf("%s%s%q", name, separator, value)
 		}
-		problem = asGiven(problem, func(variable string) bool { return m.flagged[variable] })
-		lines = append(lines, fmt.Errorf("%s: %s; for example %s%s%s", subject, problem, name, separator, s.tag.Get("example")))
+		problem = setting.AsGiven(problem, func(variable string) bool { return m.flagged[variable] })
+		lines = append(lines, fmt.Errorf("%s: %s; for example %s%s%s", subject, problem, name, separator, s.Tag.Get("example")))
 	}
 	return errors.Join(lines...)
-}
-
-var variableName = regexp.MustCompile(`\b` + prefix + `\w+`)
-
-// asGiven replaces each variable in a message by its flag, if that is how it was given.
-func asGiven(message string, flagged func(variable string) bool) string {
-	return variableName.ReplaceAllStringFunc(message, func(variable string) string {
-		if flagged(variable) {
-			return flagOf(variable)
-		}
-		return variable
-	})
 }

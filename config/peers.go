@@ -67,14 +67,14 @@ func (c *Config) finishPeers(m *mistakes) {
 	if c.Namespace == "" {
 		m.add("NAMESPACE", "required with "+prefix+"PEERS, so that different applications never share entries")
 	}
-	setting := "PEER_SECRET"
+	name := "PEER_SECRET"
 	if c.PeerSecretFile != "" {
-		setting += "_FILE"
+		name += "_FILE"
 	}
 	if c.PeerSecret.readFrom(c.PeerSecretFile, "PEER_SECRET", "secret", m); c.PeerSecret == "" {
-		m.add(setting, "required with "+prefix+"PEERS; openssl rand -hex 32 makes one")
+		m.add(name, "required with "+prefix+"PEERS; openssl rand -hex 32 makes one")
 	} else if len(c.PeerSecret) < minPeerSecret {
-		m.add(setting, fmt.Sprintf("the secret has %d characters, and needs at least %d; openssl rand -hex 32 makes one", len(c.PeerSecret), minPeerSecret))
+		m.add(name, fmt.Sprintf("the secret has %d characters, and needs at least %d; openssl rand -hex 32 makes one", len(c.PeerSecret), minPeerSecret))
 	}
 	if address, err := netip.ParseAddrPort(string(c.PeerAdvertise)); c.PeerAdvertise != "" && (err != nil || address.Addr().IsUnspecified() || address.Port() == 0) {
 		m.add("PEER_ADVERTISE", "must be an IP address and a port")

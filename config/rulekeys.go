@@ -6,8 +6,10 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/agnivade/levenshtein"
 	"go.yaml.in/yaml/v3"
+
+	"github.com/larder-cache/larder/internal/setting"
+	"github.com/larder-cache/larder/internal/suggest"
 )
 
 // section is a level of the rules file that has a fixed set of keys.
@@ -82,14 +84,11 @@ func (s *section) hint(key string) string {
 		return " here: it belongs " + strings.Join(places, " or ")
 	}
 	variable := prefix + strings.ToUpper(key)
-	if slices.ContainsFunc(settingsOf(&Config{}), func(s setting) bool { return s.name == variable }) {
+	if slices.ContainsFunc(setting.Of(&Config{}), func(s setting.Setting) bool { return s.Name == variable }) {
 		return ": it is the environment variable " + variable
 	}
-	distance := func(known string) int {
-		return levenshtein.ComputeDistance(strings.ToLower(key[:min(len(key), 60)]), known)
-	}
-	if nearest := slices.MinFunc(s.keys, func(a, b string) int { return distance(a) - distance(b) }); distance(nearest) <= max(2, len(nearest)/4) {
-		return fmt.Sprintf(" (did you mean %q?)", nearest)
+	if meant := suggest.Key(key, s.keys); meant != "" {
+		return fmt.Sprintf(" (did you mean %q?)", meant)
 	}
 	if strings.HasSuffix(s.name, "_headers") {
 		return `: a header belongs under "set" or "remove"`

@@ -13,6 +13,8 @@ import (
 
 	"go.yaml.in/yaml/v3"
 	"golang.org/x/net/http/httpguts"
+
+	"github.com/larder-cache/larder/internal/setting"
 )
 
 // Limits on a rules file.
@@ -167,7 +169,7 @@ func (r *Rule) finish() (problem string) {
 		return problem
 	}
 	r.SetCookie, r.ESI = strings.ToLower(r.SetCookie), strings.ToLower(r.ESI)
-	if on, isSwitch := parseSwitch(r.ESI); isSwitch {
+	if on, isSwitch := setting.ParseSwitch(r.ESI); isSwitch {
 		r.ESI = strconv.FormatBool(on)
 	}
 	switch {

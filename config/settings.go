@@ -3,75 +3,32 @@ package config
 import (
 	"cmp"
 	"fmt"
-	"reflect"
 	"regexp"
 	"slices"
 	"strings"
 
 	"github.com/caarlos0/env/v11"
+
+	"github.com/larder-cache/larder/internal/setting"
+	"github.com/larder-cache/larder/internal/suggest"
 )
 
-const prefix = "LARDER_"
-
-// setting is a field of Config, with its tags.
-type setting struct {
-	name  string // with the prefix
-	tag   reflect.StructTag
-	value reflect.Value
-}
-
-// settingsOf lists the settings of a Config or an Admin, in order.
-func settingsOf[T Config | Admin](target *T) []setting {
-	return appendSettings(nil, reflect.ValueOf(target).Elem())
-}
-
-func appendSettings(all []setting, group reflect.Value) []setting {
-	for field, value := range group.Fields() {
-		switch name := field.Tag.Get("env"); name {
-		case "-":
-		case "":
-			all = appendSettings(all, value)
-		default:
-			all = append(all, setting{prefix + name, field.Tag, value})
-		}
-	}
-	return all
-}
-
-func (s setting) defaultText() string {
-	return cmp.Or(s.tag.Get("envDefault"), s.tag.Get("computed"), "none")
-}
-
-// isSecret reports whether the whole value is one.
-func (s setting) isSecret() bool { return s.value.Type() == reflect.TypeFor[Secret]() }
-
-func (s setting) isList() bool { return s.value.Kind() == reflect.Slice }
-
-func (s setting) namesFile() bool {
-	return strings.HasSuffix(s.name, "_FILE") || s.name == prefix+"RULES"
-}
-
-func (s setting) namesDirectory() bool { return strings.HasSuffix(s.name, "_DIR") }
-
-// flagOf returns the flag of a variable, with its dashes.
-func flagOf(variable string) string {
-	return "--" + strings.ToLower(strings.ReplaceAll(strings.TrimPrefix(variable, prefix), "_", "-"))
-}
+const prefix = setting.Prefix
 
 // Help describes every setting and its default, by group.
 func Help() string {
 	var groups []string
 	entries := map[string]string{}
 	group := ""
-	for _, s := range settingsOf(&Config{}) {
-		if group = cmp.Or(s.tag.Get("group"), group); entries[group] == "" {
+	for _, s := range setting.Of(&Config{}) {
+		if group = cmp.Or(s.Tag.Get("group"), group); entries[group] == "" {
 			groups = append(groups, group)
 		}
-		names := flagOf(s.name) + ", " + s.name
-		if s.isSecret() {
-			names = s.name
+		names := s.Flag() + ", " + s.Name
+		if setting.Is[Secret](s) {
+			names = s.Name
 		}
-		entries[group] += fmt.Sprintf("  %s (default: %s)\n      %s\n", names, s.defaultText(), s.tag.Get("help"))
+		entries[group] += fmt.Sprintf("  %s (default: %s)\n      %s\n", names, s.Default(), s.Tag.Get("help"))
 	}
 	var b strings.Builder
 	for _, group := range groups {
@@ -83,8 +40,8 @@ func Help() string {
 // Values returns the settings in force by variable name, without secrets.
 func (c *Config) Values() map[string]string {
 	values := map[string]string{}
-	for _, s := range settingsOf(c) {
-		values[s.name] = fmt.Sprint(s.value)
+	for _, s := range setting.Of(c) {
+		values[s.Name] = fmt.Sprint(s.Value)
 	}
 	return values
 }
@@ -96,8 +53,8 @@ var serviceLink = regexp.MustCompile(`^LARDER_SERVICE_|_SERVICE_(HOST|PORT)|_POR
 // Unknown returns a warning for each LARDER_ variable that is no setting.
 func Unknown(environ []string) (warnings []string) {
 	var known []string
-	for _, s := range settingsOf(&Config{}) {
-		known = append(known, strings.TrimPrefix(s.name, prefix))
+	for _, s := range setting.Of(&Config{}) {
+		known = append(known, strings.TrimPrefix(s.Name, prefix))
 	}
 	for _, pair := range environ {
 		variable, _, _ := strings.Cut(pair, "=")
@@ -106,7 +63,7 @@ func Unknown(environ []string) (warnings []string) {
 			continue
 		}
 		hint := "see larder --help"
-		if meant := nearest(name, known); meant != "" {
+		if meant := suggest.Name(name, known); meant != "" {
 			hint = "did you mean " + prefix + meant + "?"
 		}
 		warnings = append(warnings, variable+" is not a setting; "+hint)
@@ -118,9 +75,9 @@ func Unknown(environ []string) (warnings []string) {
 // Warnings returns those of Unknown, and one for each secret that is in quotes.
 func Warnings(environ []string) []string {
 	warnings, values := Unknown(environ), env.ToMap(environ)
-	for _, s := range settingsOf(&Config{}) {
-		if value := strings.TrimSpace(values[s.name]); s.isSecret() && unquote(value) != value {
-			warnings = append(warnings, s.name+" is in quotes, which count as part of the secret; remove them unless the other side has them too")
+	for _, s := range setting.Of(&Config{}) {
+		if value := strings.TrimSpace(values[s.Name]); setting.Is[Secret](s) && setting.Unquote(value) != value {
+			warnings = append(warnings, s.Name+" is in quotes, which count as part of the secret; remove them unless the other side has them too")
 		}
 	}
 	return warnings

@@ -4,70 +4,52 @@ import (
 	"fmt"
 	"net"
 	"os"
-	"reflect"
 	"regexp"
 	"slices"
 	"strconv"
 	"strings"
 
 	"github.com/rs/zerolog"
+
+	"github.com/larder-cache/larder/internal/setting"
 )
 
 var digits = regexp.MustCompile(`^\d+$`)
 
 // respell turns the other ways to write a value into the one that its type reads.
-func (s setting) respell(value string) string {
-	switch kind := s.value.Type(); {
-	case kind.Kind() == reflect.Bool:
-		if on, ok := parseSwitch(value); ok {
+func respell(s setting.Setting, value string) string {
+	switch {
+	case setting.Is[bool](s):
+		if on, ok := setting.ParseSwitch(value); ok {
 			return strconv.FormatBool(on)
 		}
-	case kind == reflect.TypeFor[Address]() && digits.MatchString(value):
+	case setting.Is[Address](s) && digits.MatchString(value):
 		// A bare port keeps the default's host, so that the admin port stays on loopback.
-		host, _, _ := net.SplitHostPort(s.tag.Get("envDefault"))
+		host, _, _ := net.SplitHostPort(s.Tag.Get("envDefault"))
 		return net.JoinHostPort(host, value)
-	case kind == reflect.TypeFor[zerolog.Level]() && strings.EqualFold(value, "warning"):
+	case setting.Is[zerolog.Level](s) && strings.EqualFold(value, "warning"):
 		return "warn"
-	case s.tag.Get("oneOf") != "":
+	case s.Tag.Get("oneOf") != "":
 		return strings.ToLower(value)
 	}
 	return value
 }
 
-// parseSwitch reads the words that people write for true and false.
-func parseSwitch(text string) (on, ok bool) {
-	switch strings.ToLower(text) {
-	case "true", "t", "1", "yes", "y", "on":
-		return true, true
-	case "false", "f", "0", "no", "n", "off":
-		return false, true
-	}
-	return false, false
-}
-
-// unquote removes one pair of quotes from around the whole text.
-func unquote(text string) string {
-	if len(text) < 2 || text[0] != '"' && text[0] != '\'' || strings.IndexByte(text[1:], text[0]) != len(text)-2 {
-		return text
-	}
-	return strings.TrimSpace(text[1 : len(text)-1])
-}
-
 // unquoted removes the quotes that docker --env-file leaves around a value, or around the
 // items of a list. They may be meant in a secret, and are in the name of a file that exists.
-func (s setting) unquoted(value string) string {
+func unquoted(s setting.Setting, value string) string {
 	one := func(text string) string {
-		if s.isSecret() || (s.namesFile() || s.namesDirectory()) && exists(text) {
+		if setting.Is[Secret](s) || (s.NamesFile() || s.NamesDirectory()) && exists(text) {
 			return text
 		}
-		return unquote(text)
+		return setting.Unquote(text)
 	}
-	if !s.isList() || unquote(value) != value {
+	if !s.IsList() || setting.Unquote(value) != value {
 		return one(value)
 	}
 	items := strings.Split(value, ",")
 	for i, item := range items {
-		if item = strings.TrimSpace(item); unquote(item) != item {
+		if item = strings.TrimSpace(item); setting.Unquote(item) != item {
 			items[i] = one(item)
 		}
 	}

@@ -9,6 +9,8 @@ import (
 	"testing"
 
 	"github.com/spf13/pflag"
+
+	"github.com/larder-cache/larder/internal/setting"
 )
 
 func TestValuesAsPeopleTypeThem(t *testing.T) {
@@ -35,13 +37,13 @@ func TestValuesAsPeopleTypeThem(t *testing.T) {
 
 func TestEverySwitchTakesYesAndOff(t *testing.T) {
 	for word, want := range map[string]bool{"yes": true, "ON": true, `"true"`: true, "1": true, "no": false, "Off": false, "F": false} {
-		for i, s := range settingsOf(&Config{}) {
-			if s.value.Kind() != reflect.Bool {
+		for i, s := range setting.Of(&Config{}) {
+			if !setting.Is[bool](s) {
 				continue
 			}
 			c := &Config{}
-			if err := parse([]string{s.name + "=" + word}, c).err(); err != nil || settingsOf(c)[i].value.Bool() != want {
-				t.Errorf("%s=%s is not %t: %v", s.name, word, want, err)
+			if err := parse([]string{s.Name + "=" + word}, c).err(); err != nil || setting.Of(c)[i].Value.Bool() != want {
+				t.Errorf("%s=%s is not %t: %v", s.Name, word, want, err)
 			}
 		}
 	}
@@ -88,21 +90,21 @@ func TestSecretKeepsItsQuotesAndDrawsAWarning(t *testing.T) {
 
 func TestEverySecretHasAFileThatWinsAsAFlag(t *testing.T) {
 	const secret = "redis://:a-password-of-32-characters-or-more@r"
-	for i, s := range settingsOf(&Config{}) {
-		if !s.isSecret() && s.value.Type() != reflect.TypeFor[RedisURL]() {
+	for i, s := range setting.Of(&Config{}) {
+		if !setting.Is[Secret](s) && s.Value.Type() != reflect.TypeFor[RedisURL]() {
 			continue
 		}
 		flags := ServerFlags(pflag.NewFlagSet("", pflag.ContinueOnError))
-		if err := flags.Parse([]string{flagOf(s.name) + "-file", writeFile(t, secret+"\r\n")}); err != nil {
+		if err := flags.Parse([]string{s.Flag() + "-file", writeFile(t, secret+"\r\n")}); err != nil {
 			t.Fatal(err)
 		}
 		environ := environOf("NAMESPACE=a")
-		if s.name == prefix+"PEER_SECRET" {
+		if s.Name == prefix+"PEER_SECRET" {
 			environ = append(environ, prefix+"PEERS=a")
 		}
-		c, err := load(flags.Over(append(environ, s.name+"=redis://other")), 0)
-		if got := fmt.Sprintf("%#v", settingsOf(c)[i].value); err != nil || !strings.Contains(got, "a-password-of") {
-			t.Errorf("%s: got %s, %v", s.name, got, err)
+		c, err := load(flags.Over(append(environ, s.Name+"=redis://other")), 0)
+		if got := fmt.Sprintf("%#v", setting.Of(c)[i].Value); err != nil || !strings.Contains(got, "a-password-of") {
+			t.Errorf("%s: got %s, %v", s.Name, got, err)
 		}
 	}
 }
