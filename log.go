@@ -20,7 +20,7 @@ import (
 const flushTimeout = 2 * time.Second
 
 // queueStderr returns a standard error that can neither stop nor kill the process.
-// format is the value of LARDER_LOG_FORMAT.
+// Its notice of dropped lines is written in the given log format.
 func queueStderr(format string) *logqueue.Queue {
 	// By default a write to a closed standard output or error ends a Go program.
 	signal.Ignore(syscall.SIGPIPE)
@@ -42,6 +42,8 @@ func newLogger(out io.Writer, cfg *config.Config) zerolog.Logger {
 	return log
 }
 
+// formatted returns a logger for a value of LARDER_LOG_FORMAT. An empty one means console
+// on a terminal, and JSON elsewhere.
 func formatted(out io.Writer, format string) zerolog.Logger {
 	terminal := isatty.IsTerminal(os.Stderr.Fd())
 	if format == "console" || format == "" && terminal {

@@ -1,4 +1,4 @@
-// Package config turns flags, the environment and the rules file into one validated value.
+// Package config turns the environment and the rules file into one validated value.
 //
 // The tags on Config are the only list of settings: the parser, the flags, the help
 // text, the completions, the error messages and /config all read them.

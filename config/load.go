@@ -26,8 +26,8 @@ const (
 	processOverhead Size = 24 << 20
 )
 
-// Load reads the settings from a list of NAME=value, to which Flags.Over may have
-// added a command line. Its error has one line for each mistake.
+// Load reads the settings from a list of NAME=value. Its error has one line for
+// each mistake.
 func Load(environ []string) (*Config, error) {
 	limit, _ := cgroup.MemoryLimit() // one that is not known counts as none
 	return load(environ, Size(limit))

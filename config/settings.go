@@ -7,8 +7,6 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/caarlos0/env/v11"
-
 	"github.com/larder-cache/larder/internal/setting"
 	"github.com/larder-cache/larder/internal/suggest"
 )
@@ -69,16 +67,5 @@ func Unknown(environ []string) (warnings []string) {
 		warnings = append(warnings, variable+" is not a setting; "+hint)
 	}
 	slices.Sort(warnings)
-	return warnings
-}
-
-// Warnings returns those of Unknown, and one for each secret that is in quotes.
-func Warnings(environ []string) []string {
-	warnings, values := Unknown(environ), env.ToMap(environ)
-	for _, s := range setting.Of(&Config{}) {
-		if value := strings.TrimSpace(values[s.Name]); setting.Is[Secret](s) && setting.Unquote(value) != value {
-			warnings = append(warnings, s.Name+" is in quotes, which count as part of the secret; remove them unless the other side has them too")
-		}
-	}
 	return warnings
 }

@@ -3,12 +3,9 @@ package config
 import (
 	"fmt"
 	"os"
-	"reflect"
 	"slices"
 	"strings"
 	"testing"
-
-	"github.com/spf13/pflag"
 
 	"github.com/larder-cache/larder/internal/setting"
 )
@@ -76,46 +73,6 @@ func TestFilesThatExistKeepTheirSpacesAndQuotes(t *testing.T) {
 	c, _ := load(append(environOf(`SNAPSHOT_DIR="quoted"`), "LARDER_TLS_CERT_FILE=a b,b a,no such"), 0)
 	if !slices.Equal(c.TLSCertFiles, List{"a b", "b", "a", "no such"}) || c.SnapshotDir != `"quoted"` {
 		t.Errorf("got %q and %q", []string(c.TLSCertFiles), c.SnapshotDir)
-	}
-}
-
-func TestSecretKeepsItsQuotesAndDrawsAWarning(t *testing.T) {
-	environ := environOf(`ADMIN_TOKEN="hunter2"`)
-	c, err := load(environ, 0)
-	warnings := fmt.Sprint(Warnings(environ))
-	if err != nil || c.Admin.Token != `"hunter2"` || !strings.Contains(warnings, "LARDER_ADMIN_TOKEN is in quotes") || strings.Contains(warnings, "hunter2") {
-		t.Errorf("got %q, %v, %s", string(c.Admin.Token), err, warnings)
-	}
-}
-
-func TestEverySecretHasAFileThatWinsAsAFlag(t *testing.T) {
-	const secret = "redis://:a-password-of-32-characters-or-more@r"
-	for i, s := range setting.Of(&Config{}) {
-		if !setting.Is[Secret](s) && s.Value.Type() != reflect.TypeFor[RedisURL]() {
-			continue
-		}
-		flags := ServerFlags(pflag.NewFlagSet("", pflag.ContinueOnError))
-		if err := flags.Parse([]string{s.Flag() + "-file", writeFile(t, secret+"\r\n")}); err != nil {
-			t.Fatal(err)
-		}
-		environ := environOf("NAMESPACE=a")
-		if s.Name == prefix+"PEER_SECRET" {
-			environ = append(environ, prefix+"PEERS=a")
-		}
-		c, err := load(flags.Over(append(environ, s.Name+"=redis://other")), 0)
-		if got := fmt.Sprintf("%#v", setting.Of(c)[i].Value); err != nil || !strings.Contains(got, "a-password-of") {
-			t.Errorf("%s: got %s, %v", s.Name, got, err)
-		}
-	}
-}
-
-func TestEmptyFileFlagLeavesTheSecret(t *testing.T) {
-	flags := AdminFlags(pflag.NewFlagSet("", pflag.ContinueOnError))
-	if err := flags.Parse([]string{"--admin-token-file="}); err != nil {
-		t.Fatal(err)
-	}
-	if a, err := LoadAdmin(flags.Over(environOf("ADMIN_TOKEN=sesame"))); err != nil || a.Token != "sesame" {
-		t.Errorf("token = %q, %v", string(a.Token), err)
 	}
 }
 

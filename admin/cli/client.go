@@ -17,6 +17,7 @@ import (
 	"time"
 
 	"github.com/larder-cache/larder/config"
+	"github.com/larder-cache/larder/internal/cmdline"
 )
 
 const (
@@ -100,16 +101,17 @@ func (a *answer) err() error {
 	return fmt.Errorf("the admin port answered %d", a.status)
 }
 
-func (p *adminPort) send(r request) (*answer, error) {
+func (p *adminPort) send(r cmdline.Request) (*answer, error) {
 	ctx, cancel := context.WithTimeout(context.Background(), answerTimeout)
 	defer cancel()
 	target, form := p.base, ""
-	if target.Path = r.route; r.method == http.MethodGet {
-		target.RawQuery = r.parameters.Encode()
+	target.Path = r.Route
+	if r.Method == http.MethodGet {
+		target.RawQuery = r.Parameters.Encode()
 	} else {
-		form = r.parameters.Encode()
+		form = r.Parameters.Encode()
 	}
-	req, err := http.NewRequestWithContext(ctx, r.method, target.String(), strings.NewReader(form))
+	req, err := http.NewRequestWithContext(ctx, r.Method, target.String(), strings.NewReader(form))
 	if err != nil {
 		return nil, err
 	}

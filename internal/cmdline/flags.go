@@ -1,36 +1,44 @@
-package config
+// Package cmdline reads Larder's command line, and describes it in the help and in
+// completions for shells. It carries out no subcommand.
+package cmdline
 
 import (
 	"cmp"
 	"errors"
 	"fmt"
 	"io"
-	"reflect"
 	"regexp"
 	"slices"
 	"strings"
 
 	"github.com/spf13/pflag"
 
+	"github.com/larder-cache/larder/config"
 	"github.com/larder-cache/larder/internal/setting"
 	"github.com/larder-cache/larder/internal/suggest"
 )
 
+// These are the exit codes of every subcommand.
+const (
+	ExitFailure = 1
+	ExitUsage   = 2 // A setting or an argument is wrong.
+)
+
+// ErrHelp is the error for a command line that asks for help.
+var ErrHelp = pflag.ErrHelp
+
 // Flags is the settings on a command line.
-//
-// For completions, each flag's type is bool, file, directory or value, and its
-// annotation "choices" lists the values to offer.
 type Flags struct {
 	set    *pflag.FlagSet
 	values []*flagValue
 }
 
-// ServerFlags adds a flag for every setting to a set.
-func ServerFlags(set *pflag.FlagSet) *Flags { return defineFlags(set, setting.Of(&Config{})) }
+func newSet() *pflag.FlagSet { return pflag.NewFlagSet("", pflag.ContinueOnError) }
 
-// AdminFlags adds a flag for each setting of the admin port to a set.
-func AdminFlags(set *pflag.FlagSet) *Flags { return defineFlags(set, setting.Of(&Admin{})) }
+// serverFlags returns a flag for every setting.
+func serverFlags() *Flags { return defineFlags(newSet(), setting.Of(&config.Config{})) }
 
+// defineFlags adds a flag for each of the settings to a set.
 func defineFlags(set *pflag.FlagSet, settings []setting.Setting) *Flags {
 	set.SetOutput(io.Discard)
 	set.SortFlags = false
@@ -39,8 +47,7 @@ func defineFlags(set *pflag.FlagSet, settings []setting.Setting) *Flags {
 		value := &flagValue{Setting: s}
 		f.values = append(f.values, value)
 		flag := set.VarPF(value, strings.TrimPrefix(s.Flag(), "--"), "", s.Tag.Get("help"))
-		flag.Hidden = setting.Is[Secret](s) // It exists only to be refused.
-		flag.Annotations = map[string][]string{"choices": strings.Fields(cmp.Or(s.Tag.Get("oneOf"), s.Tag.Get("suggest")))}
+		flag.Hidden = setting.Is[config.Secret](s) // A secret's flag exists only to be refused.
 		if value.Type() == "bool" {
 			flag.NoOptDefVal = "true"
 		}
@@ -48,7 +55,7 @@ func defineFlags(set *pflag.FlagSet, settings []setting.Setting) *Flags {
 	return f
 }
 
-// flagValue keeps each use of a flag as text, which Load then reads as it does a variable.
+// flagValue keeps each use of a flag as text, which config.Load then reads as it does a variable.
 type flagValue struct {
 	setting.Setting
 	uses []string
@@ -68,9 +75,10 @@ func (v *flagValue) String() string {
 	return v.uses[len(v.uses)-1]
 }
 
+// Type tells the completions what to offer: it is bool, file, directory or value.
 func (v *flagValue) Type() string {
 	switch {
-	case v.Value.Kind() == reflect.Bool:
+	case setting.Is[bool](v.Setting):
 		return "bool"
 	case v.NamesFile():
 		return "file"
@@ -86,14 +94,14 @@ var passwordInURL = regexp.MustCompile(`://[^/@]*:.*@`)
 func (v *flagValue) refusal(text string) error {
 	const exposed = "other users can read a command line"
 	flag := v.Flag()
-	switch kind := v.Value.Type(); {
-	case setting.Is[Secret](v.Setting):
+	switch {
+	case setting.Is[config.Secret](v.Setting):
 		return fmt.Errorf("%s is refused, because %s: set %s, or name a file with %s-file", flag, exposed, v.Name, flag)
 	case strings.HasPrefix(text, "--"): // The value was left out, and this is the next flag.
 		return v.missing()
-	case kind == reflect.TypeFor[RedisURL]() && hasRedisPassword(text):
+	case setting.Is[config.RedisURL](v.Setting) && hasRedisPassword(text):
 		return fmt.Errorf("%s with a password is refused, because %s: set %s, or name a file with %s-file", flag, exposed, v.Name, flag)
-	case kind == reflect.TypeFor[Upstreams](): // Load refuses credentials however they are given.
+	case setting.Is[config.Upstreams](v.Setting): // config.Load refuses credentials however they are given.
 		return nil
 	case passwordInURL.MatchString(text):
 		return fmt.Errorf("%s with a password is refused, because %s: it takes a value such as %s", flag, exposed, v.Tag.Get("example"))
@@ -102,8 +110,8 @@ func (v *flagValue) refusal(text string) error {
 }
 
 func hasRedisPassword(text string) bool {
-	var r RedisURL
-	_ = r.UnmarshalText([]byte(setting.Unquote(strings.TrimSpace(text)))) // Load reports a malformed URL, without quoting it.
+	var r config.RedisURL
+	_ = r.UnmarshalText([]byte(setting.Unquote(strings.TrimSpace(text)))) // config.Load reports a malformed URL, without quoting it.
 	return r.Password != "" || r.SentinelPassword != "" || passwordInURL.MatchString(text)
 }
 
@@ -111,9 +119,9 @@ func (v *flagValue) missing() error {
 	return fmt.Errorf("%s needs a value, as in %[1]s %s", v.Flag(), v.Tag.Get("example"))
 }
 
-// Parse parses the whole set. It refuses secrets, and no error quotes one. The values
-// of settings are left for Load to check.
-func (f *Flags) Parse(args []string) error {
+// parse parses the whole set. It refuses secrets, and no error quotes one. The values
+// of settings are left for config.Load to check.
+func (f *Flags) parse(args []string) error {
 	err := f.set.Parse(f.joinSwitches(args))
 	if unknown, ok := errors.AsType[*pflag.NotExistError](err); ok {
 		return f.unknown(unknown)
@@ -138,7 +146,8 @@ func (f *Flags) Parse(args []string) error {
 func (f *Flags) joinSwitches(args []string) (joined []string) {
 	for i, arg := range args {
 		_, isSwitch := setting.ParseSwitch(arg)
-		if isSwitch && i > 0 && slices.ContainsFunc(f.values, func(v *flagValue) bool { return v.Type() == "bool" && v.Flag() == args[i-1] }) {
+		followsFlag := func(v *flagValue) bool { return v.Type() == "bool" && v.Flag() == args[i-1] }
+		if isSwitch && i > 0 && slices.ContainsFunc(f.values, followsFlag) {
 			joined[len(joined)-1] += "=" + arg
 		} else {
 			joined = append(joined, arg)
@@ -147,6 +156,7 @@ func (f *Flags) joinSwitches(args []string) (joined []string) {
 	return joined
 }
 
+// unknown describes a flag that does not exist, without quoting its value.
 func (f *Flags) unknown(err *pflag.NotExistError) error {
 	typed := "--" + err.GetSpecifiedName()
 	if short := err.GetSpecifiedShortnames(); short != "" {
@@ -168,8 +178,9 @@ func (f *Flags) unknown(err *pflag.NotExistError) error {
 	return fmt.Errorf("unknown flag %s", typed)
 }
 
-// Over returns an environment for Load or LoadAdmin in which the flags win. A secret's
-// file that a flag names replaces the secret of the environment, and a URL its file.
+// Over returns an environment for config.Load or config.LoadAdmin in which the flags win.
+// Each is added as --flag=value, so that errors can name it as it was given. Some settings
+// have a twin that ends in _FILE; a flag for either one empties the other's variable.
 func (f *Flags) Over(environ []string) []string {
 	environ = slices.Clone(environ)
 	for _, v := range f.values {

@@ -1,85 +1,11 @@
-package main
+package cmdline
 
 import (
-	"errors"
 	"fmt"
 	"maps"
-	"os"
 	"slices"
 	"strings"
-
-	"github.com/spf13/pflag"
-
-	"github.com/larder-cache/larder/admin/cli"
-	"github.com/larder-cache/larder/config"
 )
-
-var shells = map[string]func([]completion) string{"bash": bashCompletion, "zsh": zshCompletion, "fish": fishCompletion}
-
-// completion is what may follow a subcommand. The one without a name is for serving, and
-// its words are the subcommands.
-type completion struct {
-	subcommand
-	flags []*pflag.Flag
-	words []string
-}
-
-// printCompletion prints the script for the shell that args names.
-func printCompletion(args []string) int {
-	script, known := shells[strings.Join(args, " ")]
-	if !known {
-		return fail(os.Stderr, exitUsage, errors.New("name a shell: larder completion bash, zsh or fish"))
-	}
-	fmt.Print(script(completions()))
-	return 0
-}
-
-// completions lists serving first, and then each subcommand.
-func completions() []completion {
-	settings := pflag.NewFlagSet("", pflag.ContinueOnError)
-	config.ServerFlags(settings)
-	all := []completion{{flags: offered(settings)}}
-	for _, sub := range subcommands {
-		c := completion{subcommand: sub}
-		switch sub.name {
-		case "check":
-			c.flags = offered(settings)
-		case "demo":
-			c.flags = slices.DeleteFunc(offered(settings), func(f *pflag.Flag) bool { return f.Name == "upstream" })
-		case "profile":
-			c.words = choices(settings.Lookup("profile"))
-		case "completion":
-			c.words = slices.Sorted(maps.Keys(shells))
-		default:
-			if set := cli.Flags(sub.name); set != nil {
-				c.flags = offered(set)
-			}
-		}
-		all[0].words = append(all[0].words, sub.name)
-		all = append(all, c)
-	}
-	return all
-}
-
-func offered(set *pflag.FlagSet) (flags []*pflag.Flag) {
-	set.VisitAll(func(f *pflag.Flag) {
-		if !f.Hidden {
-			flags = append(flags, f)
-		}
-	})
-	help := pflag.NewFlagSet("", pflag.ContinueOnError)
-	help.Bool("help", false, "print the usage")
-	return append(flags, help.Lookup("help"))
-}
-
-func choices(f *pflag.Flag) []string { return f.Annotations["choices"] }
-
-// describe returns the first sentence of a flag's help.
-func describe(f *pflag.Flag) string {
-	_, text := pflag.UnquoteUsage(f)
-	text, _, _ = strings.Cut(text, ". ")
-	return strings.TrimSuffix(text, ".")
-}
 
 // Bash splits --flag=value into three words. The script also runs on the bash 3.2 of macOS.
 const bashScript = `# bash completion for larder
@@ -124,10 +50,10 @@ func bashCompletion(all []completion) string {
 			case "directory":
 				values[f.Name] = "paths=-d"
 			default:
-				values[f.Name] = "words=" + quoted(strings.Join(choices(f), " "))
+				values[f.Name] = "words=" + Quote(strings.Join(choices(f), " "))
 			}
 		}
-		fmt.Fprintf(&commands, "\t%s) words=%s flags=%s ;;\n", quoted(c.name), quoted(strings.Join(c.words, " ")), quoted(strings.Join(names, " ")))
+		fmt.Fprintf(&commands, "\t%s) words=%s flags=%s ;;\n", Quote(c.name), Quote(strings.Join(c.words, " ")), Quote(strings.Join(names, " ")))
 	}
 	var flags strings.Builder
 	for _, name := range slices.Sorted(maps.Keys(values)) {
@@ -177,17 +103,17 @@ func zshCompletion(all []completion) string {
 			case len(choices(f)) > 0:
 				action = ":value:(" + strings.Join(choices(f), " ") + ")"
 			}
-			specs = append(specs, quoted("*--"+f.Name+equals+"["+escape.Replace(describe(f))+"]"+action))
+			specs = append(specs, Quote("*--"+f.Name+equals+"["+escape.Replace(describe(f))+"]"+action))
 		}
 		if c.name != "" {
-			fmt.Fprintf(&commands, "\t\t%s\n", quoted(c.name+":"+c.summary))
+			fmt.Fprintf(&commands, "\t\t%s\n", Quote(c.name+":"+c.summary))
 			if len(c.words) > 0 {
-				specs = append(specs, quoted("1:name:("+strings.Join(c.words, " ")+")"))
+				specs = append(specs, Quote("1:name:("+strings.Join(c.words, " ")+")"))
 			} else {
-				specs = append(specs, quoted("*: : "))
+				specs = append(specs, Quote("*: : "))
 			}
 		}
-		fmt.Fprintf(&cases, "\t%s) _arguments \\\n\t\t%s ;;\n", quoted(c.name), strings.Join(specs, " \\\n\t\t"))
+		fmt.Fprintf(&cases, "\t%s) _arguments \\\n\t\t%s ;;\n", Quote(c.name), strings.Join(specs, " \\\n\t\t"))
 	}
 	return fmt.Sprintf(zshScript, &commands, &cases)
 }
@@ -205,11 +131,11 @@ func fishCompletion(all []completion) string {
 	var b strings.Builder
 	b.WriteString(fishScript)
 	for _, c := range all {
-		start := "complete -c larder -n " + quoted(strings.TrimSpace("__larder_runs "+c.name))
+		start := "complete -c larder -n " + Quote(strings.TrimSpace("__larder_runs "+c.name))
 		if c.name != "" {
-			fmt.Fprintf(&b, "complete -c larder -n 'test (count (commandline -opc)) = 1' -a %s -d %s\n", c.name, quoted(c.summary))
+			fmt.Fprintf(&b, "complete -c larder -n 'test (count (commandline -opc)) = 1' -a %s -d %s\n", c.name, Quote(c.summary))
 			if len(c.words) > 0 {
-				fmt.Fprintf(&b, "%s -a %s\n", start, quoted(strings.Join(c.words, " ")))
+				fmt.Fprintf(&b, "%s -a %s\n", start, Quote(strings.Join(c.words, " ")))
 			}
 		}
 		for _, f := range c.flags {
@@ -222,13 +148,13 @@ func fishCompletion(all []completion) string {
 			case kind == "directory":
 				value = " -x -a '(__fish_complete_directories)'"
 			case len(choices(f)) > 0:
-				value = " -x -a " + quoted(strings.Join(choices(f), " "))
+				value = " -x -a " + Quote(strings.Join(choices(f), " "))
 			}
-			fmt.Fprintf(&b, "%s -l %s%s -d %s\n", start, f.Name, value, quoted(describe(f)))
+			fmt.Fprintf(&b, "%s -l %s%s -d %s\n", start, f.Name, value, Quote(describe(f)))
 		}
 	}
 	return b.String()
 }
 
-// quoted makes one word of a text, in a way that all three shells read.
-func quoted(text string) string { return "'" + strings.ReplaceAll(text, "'", `'\''`) + "'" }
+// Quote makes one word of a text, in a way that bash, zsh and fish all read.
+func Quote(text string) string { return "'" + strings.ReplaceAll(text, "'", `'\''`) + "'" }

@@ -1,11 +1,8 @@
-package main
+package cmdline
 
 import (
 	"fmt"
-	"slices"
-	"strings"
 
-	"github.com/larder-cache/larder/admin/cli"
 	"github.com/larder-cache/larder/config"
 )
 
@@ -40,30 +37,16 @@ Each setting is a flag and an environment variable, and the flag wins.
 A secret has no flag: set its variable, or name a file that holds it.
 %s`
 
-func printHelp() {
+// Help returns the text of larder --help.
+func Help() string {
 	var local, remote string
 	for _, c := range subcommands {
 		line := fmt.Sprintf("  larder %-11s %s\n", c.name, c.summary)
-		if cli.Flags(c.name) == nil {
-			local += line
-		} else {
+		if IsAdmin(c.name) {
 			remote += line
+		} else {
+			local += line
 		}
 	}
-	fmt.Printf(usage, local, remote, config.Help())
-}
-
-// strayArgument describes an argument that is no flag and no flag's value. It leaves out
-// whatever may be a secret.
-func strayArgument(arg string, first bool) error {
-	if end := strings.IndexAny(arg, "=:"); end >= 0 && strings.ContainsAny(arg, "=@") {
-		arg = arg[:end+1] + "..."
-	}
-	switch {
-	case first && !strings.ContainsAny(arg, "=:"):
-		return fmt.Errorf("unknown command %q; see larder --help", arg)
-	case slices.ContainsFunc(subcommands, func(c subcommand) bool { return c.name == arg }):
-		return fmt.Errorf("the subcommand %s must come first; see larder --help", arg)
-	}
-	return fmt.Errorf("unexpected argument %q: a setting follows its flag, as in --upstream :3000; see larder --help", arg)
+	return fmt.Sprintf(usage, local, remote, config.Help())
 }
