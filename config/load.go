@@ -18,14 +18,6 @@ import (
 	"github.com/larder-cache/larder/internal/setting"
 )
 
-const (
-	defaultCacheSize Size = 256 << 20
-	minDiskSize      Size = 1 << 20
-	minCacheSize     Size = 64 << 10
-	// processOverhead is the memory that Larder needs beside its heap.
-	processOverhead Size = 24 << 20
-)
-
 // Load reads the settings from a list of NAME=value. Its error has one line for
 // each mistake.
 func Load(environ []string) (*Config, error) {
@@ -192,42 +184,6 @@ func firstOf(err error) error {
 		return all.Errors[0]
 	}
 	return err
-}
-
-func (c *Config) finishSizes(m *mistakes) {
-	c.takeShareOfMemory(m)
-	switch limit := c.MemoryLimit; {
-	case c.CacheSize == 0 && limit > 0:
-		c.CacheSize = max(min(limit/2, (limit-processOverhead)*4/5), minCacheSize)
-	case c.CacheSize == 0:
-		c.CacheSize = defaultCacheSize
-	case c.CacheSize < minCacheSize:
-		m.add("CACHE_SIZE", fmt.Sprintf("%d bytes is less than the minimum of %s; is a unit missing?", c.CacheSize, minCacheSize))
-		return
-	case limit > 0 && c.CacheSize+c.CacheSize/4+processOverhead > limit:
-		fits := max(limit-processOverhead, 0) * 4 / 5 >> 20
-		m.add("CACHE_SIZE", fmt.Sprintf("does not fit the container's memory limit of %s, which has room for %dMiB", limit, fits))
-	}
-	if share := m.percentage("MAX_OBJECT_SIZE"); share > 0 {
-		c.MaxObjectSize = c.CacheSize.part(share)
-	}
-	if c.MaxObjectSize == 0 {
-		c.MaxObjectSize, c.defaultObjectSize = c.CacheSize/8, c.CacheSize/8
-	} else if c.MaxObjectSize > c.CacheSize {
-		m.add("MAX_OBJECT_SIZE", "is larger than the cache of "+c.CacheSize.String())
-	}
-}
-
-func (c *Config) finishDisk(m *mistakes) {
-	switch {
-	case c.DiskDir == "" && c.DiskSize > 0:
-		m.add("DISK_DIR", "required with "+prefix+"DISK_SIZE")
-	case c.DiskDir == "":
-	case c.DiskSize == 0:
-		m.add("DISK_SIZE", "required with "+prefix+"DISK_DIR")
-	case c.DiskSize < minDiskSize:
-		m.add("DISK_SIZE", fmt.Sprintf("%d bytes is less than the minimum of %s; is a unit missing?", c.DiskSize, minDiskSize))
-	}
 }
 
 func (a *Admin) finish(m *mistakes) { a.Token.readFrom(a.TokenFile, "ADMIN_TOKEN", "token", m) }

@@ -6,9 +6,7 @@ import (
 	"math"
 	"slices"
 	"strconv"
-	"strings"
 
-	"github.com/KimMachineGun/automemlimit/memlimit"
 	"github.com/dustin/go-humanize"
 )
 
@@ -53,49 +51,4 @@ func (s Size) inUnits(units []sizeUnit) string {
 		}
 	}
 	return strconv.FormatInt(int64(s), 10)
-}
-
-// part returns a percentage of the size. A large one is rounded down to whole MiB.
-func (s Size) part(percent float64) Size {
-	part := max(Size(float64(s)*percent/100), 1)
-	if part >= 16<<20 {
-		part &^= 1<<20 - 1
-	}
-	return part
-}
-
-// percentage returns the number before the % in a setting. It is zero if the setting
-// has none, or is wrong.
-func (m *mistakes) percentage(name string) float64 {
-	number, ok := strings.CutSuffix(m.given[prefix+name], "%")
-	if !ok {
-		return 0
-	}
-	number = strings.TrimSpace(number)
-	percent, _ := strconv.ParseFloat(number, 64)
-	if !bareNumber.MatchString(number) || percent == 0 || percent > 100 {
-		m.add(name, "a percentage must be a number above 0 and up to 100")
-		return 0
-	}
-	return percent
-}
-
-// takeShareOfMemory sets the cache's size, if that was given as a percentage.
-func (c *Config) takeShareOfMemory(m *mistakes) {
-	percent, memory := m.percentage("CACHE_SIZE"), c.MemoryLimit
-	if percent == 0 {
-		return
-	}
-	if memory == 0 {
-		machine, err := memlimit.FromSystem()
-		if err != nil {
-			m.add("CACHE_SIZE", "the machine's memory is unknown, so it must be a size with a unit")
-			return
-		}
-		memory = Size(machine)
-	}
-	c.CacheSize = max(memory.part(percent), minCacheSize)
-	if room := max(memory-processOverhead, 0) * 4 / 5; c.CacheSize > room {
-		m.add("CACHE_SIZE", fmt.Sprintf("leaves too little of the %dMiB of memory for the rest of Larder; up to %d%% fits", memory>>20, 100*room/memory))
-	}
 }

@@ -8,6 +8,7 @@ import (
 	"testing"
 
 	"github.com/larder-cache/larder/internal/setting"
+	"github.com/larder-cache/larder/internal/sizing"
 )
 
 func TestValuesAsPeopleTypeThem(t *testing.T) {
@@ -55,7 +56,7 @@ func TestPeersMayBeSeparatedBySpaces(t *testing.T) {
 
 func TestPercentageWithoutALimitIsOfTheMachine(t *testing.T) {
 	c, err := load(environOf("CACHE_SIZE=50%"), 0)
-	if err != nil || c.CacheSize == defaultCacheSize || c.CacheSize < 64<<20 {
+	if err != nil || c.CacheSize == Size(sizing.Default(0)) || c.CacheSize < 64<<20 {
 		t.Errorf("got %s, %v", c.CacheSize, err)
 	}
 	if _, err := load(environOf("CACHE_SIZE=100%"), 0); !strings.Contains(fmt.Sprint(err), "% fits") {

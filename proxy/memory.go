@@ -10,6 +10,7 @@ import (
 
 	"github.com/larder-cache/larder/config"
 	"github.com/larder-cache/larder/internal/cgroup"
+	"github.com/larder-cache/larder/internal/sizing"
 )
 
 const (
@@ -38,7 +39,7 @@ func (p *Proxy) followContainer() {
 	if err != nil || limit == p.container.Swap(limit) {
 		return
 	}
-	budget := int64(p.cfg.CacheSizeWithin(config.Size(limit)))
+	budget := sizing.Resize(int64(p.cfg.CacheSize), int64(p.cfg.MemoryLimit), limit)
 	if budget != p.store.Budget() {
 		p.log.Info().Stringer("memory_limit", config.Size(limit)).Stringer("cache_size", config.Size(budget)).Msg("the memory limit has changed")
 		p.store.SetBudget(budget)
