@@ -13,6 +13,7 @@ import (
 	"github.com/larder-cache/larder/admin/cli"
 	"github.com/larder-cache/larder/config"
 	"github.com/larder-cache/larder/internal/cmdline"
+	"github.com/larder-cache/larder/internal/profiles"
 )
 
 // version is set by the linker in a release build.
@@ -32,7 +33,7 @@ func run(args []string) int {
 	case command == "help" || len(args) == 2 && (args[1] == "--help" || args[1] == "-h"):
 		fmt.Print(cmdline.Help())
 	case command == "profile":
-		return printText(config.Profile(strings.Join(args[1:], " ")))
+		return printText(profiles.Text(strings.Join(args[1:], " ")))
 	case command == "completion":
 		return printText(cmdline.Completion(strings.Join(args[1:], " ")))
 	case (command == "version" || command == "--version") && len(args) > 1:

@@ -5,6 +5,8 @@ import (
 	"slices"
 	"strings"
 	"testing"
+
+	"github.com/larder-cache/larder/internal/profiles"
 )
 
 // lastRule returns the rule of a profile that takes its ordinary pages.
@@ -18,8 +20,8 @@ func lastRule(t *testing.T, profile string) Rule {
 }
 
 func TestProfilesAreSoundRulesFiles(t *testing.T) {
-	for _, name := range profileNames() {
-		text, err := Profile(name)
+	for _, name := range profiles.Names() {
+		text, err := profiles.Text(name)
 		if err != nil {
 			t.Fatal(err)
 		}
@@ -36,15 +38,15 @@ func TestProfilesAreSoundRulesFiles(t *testing.T) {
 func TestProfileSettingNamesEveryProfile(t *testing.T) {
 	field, _ := reflect.TypeFor[Config]().FieldByName("Profile")
 	allowed := slices.Sorted(strings.FieldsSeq(field.Tag.Get("oneOf")))
-	if !slices.Equal(allowed, profileNames()) {
-		t.Errorf("the setting allows %v, but the files are %v", allowed, profileNames())
+	if !slices.Equal(allowed, profiles.Names()) {
+		t.Errorf("the setting allows %v, but the files are %v", allowed, profiles.Names())
 	}
 }
 
 // Each file has to stand alone, so the list is repeated in all of them.
 func TestProfilesDropTheSameParameters(t *testing.T) {
 	want := lastRule(t, "wordpress").Key.DropQuery
-	for _, name := range profileNames() {
+	for _, name := range profiles.Names() {
 		if got := lastRule(t, name).Key.DropQuery; len(got) == 0 || !slices.Equal(got, want) {
 			t.Errorf("%s drops %v, want %v", name, got, want)
 		}

@@ -191,7 +191,7 @@ func TestChartInjectorNamesWhatIsWrongWithAPod(t *testing.T) {
 
 func TestChartInjectorKnowsEveryProfile(t *testing.T) {
 	t.Parallel()
-	files, err := os.ReadDir("../config/profiles")
+	files, err := os.ReadDir("../internal/profiles/files")
 	must(t, err)
 	var names []string
 	for _, file := range files {
