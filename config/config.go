@@ -46,7 +46,7 @@ type Config struct {
 	ACMEDirectory string  `env:"ACME_DIRECTORY" example:"https://ca.example.com/directory" computed:"Let's Encrypt" help:"The authority's directory URL."`
 	ACMECA        CAFile  `env:"ACME_CA_FILE" example:"/etc/larder/acme-ca.pem" help:"PEM certificates that a private authority's directory is checked against."`
 
-	Peers              Peers    `env:"PEERS" group:"Fleet" example:"shop-peers.default.svc" help:"All replicas that act as one cache with no other server: addresses, or DNS names that are looked up again and again."`
+	Peers              List     `env:"PEERS" group:"Fleet" example:"shop-peers.default.svc" help:"All replicas that act as one cache with no other server: addresses, or DNS names that are looked up again and again."`
 	PeerListen         Address  `env:"PEER_LISTEN" envDefault:":7946" example:":7946" help:"Where peers connect, by TCP and UDP. Its port is also that of an entry in LARDER_PEERS that has none."`
 	PeerAdvertise      Address  `env:"PEER_ADVERTISE" example:"10.0.0.5:7946" computed:"the address that leads to the peers" help:"Where peers reach that port, if it is behind NAT."`
 	PeerSecret         Secret   `env:"PEER_SECRET" example:"a-random-string-of-32-characters-or-more" help:"What peers prove to each other, and encrypt with; required with LARDER_PEERS, and at least 32 characters."`

@@ -81,6 +81,8 @@ func TestMistakesNameTheirCauseAndNoSecret(t *testing.T) {
 		"TLS_REDIRECT=true":                     "needs LARDER_TLS_CERT_FILE",
 		"ACME_HOSTS=a.test":                     "LARDER_ACME_DIR is not set",
 		"REDIS_URL=redis://r":                   "LARDER_NAMESPACE is not set",
+		"PEERS=,":                               "names no host",
+		"PEERS=a:0":                             "a port from 1 to 65535",
 		"NAMESPACE={a}":                         "letters",
 		"REDIS_URL=redis://:hunter2/x@r":        "percent-encode",
 		"REDIS_URL=redis://r?password=hunter2":  "the only parameters",

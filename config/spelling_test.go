@@ -47,13 +47,6 @@ func TestEverySwitchTakesYesAndOff(t *testing.T) {
 	}
 }
 
-func TestPeersMayBeSeparatedBySpaces(t *testing.T) {
-	var p Peers
-	if err := p.UnmarshalText([]byte("a b:1, c")); err != nil || p.String() != "a,b:1,c" {
-		t.Errorf("got %s, %v", p, err)
-	}
-}
-
 func TestPercentageWithoutALimitIsOfTheMachine(t *testing.T) {
 	c, err := load(environOf("CACHE_SIZE=50%"), 0)
 	if err != nil || c.CacheSize == Size(sizing.Default(0)) || c.CacheSize < 64<<20 {
@@ -125,3 +118,10 @@ const keptRules = `rules:
 - {match: {path: /my files/*, cookies: a=b c}, key: {body: 1MB}, response_headers: {set: {A: "true"}}}
 - {match: {query: c d}, bypass_cookies: a b, key: {body: 512kB}}
 `
+
+func TestPeersMayBeSeparatedBySpaces(t *testing.T) {
+	c, err := load(append(environOf("NAMESPACE=a PEER_SECRET="+strings.Repeat("x", minPeerSecret)), "LARDER_PEERS=a b:1, c"), 0)
+	if err != nil || c.Peers.String() != "a,b:1,c" {
+		t.Errorf("got %s, %v", c.Peers, err)
+	}
+}

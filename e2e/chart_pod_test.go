@@ -12,7 +12,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/larder-cache/larder/config"
+	"github.com/larder-cache/larder/internal/peerlist"
 )
 
 type deploymentSpec struct {
@@ -144,7 +144,8 @@ func (n node) run(t *testing.T, deployment string) (*larder, container) {
 			value = "127.0.0.1" + value // valid only if it was for every address, as probes need
 		}
 		if v.Name == "LARDER_PEERS" {
-			must(t, new(config.Peers).UnmarshalText([]byte(value)))
+			_, err := peerlist.Parse([]string{value})
+			must(t, err)
 			if n.dns[value] == "" {
 				t.Fatalf("LARDER_PEERS is %q, which is not the Service's name", value)
 			}

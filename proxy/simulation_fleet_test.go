@@ -44,7 +44,7 @@ type simReplica struct {
 func newSimFleet(s *simulation, random *rand.Rand) *simFleet {
 	size := oneOf(random, 2, 3, 5)
 	s.Exact, s.pace = false, 8 // a run lasts for several spells
-	s.cfg.Peers, s.cfg.Namespace = config.Peers{{Host: "peers.invalid"}}, "soak"
+	s.cfg.Peers, s.cfg.Namespace = config.List{"peers.invalid"}, "soak"
 	f := &simFleet{
 		simulation: s, processes: make([]atomic.Pointer[simReplica], size),
 		limits: [...]ledger.Limits{ledger.Usual, {Records: 30, Bytes: 1 << 20, Logs: 256}, {Records: 1000, Bytes: 1 << 20, Logs: 4, Quiet: time.Second}}[s.seed%3],

@@ -12,7 +12,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/larder-cache/larder/config"
+	"github.com/larder-cache/larder/internal/peerlist"
 )
 
 const (
@@ -31,14 +31,14 @@ type seed struct {
 
 // resolver turns LARDER_PEERS into addresses. One goroutine uses it at a time.
 type resolver struct {
-	entries config.Peers
+	entries []peerlist.Entry
 	port    uint16 // of an entry that has none
 	timeout time.Duration
 	lookup  func(ctx context.Context, network, host string) ([]netip.Addr, error)
 
 	six bool // of a name with both kinds of address, those of IPv6 count
 
-	known map[config.Peer][]string // the last answer for each entry
+	known map[peerlist.Entry][]string // the last answer for each entry
 }
 
 // answers is what LARDER_PEERS stands for.
@@ -52,7 +52,7 @@ type answers struct {
 // stands for nothing, unless it is all there is.
 func (r *resolver) resolve(ctx context.Context) answers {
 	if r.known == nil {
-		r.known = map[config.Peer][]string{}
+		r.known = map[peerlist.Entry][]string{}
 	}
 	ctx, cancel := context.WithTimeout(ctx, r.timeout)
 	defer cancel()
@@ -87,7 +87,7 @@ func (r *resolver) resolve(ctx context.Context) answers {
 }
 
 // addressesOf takes one family, since the other may lead nowhere and would seem to be missing.
-func (r *resolver) addressesOf(entry config.Peer, ips []netip.Addr) (addresses []string) {
+func (r *resolver) addressesOf(entry peerlist.Entry, ips []netip.Addr) (addresses []string) {
 	ours := func(ip netip.Addr) bool { return ip.Unmap().Is6() == r.six }
 	for _, ip := range ips {
 		if ours(ip) || !slices.ContainsFunc(ips, ours) {

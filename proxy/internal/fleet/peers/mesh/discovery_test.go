@@ -11,13 +11,13 @@ import (
 	"testing"
 	"time"
 
-	"github.com/larder-cache/larder/config"
+	"github.com/larder-cache/larder/internal/peerlist"
 )
 
 func TestNamesAsDNSChanges(t *testing.T) {
 	var byHost map[string]string // a host that is not here gets no answer
 	r := resolver{
-		entries: config.Peers{{Host: "pods"}, {Host: "spare", Port: 9}}, port: 7, timeout: time.Second,
+		entries: []peerlist.Entry{{Host: "pods"}, {Host: "spare", Port: 9}}, port: 7, timeout: time.Second,
 		lookup: func(_ context.Context, _, host string) ([]netip.Addr, error) {
 			ip, answered := byHost[host]
 			if ip == "" {

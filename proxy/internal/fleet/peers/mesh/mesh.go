@@ -25,6 +25,7 @@ import (
 	"github.com/rs/zerolog"
 
 	"github.com/larder-cache/larder/config"
+	"github.com/larder-cache/larder/internal/peerlist"
 )
 
 // Member is a process in the fleet.
@@ -82,7 +83,10 @@ func Listen(cfg *config.Config, log zerolog.Logger) (*Mesh, error) {
 		cfg: cfg, log: log, self: Member{ID: rand.Text()[:16], Started: time.Now().UnixNano()},
 		members: map[string]Member{}, seeds: map[string]*seed{}, links: map[string]*link{},
 	}
-	var err error
+	entries, err := peerlist.Parse(cfg.Peers)
+	if err != nil {
+		return nil, fmt.Errorf("LARDER_PEERS: %w", err)
+	}
 	if m.keys, err = newCredentials(string(cfg.PeerSecret), cfg.Namespace, m.self.ID); err != nil {
 		return nil, err
 	}
@@ -95,7 +99,7 @@ func Listen(cfg *config.Config, log zerolog.Logger) (*Mesh, error) {
 		return nil, fmt.Errorf("cannot listen for UDP on %s (LARDER_PEER_LISTEN): %w", cfg.PeerListen, err)
 	}
 	bound := m.listener.Addr().(*net.TCPAddr).AddrPort()
-	m.resolver = resolver{entries: cfg.Peers, port: bound.Port(), timeout: max(cfg.PeerTimeout.Duration, time.Second), lookup: net.DefaultResolver.LookupNetIP}
+	m.resolver = resolver{entries: entries, port: bound.Port(), timeout: max(cfg.PeerTimeout.Duration, time.Second), lookup: net.DefaultResolver.LookupNetIP}
 	advertised, err := advertise(string(cfg.PeerAdvertise), bound, m.relist())
 	if err != nil {
 		m.Close()
