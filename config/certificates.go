@@ -2,7 +2,10 @@ package config
 
 import (
 	"crypto/tls"
+	"crypto/x509"
+	"errors"
 	"fmt"
+	"os"
 	"slices"
 	"sync/atomic"
 )
@@ -11,23 +14,6 @@ import (
 type Certificates struct {
 	certFiles, keyFiles []string
 	pairs               atomic.Pointer[[]tls.Certificate]
-}
-
-// loadCertificates returns nil if the settings name no file.
-func loadCertificates(m *mistakes, name string, certFiles, keyFiles []string) *Certificates {
-	c := &Certificates{certFiles: certFiles, keyFiles: keyFiles}
-	switch {
-	case len(certFiles) > len(keyFiles):
-		m.add(name+"KEY_FILE", "must name a key for each certificate")
-	case len(certFiles) < len(keyFiles):
-		m.add(name+"CERT_FILE", "must name a certificate for each key")
-	case len(certFiles) > 0:
-		if err := c.Reload(); err != nil {
-			m.add(name+"CERT_FILE", err.Error())
-		}
-		return c
-	}
-	return nil
 }
 
 // Files lists the files that Reload reads.
@@ -56,3 +42,24 @@ func (c *Certificates) Choose(hello *tls.ClientHelloInfo) (*tls.Certificate, err
 	}
 	return &pairs[0], nil
 }
+
+// CAFile is a file of PEM certificates to trust. Pool is nil if none is named.
+type CAFile struct {
+	Path string         `env:"-"`
+	Pool *x509.CertPool `env:"-"`
+}
+
+// UnmarshalText implements encoding.TextUnmarshaler.
+func (c *CAFile) UnmarshalText(text []byte) error {
+	pem, err := os.ReadFile(string(text))
+	if err != nil {
+		return err
+	}
+	c.Path, c.Pool = string(text), x509.NewCertPool()
+	if !c.Pool.AppendCertsFromPEM(pem) {
+		return errors.New("the file holds no PEM certificate")
+	}
+	return nil
+}
+
+func (c CAFile) String() string { return c.Path }

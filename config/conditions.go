@@ -21,8 +21,8 @@ type Condition struct {
 // is in lower case, with hyphens for underscores.
 type Pattern struct{ Name, Value string }
 
-// writtenConditions are the keys under match that Rule.Match lacks. Its type is
-// part of the exported interface, and so cannot gain fields.
+// writtenConditions are the keys under match that Rule.Match lacks. That is an unnamed
+// struct type, so a new field in it would break any caller that spells the type out.
 type writtenConditions struct {
 	Query   alternatives `yaml:"query"`
 	Headers alternatives `yaml:"headers"`
@@ -85,6 +85,7 @@ func (w *writtenConditions) resolve() (conditions []Condition, problem string) {
 	return conditions, ""
 }
 
+// finish checks a condition and normalises its names.
 func (c *Condition) finish() (problem string) {
 	if len(c.AnyOf) == 0 {
 		return fmt.Sprintf("match.%s has an empty list, which no request can match", c.On)

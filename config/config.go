@@ -90,12 +90,12 @@ type Config struct {
 
 	// These follow from the settings.
 
-	MemoryLimit       Size          `env:"-"` // the cgroup's, or zero
-	Rules             []Rule        `env:"-"` // of the file, as of start-up
-	Certificates      *Certificates `env:"-"` // nil without files
-	AdminCertificates *Certificates `env:"-"`
+	MemoryLimit       Size          `env:"-"` // This is the cgroup's limit at start-up, or zero for none.
+	Rules             []Rule        `env:"-"` // These are what RulesFile held at start-up.
+	Certificates      *Certificates `env:"-"` // It is nil if TLSCertFiles is empty.
+	AdminCertificates *Certificates `env:"-"` // It is nil if Admin.CertFile is empty.
 
-	defaultObjectSize Size `env:"-"` // MaxObjectSize, if that was not set
+	defaultObjectSize Size `env:"-"` // It equals MaxObjectSize if that was not set.
 }
 
 // LimitsSlices reports whether MaxObjectSize has been set, and so also holds for bodies

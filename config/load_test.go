@@ -111,8 +111,8 @@ func TestEverySettingIsWellNamedAndDocumented(t *testing.T) {
 		if serviceLink.MatchString(s.Name) {
 			t.Errorf("%s looks like a variable that Kubernetes injects", s.Name)
 		}
-		if example := s.Tag.Get("example"); s.Name != prefix+"RULES" && !strings.HasSuffix(s.Name, "_FILE") && check(s, &example) != "" {
-			t.Errorf("the example of %s is wrong: %s", s.Name, check(s, &example))
+		if example := s.Tag.Get("example"); s.Name != prefix+"RULES" && !strings.HasSuffix(s.Name, "_FILE") && check(s, example) != "" {
+			t.Errorf("the example of %s is wrong: %s", s.Name, check(s, example))
 		}
 		if row := fmt.Sprintf("| `%s` | %s | %s |", s.Name, s.Default(), strings.ReplaceAll(s.Tag.Get("help"), "*", `\*`)); !strings.Contains(string(manual), row) {
 			t.Errorf("docs/configuration.md lacks the row\n%s", row)

@@ -3,29 +3,27 @@ package config
 import (
 	"errors"
 	"fmt"
-	"reflect"
-	"regexp"
 
 	"github.com/larder-cache/larder/internal/setting"
 )
 
-// mistakes collects at most one problem for each setting. Its maps are by variable.
+// mistakes collects at most one problem for each setting. The keys of its maps are the
+// full names of variables.
 type mistakes struct {
-	settings     []setting.Setting
-	given, found map[string]string
-	flagged      map[string]bool // holds the settings that were given as flags
+	settings []setting.Setting
+	given    map[string]string // holds the values that are not empty
+	found    map[string]string // holds the problems
+	flagged  map[string]bool   // holds the settings that were given as flags
 }
 
+// add notes a problem, unless the setting has one already. The name has no prefix.
 func (m *mistakes) add(name, problem string) {
 	if _, ok := m.found[prefix+name]; !ok {
 		m.found[prefix+name] = problem
 	}
 }
 
-var urlPassword = regexp.MustCompile(`(?s)^([^/@]*//)?.*@`)
-
-func hidePassword(url string) string { return urlPassword.ReplaceAllString(url, "${1}"+hidden+"@") }
-
+// err returns a line for each problem, which names the setting as it was given and shows no secret.
 func (m *mistakes) err() error {
 	var lines []error
 	for _, s := range m.settings {
@@ -42,10 +40,10 @@ func (m *mistakes) err() error {
 		}
 		subject := name + " is not set"
 		if given {
-			switch s.Value.Type() {
-			case reflect.TypeFor[Secret](), reflect.TypeFor[RedisURL]():
+			switch {
+			case setting.Is[Secret](s), setting.Is[RedisURL](s):
 				value = hidden
-			case reflect.TypeFor[Upstreams]():
+			case setting.Is[Upstreams](s):
 				value = hidePassword(value)
 			}
 			subject = fmt.Sprintf("%s%s%q", name, separator, value)

@@ -14,8 +14,8 @@ import (
 
 // section is a level of the rules file that has a fixed set of keys.
 type section struct {
-	name  string // the key that it is the value of
-	place string // as a message names it
+	name  string // The section is the value of this key.
+	place string // A message says this to point to it.
 	keys  []string
 }
 
@@ -28,6 +28,7 @@ var sections = []section{
 	{"response_headers", `under "response_headers"`, keysOf(reflect.TypeFor[HeaderRules]())},
 }
 
+// keysOf lists the YAML keys of a struct type.
 func keysOf(t reflect.Type) (keys []string) {
 	for field := range t.Fields() {
 		if key, _, _ := strings.Cut(field.Tag.Get("yaml"), ","); key != "" && key != "-" {

@@ -3,7 +3,6 @@ package config
 import (
 	"cmp"
 	"crypto/sha256"
-	"encoding"
 	"encoding/hex"
 	"fmt"
 	"reflect"
@@ -17,12 +16,12 @@ import (
 	"github.com/larder-cache/larder/internal/setting"
 )
 
-// Limits on a rules file.
+// These limit a rules file.
 const (
 	maxRulesSize  Size = 1 << 20
-	maxRulesNodes      = 200_000 // once aliases are expanded
+	maxRulesNodes      = 200_000 // Aliases count as what they expand to.
 	maxKeyBody    Size = 1 << 20
-	maxProblems        = 20 // that are reported
+	maxProblems        = 20 // No more are reported.
 )
 
 // Rule is an entry of the rules file. The first that matches a request applies.
@@ -72,78 +71,28 @@ type Rule struct {
 	// ID changes with anything but the rule's name and its place in the file.
 	ID string `yaml:"-"`
 
-	line    int    // where it starts
-	profile string // that it comes from, if any
-}
-
-// List is one string or several. In a variable they are separated by commas.
-type List []string
-
-// UnmarshalText implements encoding.TextUnmarshaler.
-func (l *List) UnmarshalText(text []byte) error {
-	*l = nil
-	for item := range strings.SplitSeq(string(text), ",") {
-		if item = strings.TrimSpace(item); item != "" {
-			*l = append(*l, item)
-		}
-	}
-	return nil
-}
-
-// UnmarshalYAML implements yaml.Unmarshaler.
-func (l *List) UnmarshalYAML(node *yaml.Node) error {
-	if node.Kind == yaml.ScalarNode {
-		return l.UnmarshalText([]byte(node.Value))
-	}
-	if *l = (List{}); node.Decode((*[]string)(l)) != nil {
-		return lineError(node, "expected a string or a list of strings")
-	}
-	return nil
-}
-
-func (l List) String() string { return strings.Join(l, ",") }
-
-// Optional is a rule's value that is written as in the environment.
-type Optional[T Duration | Size | Upstreams] struct {
-	Value T
-	Set   bool
-}
-
-// UnmarshalYAML implements yaml.Unmarshaler.
-func (o *Optional[T]) UnmarshalYAML(node *yaml.Node) error {
-	text := node.Value
-	if node.Kind != yaml.ScalarNode {
-		var list List
-		if err := list.UnmarshalYAML(node); err != nil {
-			return err
-		}
-		text = list.String()
-	}
-	o.Set = true
-	parser, _ := reflect.TypeAssert[encoding.TextUnmarshaler](reflect.ValueOf(&o.Value))
-	if err := parser.UnmarshalText([]byte(text)); err != nil {
-		return lineError(node, fmt.Sprintf("%q: %v", hidePassword(text), err))
-	}
-	return nil
-}
-
-// MarshalYAML implements yaml.Marshaler.
-func (o Optional[T]) MarshalYAML() (any, error) {
-	if size, ok := reflect.TypeAssert[Size](reflect.ValueOf(o.Value)); ok {
-		return fmt.Sprintf("%t %s", o.Set, size.inUnits(binaryUnits)), nil // Rule IDs depend on this spelling.
-	}
-	return fmt.Sprint(o.Set, o.Value), nil
-}
-
-func lineError(node *yaml.Node, problem string) error {
-	return &yaml.TypeError{Errors: []string{fmt.Sprintf("line %d: %s", node.Line, problem)}}
+	line    int    // The rule starts on this line of its file.
+	profile string // It is empty for the user's own rules.
 }
 
 // finish checks a rule, normalises it and sets its ID.
 func (r *Rule) finish() (problem string) {
-	r.Match.Host, r.Match.Method, r.Key.Headers = r.Match.Host.words(), r.Match.Method.words(), r.Key.Headers.words()
+	problem = cmp.Or(
+		r.finishMatch(), r.finishKeyHeaders(),
+		r.RequestHeaders.finish("request_headers"), r.ResponseHeaders.finish("response_headers"),
+		r.finishPolicy(),
+	)
+	if problem != "" {
+		return problem
+	}
+	return r.setID()
+}
+
+func (r *Rule) finishMatch() (problem string) {
+	r.Match.Host, r.Match.Method = r.Match.Host.words(), r.Match.Method.words()
 	for i, host := range r.Match.Host {
-		if r.Match.Host[i] = strings.ToLower(host); !httpguts.ValidHostHeader(host) || strings.LastIndex(host, ":") > strings.LastIndex(host, "]") {
+		r.Match.Host[i] = strings.ToLower(host)
+		if !httpguts.ValidHostHeader(host) || strings.LastIndex(host, ":") > strings.LastIndex(host, "]") {
 			return fmt.Sprintf("match.host %q must be a host name without scheme or port", host)
 		}
 	}
@@ -153,10 +102,16 @@ func (r *Rule) finish() (problem string) {
 		}
 	}
 	for i, method := range r.Match.Method {
-		if r.Match.Method[i] = strings.ToUpper(method); !httpguts.ValidHeaderFieldName(method) {
+		r.Match.Method[i] = strings.ToUpper(method)
+		if !httpguts.ValidHeaderFieldName(method) {
 			return fmt.Sprintf("match.method %q is not a method", method)
 		}
 	}
+	return ""
+}
+
+func (r *Rule) finishKeyHeaders() (problem string) {
+	r.Key.Headers = r.Key.Headers.words()
 	for _, name := range r.Key.Headers {
 		if !httpguts.ValidHeaderFieldName(name) || strings.Contains(name, "*") {
 			return fmt.Sprintf("key.headers %q is not a header name", name)
@@ -165,9 +120,11 @@ func (r *Rule) finish() (problem string) {
 			return fmt.Sprintf("key.headers cannot hold %s: the client's address is added to it after the key is made", name)
 		}
 	}
-	if problem := cmp.Or(r.RequestHeaders.finish("request_headers"), r.ResponseHeaders.finish("response_headers")); problem != "" {
-		return problem
-	}
+	return ""
+}
+
+// finishPolicy checks the keys that say whether and how responses are cached.
+func (r *Rule) finishPolicy() (problem string) {
 	r.SetCookie, r.ESI = strings.ToLower(r.SetCookie), strings.ToLower(r.ESI)
 	if on, isSwitch := setting.ParseSwitch(r.ESI); isSwitch {
 		r.ESI = strconv.FormatBool(on)
@@ -186,6 +143,11 @@ func (r *Rule) finish() (problem string) {
 	case r.Bypass && (r.TTL.Set || r.DefaultTTL.Set || r.OverridePrivate || !reflect.ValueOf(r.Key).IsZero()):
 		return "a rule with bypass: true caches nothing, so it takes no ttl, override_private or key"
 	}
+	return ""
+}
+
+// setID digests a rule that has been normalised.
+func (r *Rule) setID() (problem string) {
 	unnamed := *r
 	unnamed.Name = ""
 	canonical, err := yaml.Marshal(unnamed)

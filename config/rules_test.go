@@ -168,3 +168,47 @@ func FuzzRules(f *testing.F) {
 		}
 	})
 }
+
+func TestRulesAsPeopleTypeThem(t *testing.T) {
+	for typed, plain := range map[string]string{
+		"{ttl: 1w, max_ttl: 1y, default_ttl: 5 min}":    "{ttl: 7d, max_ttl: 365d, default_ttl: 5m}",
+		"{bypass: yes, invalidate: off, esi: on}":       "{bypass: true, invalidate: false, esi: true}",
+		`{bypass: "true", invalidate: 'no', esi: "No"}`: "{bypass: true, invalidate: false, esi: false}",
+		"{upstream: 3000}":                              "{upstream: 'localhost:3000'}",
+		"{match: {host: a b, method: GET HEAD}}":        "{match: {host: [a, b], method: [GET, HEAD]}}",
+		"{match: {headers: A B, cookies: c d}}":         "{match: {headers: [A, B], cookies: [c, d]}}",
+		"{key: {headers: A B}}":                         "{key: {headers: [A, B]}}",
+		"{response_headers: {remove: A B}}":             "{response_headers: {remove: [A, B]}}",
+	} {
+		rules, problems := parseRules("rules: [" + typed + ", " + plain + "]")
+		if len(problems) > 0 || rules[0].ID != rules[1].ID {
+			t.Errorf("%s is not %s: %q", typed, plain, problems)
+		}
+	}
+}
+
+// An ID is made from lists that are not split at spaces, and from 1MB written as 1000000.
+func TestRulesWithSpacesAndDecimalSizesKeepTheirIDs(t *testing.T) {
+	rules, problems := parseRules(keptRules)
+	if len(problems) > 0 {
+		t.Fatal(problems)
+	}
+	if got := rules[0].ID + " " + rules[1].ID; got != "2b1370b1da9c2e79 c7317151f2635763" {
+		t.Errorf("the IDs are %s", got)
+	}
+	if _, warnings := new(Config).WithProfile(rules); len(warnings) != 1 || !strings.Contains(warnings[0], `line 3 takes "a b" as one item`) {
+		t.Errorf("the warnings are %q", warnings)
+	}
+}
+
+const keptRules = `rules:
+- {match: {path: /my files/*, cookies: a=b c}, key: {body: 1MB}, response_headers: {set: {A: "true"}}}
+- {match: {query: c d}, bypass_cookies: a b, key: {body: 512kB}}
+`
+
+func TestPeersMayBeSeparatedBySpaces(t *testing.T) {
+	c, err := load(append(environOf("NAMESPACE=a PEER_SECRET="+strings.Repeat("x", minPeerSecret)), "LARDER_PEERS=a b:1, c"), 0)
+	if err != nil || c.Peers.String() != "a,b:1,c" {
+		t.Errorf("got %s, %v", c.Peers, err)
+	}
+}

@@ -25,6 +25,7 @@ func LoadRules(path string) ([]Rule, error) {
 	return rules, nil
 }
 
+// parseRules returns rules that are fit for use only if there are no problems.
 func parseRules(text string) (rules []Rule, problems []string) {
 	if problem := mistyped(text); problem != "" {
 		return nil, []string{problem}
@@ -102,7 +103,8 @@ func mistyped(text string) string {
 	return ""
 }
 
-// fits walks the document as its aliases would have it read.
+// fits reports whether a document, with its aliases expanded, has no more nodes than the
+// budget and is not endlessly deep.
 func fits(node *yaml.Node, budget *int, depth int) bool {
 	if *budget--; *budget < 0 || depth > 100 || node.Alias != nil && !fits(node.Alias, budget, depth+1) {
 		return false
@@ -152,7 +154,7 @@ func explainYAML(err error) (problems []string) {
 	if !ok {
 		problem := strings.TrimPrefix(err.Error(), "yaml: ")
 		if !strings.HasPrefix(problem, "line ") && !strings.Contains(problem, "anchor") {
-			problem = "line 1: " + problem // the one that the library does not name
+			problem = "line 1: " + problem // The library names every line but the first.
 		}
 		if strings.Contains(problem, "alphabetic or numeric") || strings.Contains(problem, "unknown anchor") {
 			problem += ` (put a pattern that starts with * in quotes)`
@@ -167,4 +169,9 @@ func explainYAML(err error) (problems []string) {
 		problems = append(problems, problem)
 	}
 	return problems
+}
+
+// lineError returns an error after which the YAML library goes on to find others.
+func lineError(node *yaml.Node, problem string) error {
+	return &yaml.TypeError{Errors: []string{fmt.Sprintf("line %d: %s", node.Line, problem)}}
 }

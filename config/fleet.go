@@ -3,9 +3,24 @@ package config
 import (
 	"fmt"
 	"net/netip"
+	"regexp"
 
 	"github.com/larder-cache/larder/internal/peerlist"
 )
+
+var fleetName = regexp.MustCompile(`^[\w.:/@+-]{0,200}$`)
+
+func (c *Config) finishFleet(m *mistakes) {
+	c.Redis.readFrom(c.RedisFile, m)
+	if len(c.Redis.Addresses) > 0 && c.Namespace == "" {
+		m.add("NAMESPACE", "required with "+prefix+"REDIS_URL, so that different applications never share entries")
+	}
+	for name, value := range map[string]string{"NAMESPACE": c.Namespace, "REPLICA_NAME": c.ReplicaName} {
+		if !fleetName.MatchString(value) {
+			m.add(name, "may hold only up to 200 letters, digits and . _ - + : / @")
+		}
+	}
+}
 
 const minPeerSecret = 32
 

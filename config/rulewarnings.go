@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"net/http"
 	"slices"
+	"strings"
 
 	"github.com/larder-cache/larder/internal/wildcard"
 )
@@ -84,6 +85,7 @@ func (c Condition) follows(other Condition) bool {
 	return c.On == other.On
 }
 
+// label names the rule in a warning.
 func (r *Rule) label() string {
 	place := fmt.Sprintf("at line %d", r.line)
 	if r.profile != "" {
@@ -93,4 +95,29 @@ func (r *Rule) label() string {
 		return "the rule " + place
 	}
 	return fmt.Sprintf("the rule %q %s", r.Name, place)
+}
+
+// missingCommas warns of the items of rules that look like several. A path or the name of
+// a cookie or a parameter may have a space, so those lists are not split at one.
+func missingCommas(rules []Rule) (warnings []string) {
+	for _, r := range rules {
+		names := slices.Concat(r.BypassCookies, r.Key.DropQuery, r.Key.Cookies, r.Key.IgnoreCookies)
+		if r.Key.KeepQuery != nil {
+			names = append(names, *r.Key.KeepQuery...)
+		}
+		for _, c := range r.Conditions {
+			for _, p := range c.AnyOf {
+				names = append(names, p.Name)
+			}
+		}
+		for _, path := range r.Match.Path {
+			if strings.Contains(path, " /") || strings.Contains(path, " *.") {
+				names = append(names, path)
+			}
+		}
+		if i := slices.IndexFunc(names, func(name string) bool { return strings.Contains(name, " ") }); i >= 0 {
+			warnings = append(warnings, fmt.Sprintf("%s takes %q as one item; separate several by commas", r.label(), names[i]))
+		}
+	}
+	return warnings
 }
