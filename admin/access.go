@@ -16,8 +16,7 @@ func (s *Server) authorise(c *fasthttp.RequestCtx) error {
 	if crossSite(c) {
 		return problem{fasthttp.StatusForbidden, "a browser's request from another site is refused"}
 	}
-	// A plugin is told from a browser by Origin, which browsers always send with
-	// such methods.
+	// A browser always sends Origin with a method such as PURGE, and a plugin does not.
 	plugin := fromPlugin(c) && header(c, "Origin") == ""
 	if plugin && s.proxy.AllowsPlugin(pluginRequest(c)) {
 		return nil
@@ -31,11 +30,11 @@ func (s *Server) authorise(c *fasthttp.RequestCtx) error {
 		}
 		return nil
 	}
-	// Only these two: a service mesh delivers outside traffic from 127.0.0.6.
+	// Not all of loopback counts as local: a service mesh delivers outside traffic from 127.0.0.6.
 	peer := c.RemoteIP()
 	local := peer.Equal(net.IPv4(127, 0, 0, 1)) || peer.Equal(net.IPv6loopback)
-	// The Host stops a web page whose name has been pointed at loopback. A
-	// plugin names its site there instead.
+	// Checking Host stops a web page whose DNS name has been pointed at loopback. A
+	// plugin is exempt, because its Host names the site to purge.
 	if local && (loopbackHost(string(c.Host())) || plugin) {
 		return nil
 	}
@@ -51,6 +50,7 @@ func peerOf(c *fasthttp.RequestCtx) netip.Addr {
 	return peer.Unmap()
 }
 
+// crossSite reports whether a browser has sent the request for a page of another origin.
 func crossSite(c *fasthttp.RequestCtx) bool {
 	if site := header(c, "Sec-Fetch-Site"); site != "" {
 		return site != "same-origin" && site != "none"

@@ -14,8 +14,8 @@ var dashboardFiles embed.FS
 const dashboardPolicy = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; " +
 	"base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'; trusted-types 'none'"
 
-// dashboardFile serves a part of the dashboard. None holds any data, and a
-// browser cannot send the token for them.
+// dashboardFile serves a part of the dashboard. These files need no token: they hold no
+// data, and a browser could not send one for them.
 func dashboardFile(name, contentType string) func(*fasthttp.RequestCtx) error {
 	return func(c *fasthttp.RequestCtx) error {
 		content, err := dashboardFiles.ReadFile("dashboard/" + name)

@@ -6,12 +6,8 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"maps"
-	"net"
 	"net/url"
-	"slices"
 	"strconv"
-	"strings"
 
 	"github.com/valyala/fasthttp"
 
@@ -21,7 +17,7 @@ import (
 var purgeParameters = []string{"url", "path", "prefix", "tag", "host", "all", "soft", "wait"}
 
 func (s *Server) purge(c *fasthttp.RequestCtx) error {
-	values, err := parameters(string(c.URI().QueryString()), purgeParameters...)
+	values, err := queryParameters(c, purgeParameters...)
 	if err != nil {
 		return err
 	}
@@ -50,26 +46,6 @@ func writePurgeResult(c *fasthttp.RequestCtx, result proxy.PurgeResult, err erro
 	}
 	c.SetStatusCode(result.Status())
 	return writeJSON(c, result)
-}
-
-// parameters reads a query or a form. An unknown name is refused rather than
-// ignored: it is a typing mistake, or the tail of a URL that was not encoded.
-func parameters(encoded string, known ...string) (url.Values, error) {
-	values, err := url.ParseQuery(strings.ReplaceAll(encoded, ";", "%3B"))
-	if err != nil {
-		return nil, fmt.Errorf("the parameters are malformed: %w", err)
-	}
-	return values, onlyKnown(values, known)
-}
-
-func onlyKnown(values url.Values, known []string) error {
-	for _, name := range slices.Sorted(maps.Keys(values)) {
-		if !slices.Contains(known, name) {
-			return fmt.Errorf("unknown parameter %.40q: this route takes %s; a URL with & in it must be encoded, as curl's --data-urlencode does",
-				name, strings.Join(known, ", "))
-		}
-	}
-	return nil
 }
 
 // bodyParameters reads a form or a JSON object. It goes by the content, because
@@ -102,30 +78,4 @@ func bodyParameters(body []byte) (url.Values, error) {
 		}
 	}
 	return values, onlyKnown(values, purgeParameters)
-}
-
-func fromPlugin(c *fasthttp.RequestCtx) bool {
-	return proxy.IsPluginMethod(string(c.Method()))
-}
-
-func pluginRequest(c *fasthttp.RequestCtx) proxy.PluginPurge {
-	r := proxy.PluginPurge{
-		Method: string(c.Method()), Host: string(c.Host()), Target: string(c.Request.Header.RequestURI()),
-		Header: func(name string) string { return header(c, name) }, Peer: peerOf(c),
-	}
-	for name := range c.Request.Header.All() {
-		r.Fields = append(r.Fields, string(name))
-	}
-	return r
-}
-
-func (s *Server) pluginPurge(c *fasthttp.RequestCtx) error {
-	r := pluginRequest(c)
-	// A Host that names this port, perhaps through a tunnel, names no site.
-	_, ownPort, _ := net.SplitHostPort(s.listener.Addr().String())
-	if _, port, _ := net.SplitHostPort(r.Host); port == ownPort || loopbackHost(r.Host) {
-		r.Host = ""
-	}
-	result, err := s.proxy.PurgeForPlugin(context.Background(), r)
-	return writePurgeResult(c, result, err)
 }

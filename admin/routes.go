@@ -13,7 +13,7 @@ import (
 
 type route struct {
 	method string
-	open   bool // it needs neither the token nor loopback
+	open   bool // An open route needs neither the token nor loopback.
 	serve  func(*fasthttp.RequestCtx) error
 }
 
@@ -64,7 +64,7 @@ func (s *Server) metrics(c *fasthttp.RequestCtx) error {
 }
 
 func (s *Server) explain(c *fasthttp.RequestCtx) error {
-	query, err := parameters(string(c.URI().QueryString()), "url", "path")
+	query, err := queryParameters(c, "url", "path")
 	if err != nil {
 		return err
 	}
@@ -89,7 +89,7 @@ const (
 )
 
 func (s *Server) entries(c *fasthttp.RequestCtx) error {
-	query, err := parameters(string(c.URI().QueryString()), "prefix", "tag", "cursor", "limit")
+	query, err := queryParameters(c, "prefix", "tag", "cursor", "limit")
 	if err != nil {
 		return err
 	}

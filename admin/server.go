@@ -45,7 +45,7 @@ func Serve(listener net.Listener, cfg *config.Config, p *proxy.Proxy, log zerolo
 	s.http = &fasthttp.Server{
 		Handler:      s.serve,
 		ErrorHandler: unreadable,
-		Logger:       quiet{log},
+		Logger:       debugLogger{log},
 
 		Concurrency:        maxConnections,
 		ReadBufferSize:     maxHead,
@@ -154,7 +154,7 @@ func unreadable(c *fasthttp.RequestCtx, err error) {
 	writeError(c, p)
 }
 
-// quiet sends fasthttp's complaints about single connections to the debug log.
-type quiet struct{ log zerolog.Logger }
+// debugLogger sends fasthttp's complaints about single connections to the debug log.
+type debugLogger struct{ log zerolog.Logger }
 
-func (q quiet) Printf(format string, args ...any) { q.log.Debug().Msgf(format, args...) }
+func (d debugLogger) Printf(format string, args ...any) { d.log.Debug().Msgf(format, args...) }

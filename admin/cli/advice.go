@@ -1,7 +1,6 @@
 package cli
 
 import (
-	"encoding/json"
 	"fmt"
 	"strings"
 
@@ -9,11 +8,7 @@ import (
 )
 
 // printAdvice leaves settings and rules unindented, so that they can be pasted.
-func printAdvice(t *table, body []byte) error {
-	var report proxy.Advice
-	if err := json.Unmarshal(body, &report); err != nil {
-		return err
-	}
+func printAdvice(t *table, report proxy.Advice) {
 	if len(report.Advice) == 0 {
 		t.row("Nothing to suggest from the traffic so far. For the reasons why responses were not cached, run: larder stats")
 		t.row()
@@ -35,23 +30,5 @@ func printAdvice(t *table, body []byte) error {
 	t.row("BUDGET", "HIT RATIO")
 	for _, p := range report.SizeCurve {
 		t.row(size(p.BudgetBytes), percent(p.HitRatio))
-	}
-	return nil
-}
-
-const lineWidth = 80
-
-// paragraph breaks text into lines.
-func (t *table) paragraph(text string) {
-	var line string
-	for word := range strings.FieldsSeq(text) {
-		if line != "" && len(line)+1+len(word) > lineWidth {
-			t.row(line)
-			line = ""
-		}
-		line = strings.TrimPrefix(line+" "+word, " ")
-	}
-	if line != "" {
-		t.row(line)
 	}
 }

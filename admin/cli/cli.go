@@ -12,11 +12,6 @@ import (
 	"github.com/larder-cache/larder/internal/cmdline"
 )
 
-// printers holds what prints the answer to each subcommand.
-var printers = map[string]func(*table, []byte) error{
-	"stats": printStats, "advise": printAdvice, "purge": printPurge, "explain": printExplanation, "health": printStatus, "drain": printStatus,
-}
-
 // Run carries out the subcommand in args[0] and returns the exit code.
 func Run(args, environ []string, stdout, stderr io.Writer) int {
 	name := args[0]
@@ -50,7 +45,7 @@ func Run(args, environ []string, stdout, stderr io.Writer) int {
 	if call.JSON {
 		_, err = stdout.Write(got.body)
 	} else if got.status == http.StatusOK || got.Purged != nil {
-		err = printTable(stdout, got.body, printers[name])
+		err = printers[name](stdout, got.body)
 	}
 	switch err = errors.Join(got.err(), err); {
 	case err == nil:

@@ -39,7 +39,7 @@ func newAdminPort(settings *config.Admin) (*adminPort, error) {
 		return nil, fmt.Errorf("LARDER_ADMIN_LISTEN: %w", err)
 	}
 	if host == "" || net.ParseIP(host).IsUnspecified() {
-		host = "127.0.0.1" // Go listens on both families for any of these
+		host = "127.0.0.1" // A port on all interfaces takes IPv4 too, even if it was given as [::].
 	}
 	p := &adminPort{
 		base: url.URL{Scheme: "http", Host: net.JoinHostPort(host, port)}, token: settings.Token,
@@ -54,8 +54,8 @@ func newAdminPort(settings *config.Admin) (*adminPort, error) {
 	return p, nil
 }
 
-// pinned trusts the first certificate in a file and no other. Names are not
-// checked: it is issued for those that others use, not for loopback.
+// pinned trusts the first certificate in a file and no other. Host names are not
+// checked, because the certificate is seldom issued for loopback.
 func pinned(path string) (*tls.Config, error) {
 	text, err := os.ReadFile(path) //nolint:gosec // the operator names it
 	if err != nil {
@@ -86,7 +86,7 @@ type answer struct {
 	body   []byte
 
 	Error  string `json:"error"`
-	Purged *int   `json:"purged"` // a purge can succeed here and fail in the fleet
+	Purged *int   `json:"purged"` // A purge can succeed on this replica and fail in the fleet.
 }
 
 func (a *answer) err() error {

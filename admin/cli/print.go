@@ -7,7 +7,6 @@ import (
 	"io"
 	"maps"
 	"slices"
-	"strconv"
 	"strings"
 	"text/tabwriter"
 	"time"
@@ -17,43 +16,30 @@ import (
 	"github.com/larder-cache/larder/proxy"
 )
 
-// table aligns rows. A row of one cell, or none, starts the columns afresh.
-type table struct{ w *tabwriter.Writer }
+// printer writes the JSON of an answer as text for people.
+type printer func(out io.Writer, body []byte) error
 
-func (t *table) row(cells ...string) {
-	for i, cell := range cells {
-		cells[i] = harmless(cell)
-	}
-	_, _ = fmt.Fprintln(t.w, strings.Join(cells, "\t"))
+// printers holds the printer of each subcommand.
+var printers = map[string]printer{
+	"stats":   asTable(printStats),
+	"advise":  asTable(printAdvice),
+	"purge":   asTable(printPurge),
+	"explain": asTable(printExplanation),
+	"health":  asTable(printStatus),
+	"drain":   asTable(printStatus),
 }
 
-// list is a row that is left out if it has no values.
-func (t *table) list(name string, values []string) {
-	if len(values) > 0 {
-		t.row(name, strings.Join(values, " "))
-	}
-}
-
-func printTable(out io.Writer, body []byte, fill func(*table, []byte) error) error {
-	t := &table{tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)}
-	if err := fill(t, body); err != nil {
-		return fmt.Errorf("cannot read the answer: %w", err)
-	}
-	return t.w.Flush()
-}
-
-// harmless spells out what a terminal would act on: URLs and tags are chosen by
-// strangers.
-func harmless(text string) string {
-	var b strings.Builder
-	for _, r := range text {
-		if strconv.IsPrint(r) {
-			b.WriteRune(r)
-		} else {
-			b.WriteString(strings.Trim(strconv.QuoteRune(r), "'"))
+// asTable returns a printer that decodes an answer of type T, and has fill make its rows.
+func asTable[T any](fill func(*table, T)) printer {
+	return func(out io.Writer, body []byte) error {
+		var decoded T
+		if err := json.Unmarshal(body, &decoded); err != nil {
+			return fmt.Errorf("cannot read the answer: %w", err)
 		}
+		t := &table{tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)}
+		fill(t, decoded)
+		return t.w.Flush()
 	}
-	return b.String()
 }
 
 func size(n int64) string    { return humanize.IBytes(uint64(n)) }
@@ -61,32 +47,24 @@ func seconds(n int64) string { return (time.Duration(n) * time.Second).String() 
 
 func percent(share float64) string { return fmt.Sprintf("%.1f%%", 100*share) }
 
-func printStatus(t *table, body []byte) error {
-	var health struct{ Status string }
-	if err := json.Unmarshal(body, &health); err != nil {
-		return err
-	}
-	t.row(health.Status)
-	return nil
+func printStatus(t *table, health struct{ Status string }) { t.row(health.Status) }
+
+// stats is the answer of /stats, with the part of its fleet that is printed.
+type stats struct {
+	proxy.Stats
+	Fleet *struct {
+		Connected    bool
+		Replica      string
+		Members      []string
+		Missing      int64
+		SharedHits   int64   `json:"shared_hits"`
+		SharedMisses int64   `json:"shared_misses"`
+		PurgeLag     float64 `json:"purge_lag_ms"`
+		Errors       int64
+	} `json:"fleet"`
 }
 
-func printStats(t *table, body []byte) error {
-	var s struct {
-		proxy.Stats
-		Fleet *struct {
-			Connected    bool
-			Replica      string
-			Members      []string
-			Missing      int64
-			SharedHits   int64   `json:"shared_hits"`
-			SharedMisses int64   `json:"shared_misses"`
-			PurgeLag     float64 `json:"purge_lag_ms"`
-			Errors       int64
-		} `json:"fleet"`
-	}
-	if err := json.Unmarshal(body, &s); err != nil {
-		return err
-	}
+func printStats(t *table, s stats) {
 	t.row("Offload", percent(s.OffloadRatio)+" of all requests")
 	t.row("Hit ratio", percent(s.HitRatio)+", passes aside")
 	t.row("Hits", humanize.Comma(s.Hits))
@@ -125,7 +103,6 @@ func printStats(t *table, body []byte) error {
 		}
 	}
 	printReasons(t, s.NotCached)
-	return nil
 }
 
 func printReasons(t *table, reasons map[string]proxy.ReasonStats) {
@@ -141,17 +118,16 @@ func printReasons(t *table, reasons map[string]proxy.ReasonStats) {
 	}
 }
 
-func printPurge(t *table, body []byte) error {
-	var result struct {
-		Purged int64
-		Fleet  *struct {
-			Published              bool
-			Confirmed, Unconfirmed []string
-		}
+// purgeResult is the part of the answer of /purge that is printed.
+type purgeResult struct {
+	Purged int64
+	Fleet  *struct {
+		Published              bool
+		Confirmed, Unconfirmed []string
 	}
-	if err := json.Unmarshal(body, &result); err != nil {
-		return err
-	}
+}
+
+func printPurge(t *table, result purgeResult) {
 	t.row("Purged", humanize.Comma(result.Purged))
 	if f := result.Fleet; f != nil {
 		state := "not published"
@@ -162,14 +138,9 @@ func printPurge(t *table, body []byte) error {
 		t.list("Confirmed", f.Confirmed)
 		t.list("Unconfirmed", f.Unconfirmed)
 	}
-	return nil
 }
 
-func printExplanation(t *table, body []byte) error {
-	var e proxy.Explanation
-	if err := json.Unmarshal(body, &e); err != nil {
-		return err
-	}
+func printExplanation(t *table, e proxy.Explanation) {
 	t.row(e.Summary)
 	for _, v := range e.Variants {
 		t.row()
@@ -196,5 +167,4 @@ func printExplanation(t *table, body []byte) error {
 		t.row("Error", f.Error)
 		t.row("Remedy", f.Remedy)
 	}
-	return nil
 }
