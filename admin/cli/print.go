@@ -49,22 +49,7 @@ func percent(share float64) string { return fmt.Sprintf("%.1f%%", 100*share) }
 
 func printStatus(t *table, health struct{ Status string }) { t.row(health.Status) }
 
-// stats is the answer of /stats, with the part of its fleet that is printed.
-type stats struct {
-	proxy.Stats
-	Fleet *struct {
-		Connected    bool
-		Replica      string
-		Members      []string
-		Missing      int64
-		SharedHits   int64   `json:"shared_hits"`
-		SharedMisses int64   `json:"shared_misses"`
-		PurgeLag     float64 `json:"purge_lag_ms"`
-		Errors       int64
-	} `json:"fleet"`
-}
-
-func printStats(t *table, s stats) {
+func printStats(t *table, s proxy.Stats) {
 	t.row("Offload", percent(s.OffloadRatio)+" of all requests")
 	t.row("Hit ratio", percent(s.HitRatio)+", passes aside")
 	t.row("Hits", humanize.Comma(s.Hits))
@@ -99,7 +84,7 @@ func printStats(t *table, s stats) {
 		t.row("Shared tier", fmt.Sprintf("%d hits, %d misses", f.SharedHits, f.SharedMisses))
 		t.list("Members", f.Members)
 		if f.Missing > 0 {
-			t.row("Missing peers", humanize.Comma(f.Missing))
+			t.row("Missing peers", humanize.Comma(int64(f.Missing)))
 		}
 	}
 	printReasons(t, s.NotCached)
@@ -118,17 +103,8 @@ func printReasons(t *table, reasons map[string]proxy.ReasonStats) {
 	}
 }
 
-// purgeResult is the part of the answer of /purge that is printed.
-type purgeResult struct {
-	Purged int64
-	Fleet  *struct {
-		Published              bool
-		Confirmed, Unconfirmed []string
-	}
-}
-
-func printPurge(t *table, result purgeResult) {
-	t.row("Purged", humanize.Comma(result.Purged))
+func printPurge(t *table, result proxy.PurgeResult) {
+	t.row("Purged", humanize.Comma(int64(result.Purged)))
 	if f := result.Fleet; f != nil {
 		state := "not published"
 		if f.Published {
