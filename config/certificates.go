@@ -25,12 +25,26 @@ func (c *Certificates) Reload() error {
 	for i, certFile := range c.certFiles {
 		var err error
 		if pairs[i], err = tls.LoadX509KeyPair(certFile, c.keyFiles[i]); err != nil {
-			return fmt.Errorf("%s with %s: %w", certFile, c.keyFiles[i], err)
+			return pairError{certFile, c.keyFiles[i], err}
 		}
 	}
 	c.pairs.Store(&pairs)
 	return nil
 }
+
+// pairError is why a certificate and its key could not be loaded.
+type pairError struct {
+	certFile, keyFile string
+	cause             error
+}
+
+func (e pairError) Error() string {
+	return fmt.Sprintf("%s with %s: %v", e.certFile, e.keyFile, e.cause)
+}
+func (e pairError) Unwrap() error { return e.cause }
+
+// blamesKey reports whether the certificate can be read, which leaves its key at fault.
+func (e pairError) blamesKey() bool { return new(CAFile).UnmarshalText([]byte(e.certFile)) == nil }
 
 // Choose returns the first certificate that suits a client, or else the first.
 func (c *Certificates) Choose(hello *tls.ClientHelloInfo) (*tls.Certificate, error) {

@@ -13,13 +13,21 @@ var fleetName = regexp.MustCompile(`^[\w.:/@+-]{0,200}$`)
 func (c *Config) finishFleet(m *mistakes) {
 	c.Redis.readFrom(c.RedisFile, m)
 	if len(c.Redis.Addresses) > 0 && c.Namespace == "" {
-		m.add("NAMESPACE", "required with "+prefix+"REDIS_URL, so that different applications never share entries")
+		m.add("NAMESPACE", "required with "+c.redisVariable()+", so that different applications never share entries")
 	}
 	for name, value := range map[string]string{"NAMESPACE": c.Namespace, "REPLICA_NAME": c.ReplicaName} {
 		if !fleetName.MatchString(value) {
 			m.add(name, "may hold only up to 200 letters, digits and . _ - + : / @")
 		}
 	}
+}
+
+// redisVariable names the setting that the Redis URL came from.
+func (c *Config) redisVariable() string {
+	if c.RedisFile != "" {
+		return prefix + "REDIS_URL_FILE"
+	}
+	return prefix + "REDIS_URL"
 }
 
 const minPeerSecret = 32
@@ -34,7 +42,7 @@ func (c *Config) finishPeers(m *mistakes) {
 		return
 	}
 	if len(c.Redis.Addresses) > 0 {
-		m.add("PEERS", "cannot be set together with "+prefix+"REDIS_URL: a fleet is made of peers, or goes through Redis")
+		m.add("PEERS", "cannot be set together with "+c.redisVariable()+": a fleet is made of peers, or goes through Redis")
 	}
 	if c.Namespace == "" {
 		m.add("NAMESPACE", "required with "+prefix+"PEERS, so that different applications never share entries")

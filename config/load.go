@@ -40,13 +40,15 @@ func load(environ []string, memoryLimit Size) (*Config, error) {
 	c.finishACME(m)
 	c.TLSListen.refuseSocket("TLS_LISTEN", m)
 	c.PeerListen.refuseSocket("PEER_LISTEN", m)
-	c.Admin.Listen.refuseSocket("ADMIN_LISTEN", m)
 	c.finishFleet(m)
 	c.finishPeers(m)
 	return c, m.err()
 }
 
-func (a *Admin) finish(m *mistakes) { a.Token.readFrom(a.TokenFile, "ADMIN_TOKEN", "token", m) }
+func (a *Admin) finish(m *mistakes) {
+	a.Listen.refuseSocket("ADMIN_LISTEN", m)
+	a.Token.readFrom(a.TokenFile, "ADMIN_TOKEN", "token", m)
+}
 
 func (c *Config) finishUpstream(m *mistakes) {
 	if len(c.Upstream) == 0 {

@@ -86,7 +86,7 @@ func (s *section) hint(key string) string {
 	}
 	variable := prefix + strings.ToUpper(key)
 	if slices.ContainsFunc(setting.Of(&Config{}), func(s setting.Setting) bool { return s.Name == variable }) {
-		return ": it is the environment variable " + variable
+		return ": it is the setting " + variable
 	}
 	if meant := suggest.Key(key, s.keys); meant != "" {
 		return fmt.Sprintf(" (did you mean %q?)", meant)

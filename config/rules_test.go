@@ -122,7 +122,7 @@ func TestBadRulesNameTheLine(t *testing.T) {
 		"ttl: 1h":                                                   `line 1: unknown key "ttl" here`,
 		"rules:\n- <<: [{bypass: true}, {path: /}]":                 `it belongs under "match"`,
 		"rules:\n- match: {cookie: a}":                              `(did you mean "cookies"?)`,
-		"rules:\n- compress: gzip":                                  "it is the environment variable LARDER_COMPRESS",
+		"rules:\n- compress: gzip":                                  "it is the setting LARDER_COMPRESS",
 		"rules:\n- response_headers: {X-Frame-Options: DENY}":       `a header belongs under "set" or "remove"`,
 		"rules:\n- request_headers: {set: {Host: a}}":               "line 2: request_headers.set \"Host\" is refused",
 		"rules:\n- request_headers: {set: {Content_Length: 1}}":     "is refused",

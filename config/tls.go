@@ -1,6 +1,9 @@
 package config
 
-import "strings"
+import (
+	"errors"
+	"strings"
+)
 
 func (c *Config) finishTLS(m *mistakes) {
 	c.TLSCertFiles, c.TLSKeyFiles = c.TLSCertFiles.paths(), c.TLSKeyFiles.paths()
@@ -44,7 +47,10 @@ func loadCertificates(m *mistakes, group string, certFiles, keyFiles []string) *
 	case len(certFiles) < len(keyFiles):
 		m.add(group+"CERT_FILE", "must name a certificate for each key")
 	case len(certFiles) > 0:
-		if err := c.Reload(); err != nil {
+		err := c.Reload()
+		if pair, ok := errors.AsType[pairError](err); ok && pair.blamesKey() {
+			m.add(group+"KEY_FILE", err.Error())
+		} else if err != nil {
 			m.add(group+"CERT_FILE", err.Error())
 		}
 		return c
