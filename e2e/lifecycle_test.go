@@ -96,6 +96,21 @@ func TestDemoDoesWhatItSays(t *testing.T) {
 	l.stop()
 }
 
+func TestDemoDoesWhatItSaysOnASocketWithAGuardedAdminPort(t *testing.T) {
+	t.Parallel()
+	dir, err := os.MkdirTemp("", "larder") // A test's own directory has too long a path for a socket.
+	must(t, err)
+	t.Cleanup(func() { _ = os.RemoveAll(dir) })
+	cert := newCertificate(t)
+	demo := exec.Command(binary, "demo", "--listen", "unix:it's a socket", "--admin-token-file", tempFile(t, "token", "sesame\n"),
+		"--admin-tls-cert-file", cert.certFile, "--admin-tls-key-file", cert.keyFile)
+	demo.Dir = dir
+	l := startCommand(t, demo, environ())
+	runTour(t, l)
+	lacks(t, "output", l.output.String(), "sesame")
+	l.stop()
+}
+
 func TestInstalledBinaryServesTheDemoOutsideTheCheckout(t *testing.T) {
 	if raceDetector {
 		t.Skip("it builds without the race detector either way")

@@ -5,10 +5,8 @@ import (
 	"context"
 	"fmt"
 	"io"
-	"math/rand/v2"
 	"net"
 	"net/http"
-	"strings"
 	"time"
 
 	"github.com/larder-cache/larder/config"
@@ -45,6 +43,7 @@ func (d *Demo) Environ(environ []string) []string {
 	return append(append(defaults, environ...), "LARDER_UPSTREAM="+d.listener.Addr().String())
 }
 
+// freeOrAny returns a loopback address with the port if that is free, and else with port 0.
 func freeOrAny(port string) string {
 	l, err := net.Listen("tcp", "127.0.0.1:"+port) //nolint:noctx // start-up
 	if err != nil {
@@ -54,79 +53,10 @@ func freeOrAny(port string) string {
 	return l.Addr().String()
 }
 
-const tour = `
-Larder is caching a built-in application. Try these in another terminal:
-
-  # A miss, which takes a second, and then a hit. Look at X-Cache and Cache-Status.
-  curl -i SITE/slow
-  curl -i SITE/slow
-
-  # Collapsing: ten requests at once all get the same answer, from one fetch.
-  curl -s --parallel --parallel-immediate 'SITE/slow?crowd#[1-10]'
-
-  # A failing page reaches the application once; the second 503 is a negative hit.
-  curl -i SITE/failing
-  curl -i SITE/failing
-
-  # A private page is never stored, and Larder says why.
-  curl -i SITE/private
-  curl AUTH'ADMIN/explain?url=/private'
-
-  # Store a tagged page, and purge it by its tag.
-  curl -i SITE/tagged
-  curl AUTH-X POST 'ADMIN/purge?tag=news'
-
-  # The figures, which include a little background traffic, and what would gain hits.
-  curl AUTHADMIN/stats
-  curl AUTHADMIN/advice
-
-The dashboard is at ADMIN/ and Ctrl-C stops the demo.
-
-`
-
 // Run prints the tour and starts the background traffic.
 func (d *Demo) Run(out io.Writer, site, admin net.Addr, cfg *config.Config) {
-	auth := ""
-	if cfg.Admin.Token != "" {
-		auth = `-H "Authorization: Bearer $LARDER_ADMIN_TOKEN" `
-	}
-	_, _ = strings.NewReplacer("SITE", baseURL(site), "ADMIN", baseURL(admin), "AUTH", auth).WriteString(out, tour)
+	_, _ = io.WriteString(out, tour(sitePort(site), adminPort(admin, cfg)))
 	ctx, stop := context.WithCancel(context.Background())
 	d.stop = stop
-	go browse(ctx, baseURL(site))
-}
-
-func baseURL(addr net.Addr) string {
-	if tcp, ok := addr.(*net.TCPAddr); ok && tcp.IP.IsUnspecified() {
-		return fmt.Sprintf("http://127.0.0.1:%d", tcp.Port)
-	}
-	return "http://" + addr.String()
-}
-
-// browse sends a few requests a second, so that the dashboard has something to show.
-func browse(ctx context.Context, site string) {
-	random := rand.New(rand.NewPCG(1, 2)) //nolint:gosec // no secret
-	products := rand.NewZipf(random, 1.3, 2, 300)
-	others := []string{"prices", "prices", "cart", "search", "reviews"}
-	for {
-		select {
-		case <-ctx.Done():
-			return
-		case <-time.After(time.Duration(20+random.IntN(120)) * time.Millisecond):
-		}
-		page := fmt.Sprint("products/", products.Uint64()+1)
-		if i := random.IntN(4 * len(others)); i < len(others) {
-			page = others[i]
-		} else if random.IntN(8) == 0 {
-			page += fmt.Sprint("?fbclid=", random.Uint32())
-		}
-		req, err := http.NewRequestWithContext(ctx, http.MethodGet, site+"/shop/"+page, nil)
-		if err != nil {
-			return
-		}
-		if res, err := http.DefaultClient.Do(req); err == nil {
-			_, _ = io.Copy(io.Discard, res.Body)
-			_ = res.Body.Close()
-		}
-	}
+	go browse(ctx, site)
 }
