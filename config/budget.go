@@ -19,7 +19,7 @@ func (c *Config) finishSizes(m *mistakes) {
 	case c.CacheSize == 0:
 		c.CacheSize = Size(sizing.Default(limit))
 	case c.CacheSize < sizing.Min:
-		m.add("CACHE_SIZE", tooSmall(c.CacheSize, sizing.Min))
+		m.addTooSmall("CACHE_SIZE", c.CacheSize, sizing.Min)
 		return
 	case !sizing.Fits(int64(c.CacheSize), limit):
 		m.add("CACHE_SIZE", fmt.Sprintf("does not fit the container's memory limit of %s, which has room for %dMiB", c.MemoryLimit, sizing.Room(limit)>>20))
@@ -42,7 +42,7 @@ func (c *Config) finishDisk(m *mistakes) {
 	case c.DiskSize == 0:
 		m.add("DISK_SIZE", "required with "+prefix+"DISK_DIR")
 	case c.DiskSize < minDiskSize:
-		m.add("DISK_SIZE", tooSmall(c.DiskSize, minDiskSize))
+		m.addTooSmall("DISK_SIZE", c.DiskSize, minDiskSize)
 	}
 }
 
@@ -91,7 +91,11 @@ func (s Size) part(percent float64) Size {
 	return part
 }
 
-// tooSmall is the problem with a size that is below its minimum.
-func tooSmall(size, minimum Size) string {
-	return fmt.Sprintf("%d bytes is less than the minimum of %s; is a unit missing?", size, minimum)
+// addTooSmall notes a size that is below its minimum.
+func (m *mistakes) addTooSmall(name string, size, minimum Size) {
+	problem := fmt.Sprintf("%d bytes is less than the minimum of %s", size, minimum)
+	if bareNumber.MatchString(m.given[prefix+name]) {
+		problem += " (is a unit missing?)"
+	}
+	m.add(name, problem)
 }

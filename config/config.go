@@ -16,11 +16,11 @@ type Config struct {
 
 	CacheSize            Size     `env:"CACHE_SIZE" group:"Basics" example:"512MiB" percentage:"" computed:"half the cgroup limit, else 256MiB" help:"The memory budget: a size, or a percentage of the cgroup limit, else of the machine's memory."`
 	MaxObjectSize        Size     `env:"MAX_OBJECT_SIZE" example:"16MiB" percentage:"" computed:"an eighth of the cache, and no limit in slices" help:"Larger bodies stream through unstored. A percentage is of the cache."`
-	DefaultTTL           Duration `env:"DEFAULT_TTL" group:"Caching" envDefault:"0" example:"90s" help:"Lifetime of a response that states none, for requests without credentials."`
-	MaxTTL               Duration `env:"MAX_TTL" envDefault:"0" example:"1h" help:"Cap on any response's lifetime; 0 for none."`
-	NegativeTTL          Duration `env:"NEGATIVE_TTL" envDefault:"5s" example:"5s" help:"How long a 5xx or a failure is remembered; 0 turns this off."`
-	StaleIfError         Duration `env:"STALE_IF_ERROR" envDefault:"5m" example:"5m" help:"How long a stale copy stands in for errors, unless the response says."`
-	StaleWhileRevalidate Duration `env:"STALE_WHILE_REVALIDATE" envDefault:"0" example:"30s" help:"How long a stale copy is served while it is refreshed, unless the response says."`
+	DefaultTTL           Duration `env:"DEFAULT_TTL" group:"Caching" envDefault:"0" example:"90s" off:"0" help:"Lifetime of a response that states none, for requests without credentials."`
+	MaxTTL               Duration `env:"MAX_TTL" envDefault:"0" example:"1h" off:"0" help:"Cap on any response's lifetime; 0 for none."`
+	NegativeTTL          Duration `env:"NEGATIVE_TTL" envDefault:"5s" example:"5s" off:"0" help:"How long a 5xx or a failure is remembered; 0 turns this off."`
+	StaleIfError         Duration `env:"STALE_IF_ERROR" envDefault:"5m" example:"5m" off:"0" help:"How long a stale copy stands in for errors, unless the response says."`
+	StaleWhileRevalidate Duration `env:"STALE_WHILE_REVALIDATE" envDefault:"0" example:"30s" off:"0" help:"How long a stale copy is served while it is refreshed, unless the response says."`
 	SetCookie            string   `env:"SET_COOKIE" envDefault:"bypass" example:"strip" oneOf:"bypass strip store" help:"A response with Set-Cookie: bypass the cache, strip the cookie from the stored copy, or store it too."`
 	AnalyticsCookies     List     `env:"ANALYTICS_COOKIES" example:"_ga,_ga_*,_pk_*" computed:"_ga, _gid, _fbp and the like" help:"Cookies that only scripts in the browser read, or none. They are not credentials and do not split Vary: Cookie."`
 	CookiePages          string   `env:"COOKIE_PAGES" envDefault:"private" example:"share" oneOf:"private share" help:"HTML, JSON or XML with a bare max-age or Expires, fetched with a cookie or an API key: keep it private, or share it."`
@@ -49,7 +49,7 @@ type Config struct {
 	Peers              List     `env:"PEERS" group:"Fleet" example:"shop-peers.default.svc" help:"All replicas that act as one cache with no other server: addresses, or DNS names that are looked up again and again."`
 	PeerListen         Address  `env:"PEER_LISTEN" envDefault:":7946" example:":7946" help:"Where peers connect, by TCP and UDP. Its port is also that of an entry in LARDER_PEERS that has none."`
 	PeerAdvertise      Address  `env:"PEER_ADVERTISE" example:"10.0.0.5:7946" computed:"the address that leads to the peers" help:"Where peers reach that port, if it is behind NAT."`
-	PeerSecret         Secret   `env:"PEER_SECRET" example:"a-random-string-of-32-characters-or-more" help:"What peers prove to each other, and encrypt with; required with LARDER_PEERS, and at least 32 characters."`
+	PeerSecret         Secret   `env:"PEER_SECRET" example:"$(openssl rand -hex 32)" help:"What peers prove to each other, and encrypt with; required with LARDER_PEERS, and at least 32 characters."`
 	PeerSecretFile     string   `env:"PEER_SECRET_FILE" example:"/run/secrets/larder-peers" help:"A file that holds the peers' secret."`
 	PeerTimeout        Duration `env:"PEER_TIMEOUT" envDefault:"500ms" example:"250ms" positive:"" help:"Longest wait for a peer, after which it is left out until it answers again."`
 	Redis              RedisURL `env:"REDIS_URL" example:"redis://redis:6379" help:"Redis or Valkey through which replicas act as one cache."`
@@ -59,12 +59,12 @@ type Config struct {
 	RedisTimeout       Duration `env:"REDIS_TIMEOUT" envDefault:"500ms" example:"250ms" positive:"" help:"Longest wait for Redis, after which it is left out until it answers again."`
 	ReplicaName        string   `env:"REPLICA_NAME" example:"shop-0" computed:"the host name and a random suffix" help:"This replica's name, unique in the namespace."`
 	FleetLease         Duration `env:"FLEET_LEASE" envDefault:"3s" example:"3s" positive:"" help:"How soon another replica takes over from one that dies while fetching."`
-	FleetMaxDisconnect Duration `env:"FLEET_MAX_DISCONNECT" envDefault:"5m" example:"30s" help:"How long a replica that cannot hear purges keeps serving what it holds; 0 for no limit."`
+	FleetMaxDisconnect Duration `env:"FLEET_MAX_DISCONNECT" envDefault:"5m" example:"30s" off:"0" help:"How long a replica that cannot hear purges keeps serving what it holds; 0 for no limit."`
 
-	TrustedProxies Networks `env:"TRUSTED_PROXIES" group:"Clients" envDefault:"private" example:"10.0.0.0/8,192.0.2.7" suggest:"private none" help:"Peers whose Forwarded and X-Forwarded-* headers pass: CIDRs, private (loopback and private ranges), or none."`
-	ProxyProtocol  Networks `env:"PROXY_PROTOCOL" envDefault:"none" example:"10.0.0.0/24" help:"Load balancers that must begin each connection with a PROXY header, version 1 or 2: CIDRs, private, or none. Nobody else is believed."`
-	PurgeAllow     Networks `env:"PURGE_ALLOW" group:"Admin port and purging" envDefault:"none" example:"10.0.0.0/8" help:"Peers that may send PURGE and BAN, to the traffic port or the admin port."`
-	PurgeToken     Secret   `env:"PURGE_TOKEN" example:"a-long-random-string" help:"A token that allows PURGE and BAN on the traffic port."`
+	TrustedProxies Networks `env:"TRUSTED_PROXIES" group:"Clients" envDefault:"private" example:"10.0.0.0/8,192.0.2.7" suggest:"private none" off:"none" help:"Proxies whose Forwarded and X-Forwarded-* headers pass: CIDRs, private (loopback and private ranges), or none."`
+	ProxyProtocol  Networks `env:"PROXY_PROTOCOL" envDefault:"none" example:"10.0.0.0/24" off:"none" help:"Load balancers that must begin each connection with a PROXY header, version 1 or 2: CIDRs, private, or none. Nobody else is believed."`
+	PurgeAllow     Networks `env:"PURGE_ALLOW" group:"Admin port and purging" envDefault:"none" example:"10.0.0.0/8" off:"none" help:"Addresses that may send PURGE and BAN, to the traffic port or the admin port."`
+	PurgeToken     Secret   `env:"PURGE_TOKEN" example:"$(openssl rand -hex 32)" help:"A token that allows PURGE and BAN on the traffic port."`
 	PurgeTokenFile string   `env:"PURGE_TOKEN_FILE" example:"/run/secrets/larder-purge" help:"A file that holds the purge token."`
 
 	UpstreamOwnHost        bool     `env:"UPSTREAM_OWN_HOST" group:"Upstream" envDefault:"false" example:"true" help:"Send the upstream's own Host instead of the client's."`
@@ -73,7 +73,7 @@ type Config struct {
 	UpstreamTimeout        Duration `env:"UPSTREAM_TIMEOUT" envDefault:"60s" example:"30s" positive:"" help:"Longest wait for a response's header, and for each part of a body that is being stored."`
 	UpstreamConnectTimeout Duration `env:"UPSTREAM_CONNECT_TIMEOUT" envDefault:"5s" example:"2s" positive:"" help:"Longest wait for a connection."`
 	UpstreamHealthPath     string   `env:"UPSTREAM_HEALTH_PATH" example:"/healthz" help:"What to GET to see whether a failing address is back. Without it, any answer to / but 502, 503 and 504 will do."`
-	UpstreamMaxRequests    uint32   `env:"UPSTREAM_MAX_REQUESTS" envDefault:"0" example:"200" help:"Cap on concurrent upstream requests; 0 for none."`
+	UpstreamMaxRequests    uint32   `env:"UPSTREAM_MAX_REQUESTS" envDefault:"0" example:"200" off:"0" help:"Cap on concurrent upstream requests; 0 for none."`
 	UpstreamQueue          uint32   `env:"UPSTREAM_QUEUE" envDefault:"1000" example:"1000" help:"How many requests may wait for that cap; more get 503."`
 
 	HeaderTimeout   Duration `env:"HEADER_TIMEOUT" group:"Clients" envDefault:"10s" example:"10s" positive:"" help:"Longest wait for a request's whole header, or a TLS handshake."`
@@ -81,7 +81,7 @@ type Config struct {
 	IdleTimeout     Duration `env:"IDLE_TIMEOUT" envDefault:"2m" example:"11m" positive:"" help:"How long a client's connection stays open between requests."`
 	MaxConnections  uint32   `env:"MAX_CONNECTIONS" envDefault:"50000" example:"10000" positive:"" help:"Cap on client connections; more get 503."`
 	MaxWaiters      uint32   `env:"MAX_WAITERS" envDefault:"20000" example:"5000" positive:"" help:"Cap on requests waiting for one fetch; more get 503."`
-	DrainDelay      Duration `env:"DRAIN_DELAY" envDefault:"0" example:"10s" help:"How long SIGTERM fails readiness and keeps serving before the ports close."`
+	DrainDelay      Duration `env:"DRAIN_DELAY" envDefault:"0" example:"10s" off:"0" help:"How long SIGTERM fails readiness and keeps serving before the ports close."`
 	ShutdownTimeout Duration `env:"SHUTDOWN_TIMEOUT" envDefault:"20s" example:"20s" help:"How long requests and tunnels then get to finish."`
 
 	LogLevel  zerolog.Level `env:"LOG_LEVEL" group:"Logs" envDefault:"info" example:"debug" oneOf:"debug info warn error" help:"The least severe level that is logged."`
@@ -105,7 +105,7 @@ func (c *Config) LimitsSlices() bool { return c.MaxObjectSize != c.defaultObject
 // Admin is the settings of the admin port, which its clients read too.
 type Admin struct {
 	Listen    Address `env:"ADMIN_LISTEN" group:"Admin port and purging" envDefault:"127.0.0.1:9090" example:"127.0.0.1:9090" help:"Where the admin port listens."`
-	Token     Secret  `env:"ADMIN_TOKEN" example:"a-long-random-string" help:"Bearer token for the admin port. Without one, only loopback may use it."`
+	Token     Secret  `env:"ADMIN_TOKEN" example:"$(openssl rand -hex 32)" help:"Bearer token for the admin port. Without one, only loopback may use it."`
 	TokenFile string  `env:"ADMIN_TOKEN_FILE" example:"/run/secrets/larder-token" help:"A file that holds the admin token."`
 	CertFile  string  `env:"ADMIN_TLS_CERT_FILE" example:"/etc/larder/admin.crt" help:"A PEM certificate chain that switches the admin port to TLS."`
 	KeyFile   string  `env:"ADMIN_TLS_KEY_FILE" example:"/etc/larder/admin.key" help:"The key of the admin port's certificate."`

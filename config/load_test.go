@@ -119,3 +119,12 @@ func TestEverySettingIsWellNamedAndDocumented(t *testing.T) {
 		}
 	}
 }
+
+func TestTheExampleIsNoPeerSecret(t *testing.T) {
+	environ := environOf("PEERS=a NAMESPACE=n")
+	_, err := load(environ, 0)
+	_, example, found := strings.Cut(fmt.Sprint(err), "for example ")
+	if _, err := load(append(environ, example), 0); !found || !strings.Contains(fmt.Sprint(err), "needs at least 32") {
+		t.Errorf("with %q: %v", example, err)
+	}
+}

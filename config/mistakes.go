@@ -49,7 +49,10 @@ func (m *mistakes) err() error {
 			subject = fmt.Sprintf("%s%s%q", name, separator, value)
 		}
 		problem = setting.AsGiven(problem, func(variable string) bool { return m.flagged[variable] })
-		lines = append(lines, fmt.Errorf("%s: %s; for example %s%s%s", subject, problem, name, separator, s.Tag.Get("example")))
+		if example := s.Tag.Get("example"); respell(s, value) != example {
+			problem += "; for example " + name + separator + example
+		}
+		lines = append(lines, errors.New(subject+": "+problem))
 	}
 	return errors.Join(lines...)
 }

@@ -75,11 +75,13 @@ var digits = regexp.MustCompile(`^\d+$`)
 
 // respell turns the other ways to write a value into the one that its type reads.
 func respell(s setting.Setting, value string) string {
+	on, isSwitch := setting.ParseSwitch(value)
+	off := s.Tag.Get("off")
 	switch {
-	case setting.Is[bool](s):
-		if on, ok := setting.ParseSwitch(value); ok {
-			return strconv.FormatBool(on)
-		}
+	case isSwitch && setting.Is[bool](s):
+		return strconv.FormatBool(on)
+	case off != "" && (isSwitch && !on || strings.EqualFold(value, "none")):
+		return off
 	case setting.Is[Address](s) && digits.MatchString(value):
 		// A bare port keeps the default's host, so that the admin port stays on loopback.
 		host, _, _ := net.SplitHostPort(s.Tag.Get("envDefault"))

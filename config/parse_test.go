@@ -14,6 +14,7 @@ import (
 func TestValuesAsPeopleTypeThem(t *testing.T) {
 	for given, want := range map[string]string{
 		"DEFAULT_TTL=1w": "168h0m0s", "MAX_TTL=1y": "8760h0m0s", "NEGATIVE_TTL=5 min": "5m0s",
+		"NEGATIVE_TTL=off": "0s", "STALE_IF_ERROR=None": "0s", "UPSTREAM_MAX_REQUESTS=none": "0", "TRUSTED_PROXIES=off": "none",
 		"LISTEN=8081": ":8081", "TLS_LISTEN=443": ":443", "PEER_LISTEN=7000": ":7000", "ADMIN_LISTEN=9091": "127.0.0.1:9091",
 		"UPSTREAM=3000": "http://localhost:3000", "UPSTREAM=3000 b:1": "http://localhost:3000,http://b:1",
 		"LOG_LEVEL=WARNING": "warn", "LOG_LEVEL='Debug'": "debug",

@@ -23,6 +23,9 @@ type RedisURL struct {
 // UnmarshalText implements encoding.TextUnmarshaler. No error quotes the text,
 // any part of which may be a password.
 func (r *RedisURL) UnmarshalText(text []byte) error {
+	if !strings.Contains(string(text), "://") {
+		return errors.New("must start with a scheme such as redis://")
+	}
 	u, err := url.Parse(string(text))
 	if err != nil || u.Hostname() == "" || u.Fragment != "" || strings.Contains(u.Host, ",") {
 		return errors.New("not a URL with one host; percent-encode a password's special characters, and add more hosts as ?addr=host:port")

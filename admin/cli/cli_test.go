@@ -5,6 +5,7 @@ import (
 	"testing"
 
 	"github.com/larder-cache/larder/internal/cmdline"
+	"github.com/larder-cache/larder/proxy"
 )
 
 func TestEveryAdminSubcommandHasAPrinter(t *testing.T) {
@@ -19,5 +20,17 @@ func TestEveryAdminSubcommandHasAPrinter(t *testing.T) {
 	}
 	if found != len(printers) {
 		t.Errorf("the help lists %d admin subcommands, but there are %d printers", found, len(printers))
+	}
+}
+
+func TestExplanationSaysWhereABodyIs(t *testing.T) {
+	for want, entry := range map[string]proxy.Entry{
+		"656 B in all":                         {Bytes: 656},
+		"on the disk":                          {Bytes: 40, DiskOnly: true},
+		"in slices, of which memory has 2 MiB": {Bytes: 656, SliceBytes: new(int64(2 << 20))},
+	} {
+		if got := whereKept(entry); got != want {
+			t.Errorf("got %q, want %q", got, want)
+		}
 	}
 }

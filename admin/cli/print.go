@@ -116,6 +116,16 @@ func printPurge(t *table, result proxy.PurgeResult) {
 	}
 }
 
+func whereKept(v proxy.Entry) string {
+	switch {
+	case v.DiskOnly:
+		return "on the disk"
+	case v.SliceBytes != nil:
+		return "in slices, of which memory has " + size(*v.SliceBytes)
+	}
+	return size(v.Bytes) + " in all"
+}
+
 func printExplanation(t *table, e proxy.Explanation) {
 	t.row(e.Summary)
 	for _, v := range e.Variants {
@@ -127,7 +137,7 @@ func printExplanation(t *table, e proxy.Explanation) {
 		t.row("Status", fmt.Sprintf("%d, %s", v.Status, v.State))
 		t.row("Age", seconds(v.AgeSeconds))
 		t.row("Time left", seconds(v.TTLSeconds)+" by "+v.TTLSource)
-		t.row("Size", size(int64(v.BodyBytes))+" of body, "+size(v.Bytes)+" in all")
+		t.row("Size", size(int64(v.BodyBytes))+" of body, "+whereKept(v))
 		t.list("Tags", v.Tags)
 	}
 	for _, u := range e.Unstored {

@@ -10,6 +10,7 @@ import (
 
 	"github.com/larder-cache/larder/config"
 	"github.com/larder-cache/larder/internal/setting"
+	"github.com/larder-cache/larder/internal/suggest"
 )
 
 // ParseServer reads a command line that takes every setting. The subcommand is "check",
@@ -41,11 +42,22 @@ func strayArgument(arg string, first bool) error {
 	}
 	switch {
 	case first && !strings.ContainsAny(arg, "=:"):
-		return fmt.Errorf("unknown command %q; see larder --help", arg)
+		return unknownCommand(arg)
 	case slices.ContainsFunc(subcommands, func(c subcommand) bool { return c.name == arg }):
 		return fmt.Errorf("the subcommand %s must come first; see larder --help", arg)
 	}
 	return fmt.Errorf("unexpected argument %q: a setting follows its flag, as in --upstream :3000; see larder --help", arg)
+}
+
+func unknownCommand(typed string) error {
+	var known []string
+	for _, c := range subcommands {
+		known = append(known, c.name)
+	}
+	if meant := suggest.Key(typed, known); meant != "" {
+		return fmt.Errorf("unknown command %q (did you mean %s?); see larder --help", typed, meant)
+	}
+	return fmt.Errorf("unknown command %q; see larder --help", typed)
 }
 
 // Warnings returns a warning for each unknown variable, and for each secret that is in quotes.
