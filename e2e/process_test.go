@@ -291,13 +291,24 @@ func freeAddr(t *testing.T) string {
 	defer ports.Unlock()
 	for range 1000 {
 		ports.next++
-		if l, err := net.Listen("tcp", "127.0.0.1:"+strconv.Itoa(ports.next)); err == nil {
-			must(t, l.Close())
-			return l.Addr().String()
+		if canBind(t, ports.next) {
+			return "127.0.0.1:" + strconv.Itoa(ports.next)
 		}
 	}
 	t.Fatal("no free port")
 	return ""
+}
+
+// canBind does not listen on the port. A process that another test is starting has a copy
+// of the socket for a moment, and a listening one would keep the port's server out.
+func canBind(t *testing.T, port int) bool {
+	t.Helper()
+	fd, err := syscall.Socket(syscall.AF_INET, syscall.SOCK_STREAM, 0)
+	must(t, err)
+	syscall.CloseOnExec(fd)
+	defer func() { must(t, syscall.Close(fd)) }()
+	must(t, syscall.SetsockoptInt(fd, syscall.SOL_SOCKET, syscall.SO_REUSEADDR, 1))
+	return syscall.Bind(fd, &syscall.SockaddrInet4{Port: port, Addr: [4]byte{127, 0, 0, 1}}) == nil
 }
 
 func awaitListening(t *testing.T, addr string) {
