@@ -18,8 +18,10 @@ NEXT := $(TOOLS)/next-$(NEXT_VERSION)/node_modules
 
 .PHONY: build test race lint compat conformance apps soak simulate bench pgo helm h2spec image-test
 
+# The image and the packages have this tag too. It drops gRPC's debug pages, whose templates
+# would make the linker keep every exported method, and the binary 12 MB larger.
 build:
-	CGO_ENABLED=0 go build -trimpath -o bin/larder .
+	CGO_ENABLED=0 go build -trimpath -tags grpcnotrace -o bin/larder .
 
 test:
 	go test ./...
