@@ -25,9 +25,9 @@ func TestEveryAdminSubcommandHasAPrinter(t *testing.T) {
 
 func TestExplanationSaysWhereABodyIs(t *testing.T) {
 	for want, entry := range map[string]proxy.Entry{
-		"656 B in all":                         {Bytes: 656},
-		"on the disk":                          {Bytes: 40, DiskOnly: true},
-		"in slices, of which memory has 2 MiB": {Bytes: 656, SliceBytes: new(int64(2 << 20))},
+		"656 B in all":                           {Bytes: 656},
+		"on the disk":                            {Bytes: 40, DiskOnly: true},
+		"in slices, of which memory has 2.0 MiB": {Bytes: 656, SliceBytes: new(int64(2 << 20))},
 	} {
 		if got := whereKept(entry); got != want {
 			t.Errorf("got %q, want %q", got, want)
