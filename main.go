@@ -74,25 +74,25 @@ func check(environ []string) int {
 	for _, warning := range warnings {
 		_, _ = fmt.Fprintln(os.Stderr, "warning:", warning)
 	}
-	fmt.Printf("The settings are valid: a cache of %s in front of %s; rules: %d%s.\n", cfg.CacheSize, cfg.Upstream, len(rules), describeOptions(cfg))
+	fmt.Printf("The settings are valid: a cache of %s in front of %s; rules: %d.\n", cfg.CacheSize, cfg.Upstream, len(rules))
+	printOptions(cfg)
 	return 0
 }
 
-// describeOptions names the larger features that are on, each after a semicolon.
-func describeOptions(cfg *config.Config) (text string) {
+// printOptions prints a line for each of the larger features that is on.
+func printOptions(cfg *config.Config) {
 	if cfg.DiskDir != "" {
-		text += fmt.Sprintf("; disk: %s in %s", cfg.DiskSize, cfg.DiskDir)
+		fmt.Printf("Disk: %s in %s\n", cfg.DiskSize, cfg.DiskDir)
 	}
 	if cfg.Certificates != nil || len(cfg.ACMEHosts) > 0 {
-		text += fmt.Sprintf("; TLS: %s", cfg.TLSListen)
+		fmt.Println("TLS:", cfg.TLSListen)
 	}
 	if len(cfg.Peers) > 0 {
-		text += fmt.Sprintf("; peers: %s", cfg.Peers)
+		fmt.Println("Peers:", cfg.Peers)
 	}
 	if len(cfg.Redis.Addresses) > 0 {
-		text += fmt.Sprintf("; Redis: %s", cfg.Redis)
+		fmt.Println("Redis:", cfg.Redis)
 	}
-	return text
 }
 
 // printText prints the text that a subcommand's argument names, or why it names none.

@@ -282,7 +282,7 @@ func TestPackagedExampleSettingsAreValid(t *testing.T) {
 	r.setUpstream("http://127.0.0.1:3000")
 	r.write(packagedSettings, regexp.MustCompile(`(?m)^#LARDER_`).ReplaceAllString(fileText(t, r.dir+packagedSettings), "LARDER_"))
 	equal(t, "the output of check", runStep(t, r.environment(), r.dir+"/usr/bin/larder", "check"),
-		"The settings are valid: a cache of 1GiB in front of http://127.0.0.1:3000; rules: 0.\n")
+		"The settings are valid: a cache of 1GiB in front of http://127.0.0.1:3000; rules: 0.\nDisk: 10GiB in "+r.dir+"/var/cache/larder\nTLS: :443\n")
 }
 
 func TestPackagedDebLifecycle(t *testing.T) {

@@ -156,7 +156,7 @@ func TestCheckValidatesSettingsAndRules(t *testing.T) {
 	equal(t, "result", fmt.Sprint(code, " ", stdout), "0 The settings are valid: a cache of 64MiB in front of http://app:80; rules: 1.\n")
 	options := append(newCertificate(t).settings(), "UPSTREAM=app:80", "DISK_DIR=/a", "DISK_SIZE=1Gi", "NAMESPACE=n", "REDIS_URL=redis://:hunter2@r")
 	stdout, _, _ = command(t, environ(options...), "check")
-	contains(t, "result with options", stdout, "; disk: 1GiB in /a; TLS: 127.0.0.1:0; Redis: redis://r:6379.\n")
+	contains(t, "result with options", stdout, "rules: 0.\nDisk: 1GiB in /a\nTLS: 127.0.0.1:0\nRedis: redis://r:6379\n")
 	_, stderr, code := command(t, environ("UPSTREAM=app:80", rules(t, "- ttl: 1h\n- ttl: soon\n")), "check")
 	equal(t, "exit code", code, 2)
 	contains(t, "message", stderr, "LARDER_RULES=", `line 3: "soon": not a duration`)
