@@ -27,11 +27,11 @@ func (p *Proxy) answerLocally(client listen.Client, r *route.Route) (result engi
 	}
 	// Unless purging is switched on here, PURGE goes to the upstream like any method.
 	if r.Bypass != vocab.None && IsPluginMethod(req.Method) && (len(p.cfg.PurgeAllow) > 0 || p.cfg.PurgeToken != "") {
-		return p.answerPlugin(client.Context(), r), true
+		return p.answerPlugin(client.WillWait(), r), true
 	}
 	plain := p.secure != nil && req.Scheme != "https"
 	if plain && p.acme != nil {
-		client.Context() // which says that this may wait, here for the disk
+		client.WillWait() // for the disk
 		if res := p.acme.Challenge(req); res != nil {
 			return engine.Local(res, vocab.Challenge, r.Arrived), true
 		}

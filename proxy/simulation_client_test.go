@@ -61,8 +61,8 @@ func (c *simClient) ask(h listen.Handler, v *soak.Visit, random *rand.Rand) *soa
 	return &c.answer
 }
 
-func (c *simClient) Context() context.Context { return c.ctx }
-func (*simClient) Inform(*message.Response)   {}
+func (c *simClient) WillWait() context.Context { return c.ctx }
+func (*simClient) Inform(*message.Response)    {}
 
 func (c *simClient) Send(head message.Head, extra message.Header, content message.Content) error {
 	c.receiveHead(head.Response(), extra)

@@ -61,7 +61,7 @@ func (b *blankBody) Read(p []byte) (n int, err error) {
 // sink is a listen.Client that takes any answer.
 type sink struct{}
 
-func (sink) Context() context.Context                                 { return context.Background() }
+func (sink) WillWait() context.Context                                { return context.Background() }
 func (sink) Inform(*message.Response)                                 {}
 func (sink) Send(message.Head, message.Header, message.Content) error { return nil }
 func (sink) Stream(res *message.Response, _ message.Header) (int64, error) {

@@ -35,8 +35,8 @@ type Origin interface {
 // Caller is whoever waits for a Result. A hit in memory calls neither method, unless its body
 // lies in slices.
 type Caller interface {
-	// Context ends when the caller has gone. The engine asks for it before it waits.
-	Context() context.Context
+	// WillWait comes before any wait, and returns a context that ends when the caller has gone.
+	WillWait() context.Context
 	// Inform takes a 1xx response.
 	Inform(res *message.Response)
 }

@@ -65,7 +65,7 @@ func (t *transaction) findOnDisk() {
 	if !ref.Found() {
 		return
 	}
-	t.caller.Context() // Asking for the context tells the caller that the request is about to wait.
+	t.caller.WillWait()
 	o, content := s.Load(ref, t.plan.Key, &t.selector, t.engine.Compresses)
 	t.stored, t.onDisk, t.fromDisk = forAudience(o, t.plan.Audience), content, true
 	if t.stored == nil {

@@ -27,7 +27,7 @@ func (t *transaction) pass() state {
 	if !t.plan.Request.Safe() {
 		return t.passWrite()
 	}
-	return t.relay(t.engine.fetchAsSent(t.caller.Context(), &t.got, t.plan, t.plan.Request, t.informer), t.passReason)
+	return t.relay(t.engine.fetchAsSent(t.caller.WillWait(), &t.got, t.plan, t.plan.Request, t.informer), t.passReason)
 }
 
 // passWrite is pass for an unsafe request. The upstream goes on with a write whose
@@ -36,7 +36,7 @@ func (t *transaction) pass() state {
 func (t *transaction) passWrite() state {
 	ctx, cancel := context.WithCancel(t.engine.life)
 	got := t.engine.fetch(ctx, &t.got, t.plan, t.plan.Request, t.informer)
-	stop := context.AfterFunc(t.caller.Context(), cancel)
+	stop := context.AfterFunc(t.caller.WillWait(), cancel)
 	t.result.unwatch = func() bool {
 		cancel()
 		return stop()
@@ -59,8 +59,8 @@ func (t *transaction) probe() state {
 			ticket.Leave()
 		}
 	}()
-	got := e.fetchAsSent(t.caller.Context(), &t.got, plan, plan.Request, t.informer)
-	if t.caller.Context().Err() != nil {
+	got := e.fetchAsSent(t.caller.WillWait(), &t.got, plan, plan.Request, t.informer)
+	if t.caller.WillWait().Err() != nil {
 		return t.relay(got, marked)
 	}
 
@@ -104,7 +104,7 @@ func (t *transaction) relay(got *fetched, reason vocab.Reason) state {
 	if reason == vocab.Method {
 		r.Forward = "method"
 	}
-	if got.status == 0 && t.caller.Context().Err() != nil {
+	if got.status == 0 && t.caller.WillWait().Err() != nil {
 		return t.abandon(vocab.Pass)
 	}
 	got.Header = t.engine.forClients(got.Header)

@@ -51,7 +51,7 @@ func (b *resumingBody) Read(p []byte) (int, error) {
 // resume replaces the body by a new one from the upstream, and reports whether that is at the offset.
 func (b *resumingBody) resume() bool {
 	_ = b.Close()
-	got := b.engine.fetch(b.caller.Context(), new(fetched), b.plan, new(b.plan.wholeRequest()), nil)
+	got := b.engine.fetch(b.caller.WillWait(), new(fetched), b.plan, new(b.plan.wholeRequest()), nil)
 	if got.Body == nil {
 		return false
 	}

@@ -121,8 +121,8 @@ type client struct {
 	got   chan string
 }
 
-func (c *client) Context() context.Context { return c.ctx }
-func (*client) Inform(*message.Response)   {}
+func (c *client) WillWait() context.Context { return c.ctx }
+func (*client) Inform(*message.Response)    {}
 
 func (r *rig) plan(method, target, fields string) *Plan {
 	req := &message.Request{Method: method, Scheme: "http", Host: "a", Target: target, Header: header(fields)}

@@ -21,12 +21,12 @@ func (t *transaction) share() state {
 	if !o.hasBody {
 		res := o.object.Head.Response()
 		if res.Length == message.Unknown && t.plan.WantsRange(res.Status) { // a range is cut from a known length
-			switch length, obstacle := w.body.AwaitLength(t.caller.Context()); {
+			switch length, obstacle := w.body.AwaitLength(t.caller.WillWait()); {
 			case obstacle == vocab.None:
 				res.Length = length
 			case obstacle == vocab.NoMemory || obstacle == vocab.NotAdmitted || w.leader && w.fill.sentAsIs():
 				// The whole response answers a range too, and costs no further fetch.
-			case obstacle == vocab.Truncated && !t.lastRound() && t.caller.Context().Err() == nil:
+			case obstacle == vocab.Truncated && !t.lastRound() && t.caller.WillWait().Err() == nil:
 				return t.retryIn(t.class)
 			default:
 				w.leave()
@@ -34,7 +34,7 @@ func (t *transaction) share() state {
 			}
 		}
 		res.Body = t.resumable(w.body, res)
-		r.Response, r.unwatch = res, message.OnEnd(t.caller.Context(), w.body.Interrupt)
+		r.Response, r.unwatch = res, message.OnEnd(t.caller.WillWait(), w.body.Interrupt)
 	}
 
 	r.Object, r.Outcome, r.Reason = o.object.Pin(), w.outcome(), o.reason
@@ -97,7 +97,7 @@ func (t *transaction) takeOver() state {
 		r.Outcome = vocab.Miss
 	}
 	r.Response.Header = t.engine.forClients(r.Response.Header)
-	r.unwatch = message.OnEnd(t.caller.Context(), f.cancel)
+	r.unwatch = message.OnEnd(t.caller.WillWait(), f.cancel)
 	r.waiter, t.waiter = t.waiter, waiter{}
 	return done
 }

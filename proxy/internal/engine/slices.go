@@ -41,7 +41,7 @@ func (t *transaction) readSlices() state {
 		return t.refuse(http.StatusBadGateway, vocab.UpstreamError, "the upstream has just failed to send this body")
 	}
 
-	ctx, plan := t.caller.Context(), t.plan
+	ctx, plan := t.caller.WillWait(), t.plan
 	reader := e.slicer.Open(head, part, func() slicer.Fetch { return e.newSliceFetcher(plan, head).fetch })
 	unwatch := message.OnEnd(ctx, reader.Interrupt)
 	provenance, err := reader.Prepare()
@@ -69,7 +69,7 @@ func (t *transaction) dropAnswer() {
 
 // afterSlicesFailed is the way on for a request whose part has no first byte.
 func (t *transaction) afterSlicesFailed(err error) state {
-	changed, refused, left := errors.Is(err, slicer.ErrChanged), errors.Is(err, slicer.ErrRefused), t.caller.Context().Err() != nil
+	changed, refused, left := errors.Is(err, slicer.ErrChanged), errors.Is(err, slicer.ErrRefused), t.caller.WillWait().Err() != nil
 	if !changed && !refused && !left && !errors.Is(err, message.ErrOverloaded) {
 		t.result.Object.BackOff(t.engine.Now().Add(t.plan.Policy.NegativeTTL))
 	}

@@ -81,7 +81,7 @@ const (
 func (t *transaction) awaitOutcome() waitEnd {
 	t.engine.waiting.Add(1)
 	defer t.engine.waiting.Add(-1)
-	f, gone := t.waiter.fill, t.caller.Context().Done()
+	f, gone := t.waiter.fill, t.caller.WillWait().Done()
 	var interim chan *message.Response
 	var expired <-chan time.Time
 	if t.waiter.leader {

@@ -98,7 +98,7 @@ func (site) ServeStream(st *Stream, req *message.Request, problem Problem) {
 	case err == nil && size >= 0:
 		_ = st.Send(message.NewHead(&message.Response{Status: 200, Length: size}), nil, zeros(size))
 	case req.Target == "/wait":
-		<-st.Context().Done()
+		<-st.WillWait().Done()
 	case req.Target == "/echo" && req.Body != nil:
 		_, _ = st.Stream(&message.Response{Status: 200, Length: message.Unknown, Body: req.Body}, nil)
 	default:

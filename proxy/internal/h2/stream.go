@@ -60,8 +60,9 @@ func (st *Stream) detach() {
 	}
 }
 
-// Context ends when the stream does.
-func (st *Stream) Context() context.Context {
+// WillWait lets the connection read on without the calling goroutine, and returns a
+// context that ends when the stream does.
+func (st *Stream) WillWait() context.Context {
 	st.conn.mu.Lock()
 	defer st.conn.mu.Unlock()
 	if st.detach(); st.ctx == nil {

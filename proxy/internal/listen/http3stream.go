@@ -28,7 +28,7 @@ type quicStream struct {
 	answered bool
 }
 
-func (st *quicStream) Context() context.Context { return st.r.Context() }
+func (st *quicStream) WillWait() context.Context { return st.r.Context() }
 
 func (st *quicStream) Answered() bool {
 	st.mu.Lock()

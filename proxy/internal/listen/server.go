@@ -39,9 +39,10 @@ type Handler interface {
 // Send or Stream. Their extra is more fields. Those, and the head, are lent
 // until they return. They leave out the body for HEAD.
 type Client interface {
-	// Context ends when the client has gone. A handler calls it before it waits for
-	// anything: until then, the other streams of an HTTP/2 connection wait for it.
-	Context() context.Context
+	// WillWait says that the handler is about to wait, and returns a context that ends when
+	// the client has gone. Until it is called, the other streams of an HTTP/2 connection
+	// wait for the handler.
+	WillWait() context.Context
 	// Inform sends a 1xx response, if the client's protocol has them.
 	Inform(res *message.Response)
 	// Send writes a complete response, whose head has its Content-Length.

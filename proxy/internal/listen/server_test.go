@@ -24,7 +24,7 @@ func TestContextEndsWhenTheClientLeaves(t *testing.T) {
 		body, upstream := io.Pipe()
 		defer upstream.Close()
 		start(t, func(client Client, _ *message.Request) {
-			contexts <- client.Context()
+			contexts <- client.WillWait()
 			_, _ = client.Stream(&message.Response{Status: 200, Length: 1, Body: readerBody{body}}, nil)
 		}).agent(protocol).open(ctx, "GET", "/", nil)
 
@@ -41,7 +41,7 @@ func TestContextEndsWhenTheClientLeaves(t *testing.T) {
 func TestTheNextRequestIsNotTakenForTheClientLeaving(t *testing.T) {
 	watched, sent := make(chan struct{}), make(chan struct{})
 	s := start(t, func(client Client, req *message.Request) {
-		ctx := client.Context()
+		ctx := client.WillWait()
 		if c := client.(*conn); req.Target == "/a" {
 			c.server.reap() // Two visits start the watch.
 			c.server.reap()

@@ -38,8 +38,8 @@ const (
 	watching
 )
 
-// Context implements Client.
-func (c *conn) Context() context.Context {
+// WillWait implements Client.
+func (c *conn) WillWait() context.Context {
 	w := &c.watcher
 	if w.left == nil {
 		w.left = message.NewCancellation(context.Background())

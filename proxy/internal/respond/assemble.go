@@ -54,10 +54,10 @@ func (r *Responder) assemble(client Client, plan *engine.Plan, result *engine.Re
 	case plan.Request.Method == http.MethodHead:
 		res.Body, res.Length = nil, message.Unknown
 	case page != nil:
-		res.Body, res.Length = a.start(client.Context(), slices.Values(pieces)), message.Unknown
+		res.Body, res.Length = a.start(client.WillWait(), slices.Values(pieces)), message.Unknown
 	case source != nil:
 		defer closeBody(source) // This runs before a.close, and ends any read that it would wait for.
-		res.Body, res.Length = a.start(client.Context(), a.scan(source, root)), message.Unknown
+		res.Body, res.Length = a.start(client.WillWait(), a.scan(source, root)), message.Unknown
 	}
 	return r.stream(client, &res)
 }

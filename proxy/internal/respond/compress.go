@@ -66,9 +66,7 @@ func (c *Compressor) compressAssembled(client Client, plan *engine.Plan, res *me
 	if coding == "" {
 		return
 	}
-	// Asking for the context tells an HTTP/2 connection to read on without this goroutine,
-	// which may have to wait for a slot.
-	client.Context()
+	client.WillWait() // for a slot
 	content, err := c.encode(coding, res.Body)
 	if err != nil {
 		panic(err) // It only reads and writes memory, and so cannot fail.
@@ -98,7 +96,7 @@ func (c *Compressor) form(client Client, plan *engine.Plan, o *store.Object) *st
 		func() *job { return newJob(o, coding) }, c.run)
 	j := flight.State()
 	defer j.leave()
-	if flight.Wait(client.Context()) != nil {
+	if flight.Wait(client.WillWait()) != nil {
 		return nil
 	}
 	return j.form.Pin()

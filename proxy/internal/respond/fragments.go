@@ -83,8 +83,8 @@ type assembly struct {
 	pinned []*store.Object
 }
 
-// Context implements engine.Caller.
-func (a *assembly) Context() context.Context { return a.ctx }
+// WillWait implements engine.Caller.
+func (a *assembly) WillWait() context.Context { return a.ctx }
 
 // Inform implements engine.Caller. A fragment's 1xx comes after the page's header.
 func (*assembly) Inform(*message.Response) {}

@@ -65,7 +65,7 @@ type client struct {
 
 func (c *client) Inform(*message.Response) {}
 
-func (c *client) Context() context.Context {
+func (c *client) WillWait() context.Context {
 	if !c.left {
 		return context.Background()
 	}

@@ -16,7 +16,7 @@ import (
 
 // Client is where an answer goes. It is the part of listen.Client that responding needs.
 type Client interface {
-	Context() context.Context
+	WillWait() context.Context
 	Send(head message.Head, extra message.Header, content message.Content) error
 	Stream(res *message.Response, extra message.Header) (sent int64, err error)
 }
@@ -81,7 +81,7 @@ func awaitWhole(client Client, result *engine.Result, wanted bool) *store.Object
 	if !wanted || result.Object == nil {
 		return nil
 	}
-	ctx, cancel := context.WithTimeout(client.Context(), wholeWait)
+	ctx, cancel := context.WithTimeout(client.WillWait(), wholeWait)
 	defer cancel()
 	return result.AwaitObject(ctx)
 }
