@@ -5,20 +5,26 @@ import (
 	"fmt"
 	"runtime/debug"
 	"sync"
+	"sync/atomic"
 )
 
 // A Group runs one piece of work per key for any number of callers, who share
 // its state S. The zero value is ready to use. A Group must not be copied.
 type Group[K comparable, S any] struct {
 	// OnPanic, if set, is told of a run that panicked or called runtime.Goexit.
-	// It runs on the flight's goroutine, before Wait returns.
+	// It runs on the flight's goroutine, before Flight.Wait returns.
 	OnPanic func(*PanicError)
 	// OnEnd, if set, is given the state of each run that has ended, once no Join can
-	// find it any more. It runs on the flight's goroutine, before Wait returns.
+	// find it any more. It runs on the flight's goroutine, before Flight.Wait returns.
 	OnEnd func(S)
 
-	mu      sync.Mutex // guards flights
+	// running counts goroutines, including those of flights that have lost their key.
+	// It is no WaitGroup, because that forbids a Join while Wait is returning.
+	running atomic.Int64
+
+	mu      sync.Mutex // guards the fields below, and every increase of running
 	flights map[K]*Flight[S]
+	idle    chan struct{} // nil unless a Wait is blocked; closed when running reaches zero
 }
 
 // A Flight is one run of a Group's work.
@@ -62,11 +68,44 @@ func (g *Group[K, S]) Join(key K, joinable func(S) bool, start func() S, run fun
 		g.flights = make(map[K]*Flight[S])
 	}
 	g.flights[key] = f
+	g.running.Add(1)
 	go g.execute(key, f, run)
 	return f, true
 }
 
+// Wait returns once none of the group's goroutines is running: every flight has
+// ended, and its OnPanic and OnEnd have returned. Join may be called meanwhile
+// and afterwards, and a flight that starts before the last has ended is waited
+// for too. A run, OnPanic and OnEnd must not call Wait.
+func (g *Group[K, S]) Wait() {
+	g.mu.Lock()
+	if g.running.Load() == 0 {
+		g.mu.Unlock()
+		return
+	}
+	if g.idle == nil {
+		g.idle = make(chan struct{})
+	}
+	idle := g.idle
+	g.mu.Unlock()
+	<-idle
+}
+
+// exit is the last act of a flight's goroutine. The last goroutine releases Wait.
+func (g *Group[K, S]) exit() {
+	if g.running.Add(-1) > 0 {
+		return
+	}
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if g.idle != nil && g.running.Load() == 0 {
+		close(g.idle)
+		g.idle = nil
+	}
+}
+
 func (g *Group[K, S]) execute(key K, f *Flight[S], run func(S) error) {
+	defer g.exit()
 	defer f.end()
 	returned := false
 	defer func() {

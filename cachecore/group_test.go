@@ -4,7 +4,10 @@ import (
 	"bytes"
 	"errors"
 	"runtime"
+	"sync"
+	"sync/atomic"
 	"testing"
+	"testing/synctest"
 )
 
 // A gate is the state of a flight that ends with the error sent to it.
@@ -66,4 +69,54 @@ func TestPanicInStartReleasesTheGroup(t *testing.T) {
 	f, started := g.Join(1, nil, newGate, await)
 	f.State() <- nil
 	equal(t, "started", started, true)
+}
+
+func TestGroupWaitOutlastsEveryGoroutine(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		onEnd := make(chan struct{})
+		g := Group[int, gate]{OnEnd: func(gate) { <-onEnd }}
+		g.Wait()
+
+		superseded, _ := g.Join(1, nil, newGate, await)
+		successor, _ := g.Join(1, func(gate) bool { return false }, newGate, await)
+		var returned atomic.Int64
+		for range 2 {
+			go func() {
+				g.Wait()
+				returned.Add(1)
+			}()
+		}
+		synctest.Wait()
+		late, _ := g.Join(2, nil, newGate, func(state gate) error { panic(await(state)) })
+
+		for _, f := range []*Flight[gate]{successor, superseded, late} {
+			f.State() <- errLoad
+			synctest.Wait()
+			equal(t, "calls of Wait that returned before OnEnd", returned.Load(), 0)
+			onEnd <- struct{}{}
+		}
+		synctest.Wait()
+		equal(t, "calls of Wait that have returned", returned.Load(), 2)
+	})
+}
+
+func TestGroupWaitBesideJoins(t *testing.T) {
+	var g Group[int, gate]
+	var wg sync.WaitGroup
+	for key := range 4 {
+		wg.Go(func() {
+			for range 2000 {
+				ran := false
+				g.Join(key, nil, newGate, func(gate) error {
+					ran = true
+					return nil
+				})
+				g.Wait()
+				if !ran {
+					t.Error("Wait returned before the run")
+				}
+			}
+		})
+	}
+	wg.Wait()
 }
