@@ -47,6 +47,11 @@ type Options[K comparable, V any] struct {
 	OnRemove func(key K, value V, cause Cause)
 	// ErrorTTL is how long Load remembers an error. Zero remembers none.
 	ErrorTTL time.Duration
+	// StrictTTL makes a ttl of zero or less, given to Set or returned by a loader,
+	// mean that the value has expired already. Without it such a ttl means no
+	// expiry, so set it if a ttl is computed, as by time.Until. Either way, a ttl
+	// of math.MaxInt64 never ends.
+	StrictTTL bool
 }
 
 // Cache maps keys to values within a budget. It is safe for concurrent use.
@@ -105,11 +110,13 @@ func (c *Cache[K, V]) Peek(key K) (value V, ok bool) {
 
 // Set stores value under key and reports whether it is now resident. size is
 // the entry's whole charge; a negative one counts as zero. A ttl of zero or
-// less means no expiry. A resident key keeps its place and its history.
+// less means no expiry, unless Options.StrictTTL is set. A resident key keeps
+// its place and its history.
 //
-// Set fails only if size exceeds the unreserved budget, or if a new key needs
-// room, is larger than the window and is worth less than what it would evict.
-// Then OnRemove is not called for value, and any old value is gone.
+// Set fails only if value has expired already, if size exceeds the unreserved
+// budget, or if a new key needs room, is larger than the window and is worth
+// less than what it would evict. Then OnRemove is not called for value, and any
+// old value is gone.
 func (c *Cache[K, V]) Set(key K, value V, size int64, ttl time.Duration) bool {
 	e := c.newEntry(key, value, size, ttl)
 	c.mu.Lock()
@@ -202,9 +209,12 @@ func (c *Cache[K, V]) live(e *entry[K, V]) bool {
 	return e.deadline == never || c.now() < e.deadline
 }
 
-// deadline is the moment ttl from now, or never if there is no such moment.
+// deadline is the moment ttl from now, or else never or passed.
 func (c *Cache[K, V]) deadline(ttl time.Duration) time.Duration {
 	if ttl <= 0 {
+		if c.opts.StrictTTL {
+			return passed
+		}
 		return never
 	}
 	now := c.now()

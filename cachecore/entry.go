@@ -6,8 +6,12 @@ import (
 	"time"
 )
 
-// never is the deadline of an entry with no TTL.
-const never time.Duration = math.MaxInt64
+const (
+	// never is the deadline of an entry with no TTL.
+	never time.Duration = math.MaxInt64
+	// passed is the deadline of an entry that arrives expired, and so is not stored.
+	passed time.Duration = math.MinInt64
+)
 
 // An entry is one stored value. Set replaces an entry and never changes one,
 // so readers need no lock.

@@ -10,7 +10,8 @@ import (
 const maxFailures = 1024
 
 // Load returns the value under key, calling loader on a miss and storing its
-// result as Set would. Concurrent callers share one call.
+// result as Set would. Concurrent callers share one call, and get its value even
+// if that is not stored, as when it has expired already: see Options.StrictTTL.
 //
 // loader runs in a goroutine of its own, with the values of the first caller's
 // context but not its cancellation, so it must bound its own time. A caller

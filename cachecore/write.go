@@ -13,21 +13,21 @@ func (c *Cache[K, V]) newEntry(key K, value V, size int64, ttl time.Duration) *e
 
 // store makes e resident if it may be. Like the steps below, it needs c.mu.
 func (c *Cache[K, V]) store(e *entry[K, V]) bool {
-	fits := e.size <= c.policy.capacity
+	eligible := e.size <= c.policy.capacity && e.deadline != passed
 	if len(c.timers) > 0 {
 		need := e.size
-		if !fits {
+		if !eligible {
 			need = 0
 		}
 		c.reclaim(c.now(), setBatch, need)
 	}
 	old := c.table.find(e.hash, e.key)
 	switch {
-	case fits && old != nil:
+	case eligible && old != nil:
 		c.policy.replace(old, e)
 		c.table.replace(old, e)
 		c.retire(old, c.causeFor(old, Replaced))
-	case fits && c.policy.add(e, c.stats.misses):
+	case eligible && c.policy.add(e, c.stats.misses):
 		c.table.insert(e)
 	default:
 		if old != nil {
