@@ -4,14 +4,14 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/larder-cache/larder/internal/cgroup"
 	"github.com/larder-cache/larder/internal/setting"
+	"github.com/larder-cache/larder/internal/sizing"
 )
 
 // Load reads the settings from a list of NAME=value. Its error has one line for
 // each mistake.
 func Load(environ []string) (*Config, error) {
-	limit, _ := cgroup.MemoryLimit() // A limit that is not known counts as none.
+	limit, _ := sizing.MemoryLimit() // A limit that is not known counts as none.
 	return load(environ, Size(limit))
 }
 

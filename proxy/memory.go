@@ -9,7 +9,6 @@ import (
 	"time"
 
 	"github.com/larder-cache/larder/config"
-	"github.com/larder-cache/larder/internal/cgroup"
 	"github.com/larder-cache/larder/internal/sizing"
 )
 
@@ -35,7 +34,7 @@ var operatorsLimit = sync.OnceValue(func() int64 {
 // followContainer shrinks the budget in proportion when the container's limit is lowered in
 // place, and lets it grow back to what it was at the start.
 func (p *Proxy) followContainer() {
-	limit, err := cgroup.MemoryLimit()
+	limit, err := sizing.MemoryLimit()
 	if err != nil || limit == p.container.Swap(limit) {
 		return
 	}

@@ -1,5 +1,5 @@
-// Package sizing relates the cache's budget to the memory of the process. All amounts are
-// bytes, and a limit of zero means that there is none.
+// Package sizing reads how much memory the process may use, and fits the cache's budget
+// within that. All amounts are bytes, and a limit of zero means that there is none.
 package sizing
 
 const (

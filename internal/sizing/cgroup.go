@@ -1,5 +1,4 @@
-// Package cgroup reads how much memory this process may use.
-package cgroup
+package sizing
 
 import (
 	"errors"
@@ -14,11 +13,11 @@ import (
 	"github.com/KimMachineGun/automemlimit/memlimit"
 )
 
-// smallLimit is one that is too low to be all that a node has for its pods.
+// A limit up to smallLimit is too low to be all that a Kubernetes node has for its pods.
 const smallLimit = 512 << 20
 
-// MemoryLimit returns the limit as it is now, or zero for none. After an error, as when
-// descriptors have run out, it is not known.
+// MemoryLimit returns the limit of the process's cgroup as it is now, or zero for none. After
+// an error, as when descriptors have run out, the limit is not known.
 //
 // A container without a limit may still see that of a group above it, which on Kubernetes is
 // the node's for all its pods. So a limit that is not the process's own does not count if it
@@ -39,7 +38,7 @@ func MemoryLimit() (int64, error) {
 	return int64(limit), nil
 }
 
-// isOwn reports whether the process's own group has a limit. In a container that group is
+// isOwn reports whether limit is set on the process's own group. In a container that group is
 // mounted as the root.
 func isOwn(limit uint64) (own bool, err error) {
 	groups, err := os.ReadFile("/proc/self/cgroup")
