@@ -28,6 +28,7 @@ test:
 
 race:
 	CGO_ENABLED=1 go test -race -pgo=off -parallel 4 -timeout 30m ./...
+	CGO_ENABLED=1 go test -race ./e2e -count=1 -run 'TestSoak$$' -soak 28s
 
 lint: $(GOLANGCI)
 	$(GOLANGCI) run ./...
@@ -48,8 +49,9 @@ APPS ?= wordpress,mediawiki,nextjs,symfony
 apps: $(if $(findstring nextjs,$(APPS)),$(NEXT)/next)
 	go test ./e2e -count=1 -v -timeout 20m -run '^TestApp[A-Z]' -apps '$(APPS)' -next-modules $(abspath $(NEXT))
 
+SOAK ?= 12m
 soak:
-	go test ./e2e -count=1 -v -timeout 20m -run 'TestSoak$$' -soak 12m
+	go test ./e2e -count=1 -v -timeout 20m -run 'TestSoak$$' -soak $(SOAK)
 
 simulate:
 	go test ./proxy -count=1 -v -timeout 60m -run 'TestSimulation$$' -sim-requests 10000000

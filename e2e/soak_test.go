@@ -23,7 +23,7 @@ import (
 )
 
 var (
-	soakTime = flag.Duration("soak", 28*time.Second, "how long TestSoak runs: a quarter each alone, with Redis, with peers, and with a disk and kills")
+	soakTime = flag.Duration("soak", 0, "how long TestSoak runs: a quarter each alone, with Redis, with peers, and with a disk and kills")
 	soakSeed = flag.Uint64("soak-seed", 1, "the seed of TestSoak's requests and faults")
 )
 
@@ -54,6 +54,9 @@ type soakDoor struct {
 }
 
 func TestSoak(t *testing.T) {
+	if *soakTime == 0 {
+		t.Skip("make soak runs this")
+	}
 	t.Run("alone", func(t *testing.T) { newSoakRun(t, nil, "").run() })
 	for _, name := range slices.Sorted(maps.Keys(providers)) {
 		t.Run(name, func(t *testing.T) { newSoakRun(t, providers[name](t), "").run() })
