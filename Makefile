@@ -8,9 +8,9 @@ HELM := $(TOOLS)/helm-$(HELM_VERSION)/helm
 H2SPEC := $(TOOLS)/h2spec-v2.2.1/h2spec
 APIDIFF_VERSION := v0.0.0-20261121134650-e1094eeca1b5
 APIDIFF := $(TOOLS)/apidiff-$(APIDIFF_VERSION)/apidiff
-# The commit whose exported names and stored formats must keep working.
-RELEASE := 121883c
-RELEASED := $(TOOLS)/release-$(RELEASE)
+# The commits whose exported names and stored formats must keep working, oldest first.
+RELEASES := 121883c f372773
+RELEASED := $(RELEASES:%=$(TOOLS)/release-%)
 SUITE := $(TOOLS)/http-cache-tests/node_modules/http-cache-tests
 NEXT_VERSION := 16.5.2
 REACT_VERSION := 19.3.1
@@ -36,10 +36,14 @@ lint: $(GOLANGCI)
 	cd e2e/bench && $(GOLANGCI) run ./...
 	cd e2e/manifests && $(GOLANGCI) run ./...
 
-compat: $(APIDIFF) $(RELEASED)/larder $(RELEASED)/api
-	@broken=$$($(APIDIFF) -m -incompatible $(RELEASED)/api $$(go list -m) 2>$(RELEASED)/log) || { cat $(RELEASED)/log; exit 1; }; \
-		test -z "$$broken" || { echo "Exported names have changed since $(RELEASE):"; echo "$$broken"; exit 1; }
-	go test ./e2e -count=1 -run TestReleased -released $(RELEASED)/larder
+compat: $(APIDIFF) $(RELEASED:=/larder) $(RELEASED:=/api)
+	@set -e; scratch=$$(mktemp -d); trap 'rm -rf $$scratch' EXIT; \
+	$(APIDIFF) -m -w $$scratch/api $$(go list -m); \
+	for release in $(RELEASES); do \
+		broken=$$($(APIDIFF) -m -incompatible $(TOOLS)/release-$$release/api $$scratch/api 2>$$scratch/log) || { cat $$scratch/log; exit 1; }; \
+		test -z "$$broken" || { echo "Exported names have changed since $$release:"; echo "$$broken"; exit 1; }; \
+	done
+	go test ./e2e -count=1 -run TestReleased -released '$(foreach r,$(RELEASES),$r=$(abspath $(TOOLS))/release-$r/larder)'
 
 # CACHE_TESTS is a checkout of the suite to run instead of its edition on npm.
 conformance: build $(if $(CACHE_TESTS),,$(SUITE))
@@ -101,17 +105,17 @@ $(H2SPEC):
 $(APIDIFF):
 	GOBIN=$(@D) go install golang.org/x/exp/cmd/apidiff@$(APIDIFF_VERSION)
 
-$(RELEASED)/src:
+$(RELEASED:=/src): $(TOOLS)/release-%/src:
 	mkdir -p $@.tmp
-	git archive -o $@.tar $(RELEASE)
+	git archive -o $@.tar $*
 	tar -xf $@.tar -C $@.tmp
 	mv $@.tmp $@
 
-$(RELEASED)/larder: | $(RELEASED)/src
-	cd $(RELEASED)/src && go build -pgo=off -buildvcs=false -o $@ .
+$(RELEASED:=/larder): %/larder: | %/src
+	cd $*/src && go build -pgo=off -buildvcs=false -o $(abspath $@) .
 
-$(RELEASED)/api: | $(APIDIFF) $(RELEASED)/src
-	cd $(RELEASED)/src && $(APIDIFF) -m -w $@ $$(go list -m)
+$(RELEASED:=/api): %/api: | $(APIDIFF) %/src
+	cd $*/src && $(abspath $(APIDIFF)) -m -w $(abspath $@) $$(go list -m)
 
 $(GOLANGCI):
 	GOBIN=$(@D) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_VERSION)

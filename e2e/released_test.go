@@ -1,90 +1,192 @@
 package e2e
 
 import (
-	"flag"
 	"fmt"
-	"os/exec"
+	"net/url"
+	"slices"
+	"strings"
 	"testing"
 )
 
-var released = flag.String("released", "", "the `binary` of an earlier release, whose stored responses must be served; make compat builds it")
-
-const releasedRules = `rules:
-- match: {path: /ruled/*}
-  ttl: 1h
-  key: {drop_query: utm_*, sort_query: true, headers: X-Region, cookies: currency, ignore_cookies: _ga}
-- match: {path: /search, method: POST}
-  key: {body: 1KiB}
-`
-
-// releasedRequests each get a key or a variant in another way.
-var releasedRequests = []struct {
-	method, target, body string
-	fields               []string
-}{
-	{"GET", "/plain", "", nil},
-	{"GET", "/large", "", nil},
-	{"GET", "/caf%C3%A9?q=a+b", "", []string{"X-Theme: dark"}},
-	{"GET", "/forwarded", "", []string{"X-Forwarded-Host: shop.example", "X-Forwarded-Proto: https", "X-Original-URL: /other"}},
-	{"GET", "/ruled/a?z=1&utm_source=mail&a=2", "", []string{"X-Region: eu", "Cookie: _ga=1; currency=EUR"}},
-	{"POST", "/search", `{"q":"jam"}`, []string{"Content-Type: application/json"}},
+// keeper is a place where responses outlast a process.
+type keeper struct {
+	settings []string
+	// await returns once a new process can find what is kept.
+	await func(*larder)
 }
 
-func releasedBody(path string) string {
-	if path == "/large" {
-		return noise(300 << 10)
-	}
-	return path
+func inSnapshot(t *testing.T) keeper {
+	return keeper{[]string{"SNAPSHOT_DIR=" + t.TempDir()}, func(l *larder) { l.awaitOutput("snapshot loaded") }}
 }
 
-func setupReleased(t *testing.T) (o *origin, rules string) {
-	t.Helper()
-	if *released == "" {
-		t.Skip("make compat runs this")
-	}
-	t.Parallel()
-	return newOrigin(t, func(c *call) {
-		c.reply(200, releasedBody(c.URL.Path), "Cache-Control: max-age=600", "Vary: X-Theme", "Surrogate-Key: all")
-	}), "RULES=" + tempFile(t, "rules.yaml", releasedRules)
+func onADisk(t *testing.T) keeper {
+	return keeper{[]string{"DISK_DIR=" + t.TempDir(), "DISK_SIZE=64MiB"}, (*larder).awaitDisk}
 }
 
-func startReleased(o *origin, settings ...string) *larder {
-	return startCommand(o.t, exec.Command(*released), environ(append(settings, "UPSTREAM="+o.URL)...))
-}
-
-func (l *larder) expectReleasedRequests(outcome string) (bodies string) {
+func (l *larder) awaitDisk() {
 	l.t.Helper()
-	for _, r := range releasedRequests {
-		bodies += l.do(r.method, r.target, r.body, append(r.fields, site)...).was(200, outcome).body
+	eventually(l.t, "the disk", func() bool { return l.stats().Disk.State == "ready" })
+}
+
+// expectKept has the release store the site under several hosts, and then starts this build three
+// times. The hosts differ in what happens to them first, since a build may convert an
+// entry when it loads, reads or writes it.
+func (u *upgrade) expectKept(old *larder, k keeper) {
+	const readAtOnce, readLater, readThenPurged, purgedByURL, purgedByTag = "a.test", "b.test", "c.test", "d.test", "e.test"
+	kept, purged := []string{readAtOnce, readLater}, []string{readThenPurged, purgedByURL, purgedByTag}
+	l := old
+	restart := func() {
+		l.stop()
+		l = u.startCurrent(k.settings...)
+		k.await(l)
 	}
-	return bodies
+	for _, host := range slices.Concat(kept, purged) {
+		u.expectMisses(old, host)
+	}
+
+	restart()
+	u.expectHits(l, readAtOnce)
+	u.expectHits(l, readThenPurged)
+	l.purge("host=" + readThenPurged)
+	l.purge("tag=" + purgedByTag)
+	for _, r := range u.requests {
+		l.purge("url=" + url.QueryEscape("http://"+purgedByURL+r.target))
+	}
+	for _, host := range purged {
+		u.expectGone(l, host)
+	}
+
+	restart()
+	for _, host := range kept {
+		u.expectHits(l, host)
+	}
+	for _, host := range purged {
+		u.expectMisses(l, host)
+	}
+	l.purge("tag=" + readLater)
+
+	restart()
+	u.expectMisses(l, readLater)
+	for _, host := range append(purged, readAtOnce) {
+		u.expectHits(l, host)
+	}
 }
 
 func TestReleasedSnapshotIsServed(t *testing.T) {
-	o, rules := setupReleased(t)
-	snapshots := "SNAPSHOT_DIR=" + t.TempDir()
-	old := startReleased(o, rules, snapshots)
-	want := old.expectReleasedRequests("MISS")
-	old.stop()
-
-	l := start(t, o.URL, rules, snapshots)
-	contains(t, "log", l.awaitOutput("snapshot loaded"), fmt.Sprintf(`"loaded":%d`, len(releasedRequests)))
-	equal(t, "the bodies are the same", l.expectReleasedRequests("HIT") == want, true)
-	o.expectRequests(len(releasedRequests))
+	forUpgrades(t, firstRelease, func(t *testing.T, u *upgrade) {
+		k := inSnapshot(t)
+		u.expectKept(u.startReleased(k.settings...), k)
+	})
 }
 
-// In a rolling update, each release reads what the other writes.
-func TestReleasedReplicaSharesResponsesAndPurges(t *testing.T) {
-	o, rules := setupReleased(t)
-	redis := startRedis(t)
-	settings := []string{rules, "REDIS_URL=redis://" + redis.addr, "NAMESPACE=shop", "REDIS_TIMEOUT=10s"}
-	old, current := startReleased(o, settings...).awaitConnected(true), start(t, o.URL, settings...).awaitConnected(true)
-	for _, turn := range [][2]*larder{{old, current}, {current, old}} {
-		writer, reader := turn[0], turn[1]
-		want := writer.expectReleasedRequests("MISS")
-		equal(t, "the bodies are the same", reader.expectReleasedRequests("HIT") == want, true)
-		writer.purge("tag=all&wait=true")
-		equal(t, "entries after the other's purge", reader.stats().Entries, 0)
+func TestReleasedDiskIsServed(t *testing.T) {
+	forUpgrades(t, secondRelease, func(t *testing.T, u *upgrade) {
+		k := onADisk(t)
+		old := u.startReleased(k.settings...)
+		old.awaitDisk()
+		u.expectKept(old, k)
+	})
+}
+
+func TestReleasedResponsesInRedisAreServed(t *testing.T) {
+	forUpgrades(t, firstRelease, func(t *testing.T, u *upgrade) {
+		k := keeper{providers["redis"](t).next(false), func(l *larder) { l.awaitConnected(true) }}
+		u.expectKept(u.startReleased(k.settings...).awaitConnected(true), k)
+	})
+}
+
+func TestReleasedSlicesAreServed(t *testing.T) {
+	for name, newKeeper := range map[string]func(*testing.T) keeper{"snapshot": inSnapshot, "disk": onADisk} {
+		t.Run(name, func(t *testing.T) {
+			forReleases(t, secondRelease, func(t *testing.T, r release) {
+				f, k := &film{size: 5*mib + 7}, newKeeper(t)
+				o := newOrigin(t, func(c *call) {
+					c.w.Header().Set("Cache-Control", "max-age=600")
+					f.serve(c)
+				})
+				settings := append(k.settings, "LISTEN="+freeAddr(t), rules(t, "- {match: {path: /}, ttl: 1h}"))
+				l := r.start(o, settings...)
+				restart := func() {
+					l.stop()
+					l = start(t, o.URL, settings...)
+					k.await(l)
+				}
+				if name == "disk" {
+					l.awaitDisk()
+				}
+				f.download(l).was(200, "MISS")
+				equal(t, "bytes in slices", *l.explain("/").Variants[0].SliceBytes, f.size)
+
+				for range 2 {
+					restart()
+					f.seek(l, 3*mib-1, mib).was(206, "HIT")
+					f.download(l).was(200, "HIT")
+				}
+				o.expectRequests(1)
+
+				equal(t, "purged", l.purge("tag=films"), 1)
+				f.version.Add(1)
+				restart()
+				f.download(l).was(200, "MISS")
+			})
+		})
 	}
-	o.expectRequests(2 * len(releasedRequests))
+}
+
+// The release is killed, so its last segment has no footer, and its purges are only in the journal.
+func TestReleasedDiskKeepsItsPurgesInForce(t *testing.T) {
+	forReleases(t, secondRelease, func(t *testing.T, r release) {
+		o, settings := newOrigin(t, versioned), append(onADisk(t).settings, "CACHE_SIZE=2MiB")
+		d := &onDisk{t: t, origin: o, settings: settings, larder: r.start(o, settings...)}
+		d.awaitDisk()
+		bodies := d.fill(40)
+		eventually(t, "the writer", func() bool { return d.stats().Disk.QueuedBytes == 0 })
+		equal(t, "entries on the disk", d.stats().Disk.Entries, 40)
+		for _, query := range []string{"url=/1", "path=/2", "prefix=/3", "tag=t/4", "url=/5&soft=true"} {
+			d.purge(query)
+		}
+		d.do("POST", "/6", "", shop).was(200, "PASS")
+
+		for range 2 {
+			d.kill()
+			d.start()
+			for i, body := range bodies {
+				a := d.page(fmt.Sprint("/", i), "Cache-Control: only-if-cached")
+				if 1 <= i && i <= 6 || i >= 30 {
+					equal(t, fmt.Sprint("the status of the purged page ", i), a.StatusCode, 504)
+				} else {
+					a.is(200, "HIT", body)
+				}
+			}
+		}
+		d.page("/5").was(200, "MISS")
+		equal(t, "the validator of the page that was purged softly", o.lastRequest().Header.Get("If-None-Match"), `"1"`)
+	})
+}
+
+// With more than 4 MiB of summaries, a purge is journalled as it was asked, and applied later.
+func TestReleasedDiskKeepsAPurgeThatItHasNotSwept(t *testing.T) {
+	forReleases(t, secondRelease, func(t *testing.T, r release) {
+		const pages = 800
+		page := func(i int) string { return fmt.Sprint("/", i%2, "/", i, "?", strings.Repeat("x", 7000)) }
+		o, k := newOrigin(t, func(c *call) { c.ok("Cache-Control: max-age=600") }), onADisk(t)
+		l := r.start(o, k.settings...)
+		l.awaitDisk()
+		for i := range pages {
+			l.get(page(i), site).was(200, "MISS")
+		}
+		l.stop()
+		l = r.start(o, k.settings...) // with nothing in memory
+		l.awaitDisk()
+		equal(t, "responses that the purge has reached when it answers", l.purge("prefix=/1/"), 0)
+
+		for range 2 {
+			l.kill()
+			l = start(t, o.URL, k.settings...)
+			l.awaitDisk()
+			for i := 0; i < pages; i += 7 {
+				equal(t, fmt.Sprint("page ", i, " is held"), l.holds(page(i)), i%2 == 0)
+			}
+		}
+	})
 }

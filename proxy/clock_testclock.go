@@ -9,7 +9,12 @@ import (
 
 // clock, in the build that end-to-end tests use, runs ahead by as many seconds
 // as the file named by TEST_CLOCK has bytes. A test ages the cache by growing it.
+// If TEST_CLOCK_STOPPED holds a time, the clock stands still there instead.
 func clock() time.Time {
+	if stopped := os.Getenv("TEST_CLOCK_STOPPED"); stopped != "" {
+		at, _ := time.Parse(time.RFC3339Nano, stopped)
+		return at
+	}
 	info, err := os.Stat(os.Getenv("TEST_CLOCK")) //nolint:gosec // the test names it
 	if err != nil {
 		return time.Now()
