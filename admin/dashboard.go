@@ -30,7 +30,7 @@ func dashboardFile(name, contentType string) func(*fasthttp.RequestCtx) error {
 	}
 }
 
-// dashboard serves the page, except to a peer that could never use it.
+// dashboard serves the page, except to a client that could never be authorised.
 func (s *Server) dashboard(c *fasthttp.RequestCtx) error {
 	if s.cfg.Admin.Token == "" {
 		// A link from another site may open the page: it acts on nothing in its URL.

@@ -28,7 +28,7 @@ func pluginRequest(c *fasthttp.RequestCtx) proxy.PluginPurge {
 
 func (s *Server) pluginPurge(c *fasthttp.RequestCtx) error {
 	r := pluginRequest(c)
-	// A Host that names this port, perhaps through a tunnel, names no site.
+	// A Host that names the admin port itself, perhaps through a tunnel, is not a site to purge.
 	_, ownPort, _ := net.SplitHostPort(s.listener.Addr().String())
 	if _, port, _ := net.SplitHostPort(r.Host); port == ownPort || loopbackHost(r.Host) {
 		r.Host = ""

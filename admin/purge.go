@@ -31,7 +31,8 @@ func (s *Server) purge(c *fasthttp.RequestCtx) error {
 	purge := proxy.Purge{URLs: values["url"], Paths: values["path"], Prefixes: values["prefix"], Tags: values["tag"], Hosts: values["host"], Peer: peerOf(c)}
 	for name, flag := range map[string]*bool{"all": &purge.All, "soft": &purge.Soft, "wait": &purge.Wait} {
 		for _, text := range values[name] {
-			if *flag, err = strconv.ParseBool(text); err != nil {
+			*flag, err = strconv.ParseBool(text)
+			if err != nil {
 				return fmt.Errorf("%s must be true or false, not %.20q", name, text)
 			}
 		}

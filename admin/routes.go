@@ -95,7 +95,8 @@ func (s *Server) entries(c *fasthttp.RequestCtx) error {
 	}
 	limit := defaultPage
 	if text := query.Get("limit"); text != "" {
-		if limit, err = strconv.Atoi(text); err != nil || limit < 1 || limit > maxPage {
+		limit, err = strconv.Atoi(text)
+		if err != nil || limit < 1 || limit > maxPage {
 			return fmt.Errorf("limit %.20q is not a number from 1 to %d", text, maxPage)
 		}
 	}

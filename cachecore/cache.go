@@ -126,9 +126,9 @@ func (c *Cache[K, V]) Set(key K, value V, size int64, ttl time.Duration) bool {
 }
 
 // Admits reports whether a value of the given size under key is worth the room
-// that it needs, and evicts no live entry. It is for a caller that has to Reserve
-// that room while it makes the value, and should not if Set would refuse it. A
-// resident key is admitted if it fits the budget.
+// that it needs, and evicts no live entry. A caller that must Reserve the room
+// while it makes the value can ask first, so that nothing is evicted for a value
+// that Set would refuse. A resident key is admitted if it fits the budget.
 func (c *Cache[K, V]) Admits(key K, size int64) bool {
 	e := entry[K, V]{hash: c.hash(key), size: size}
 	c.mu.Lock()
@@ -164,7 +164,8 @@ func (c *Cache[K, V]) Clear() {
 	c.unlock()
 	for _, q := range cleared {
 		for e := q.oldest; e != nil; e = e.newer {
-			if e.cause = c.causeFor(e, Deleted); e.cause == Expired {
+			e.cause = c.causeFor(e, Deleted)
+			if e.cause == Expired {
 				c.stats.expirations.Add(1)
 			}
 		}
@@ -209,7 +210,8 @@ func (c *Cache[K, V]) live(e *entry[K, V]) bool {
 	return e.deadline == never || c.now() < e.deadline
 }
 
-// deadline is the moment ttl from now, or else never or passed.
+// deadline returns the moment at which a ttl that starts now ends. That is one of the
+// constants never and passed if the ttl has no end or has ended already.
 func (c *Cache[K, V]) deadline(ttl time.Duration) time.Duration {
 	if ttl <= 0 {
 		if c.opts.StrictTTL {

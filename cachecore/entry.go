@@ -19,8 +19,8 @@ type entry[K comparable, V any] struct {
 	key      K
 	value    V
 	deadline time.Duration
-	hits     atomic.Uint32 // since the policy last looked
-	history  atomic.Uint32 // epoch<<countBits | frequency, as of that look
+	hits     atomic.Uint32 // hits since the policy last examined the entry
+	history  atomic.Uint32 // epoch<<countBits | frequency, as of that examination
 	size     int64
 	hash     uint64
 

@@ -15,7 +15,7 @@ const (
 // A scale weighs entries against each other at one moment.
 type scale struct {
 	epoch    uint32
-	byteCost float64 // of missing one byte, where the miss itself costs 1
+	byteCost float64 // the cost of missing one byte, where the miss itself costs 1
 }
 
 func newScale(epoch uint32, entries int, bytes int64) scale {
@@ -69,8 +69,8 @@ func (p *policy[K, V]) admit(e, keep *entry[K, V]) {
 	}
 }
 
-// contest frees need bytes for the unlinked entry e if e is denser than the
-// victims that takes, taken together. If not, it evicts nothing.
+// contest frees need bytes for the unlinked entry e, if e is denser than all the
+// victims together that would have to go. Otherwise it evicts nothing.
 func (p *policy[K, V]) contest(e *entry[K, V], need int64, keep *entry[K, V]) (won bool) {
 	victims, won := p.challenge(e, need, keep)
 	for v := victims.oldest; v != nil; v = victims.oldest {
@@ -127,7 +127,7 @@ func (p *policy[K, V]) victim(s scale, keep *entry[K, V]) (worst *entry[K, V]) {
 	var least float64
 	for left, seen := min(q.len, maxMoves), 0; left > 0 && seen < victimSample; left-- {
 		e := q.oldest
-		// The last entry in reach stands even if it was hit, unless another has.
+		// If no victim has been found, the last entry in reach counts even though it was hit.
 		if e.foldHits(s.epoch) && (left > 1 || worst != nil) {
 			p.move(e, protected)
 			continue

@@ -19,7 +19,7 @@ type Group[K comparable, S any] struct {
 	OnEnd func(S)
 
 	// running counts goroutines, including those of flights that have lost their key.
-	// It is no WaitGroup, because that forbids a Join while Wait is returning.
+	// A sync.WaitGroup would forbid a Join while Wait is returning.
 	running atomic.Int64
 
 	mu      sync.Mutex // guards the fields below, and every increase of running
@@ -60,7 +60,8 @@ func (e *PanicError) Error() string {
 func (g *Group[K, S]) Join(key K, joinable func(S) bool, start func() S, run func(S) error) (f *Flight[S], started bool) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	if f = g.flights[key]; f != nil && (joinable == nil || joinable(f.state)) {
+	f = g.flights[key]
+	if f != nil && (joinable == nil || joinable(f.state)) {
 		return f, false
 	}
 	f = &Flight[S]{state: start()}

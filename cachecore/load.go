@@ -67,9 +67,11 @@ func (c *Cache[K, V]) runLoad(ctx context.Context, key K, l *load[V], loader fun
 func (c *Cache[K, V]) beginLoad(key K, l *load[V]) (needed bool, err error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	var found bool
-	if l.value, found = c.Peek(key); !found {
-		if err = c.loads.failure(key, c.now()); err == nil {
+	value, found := c.Peek(key)
+	l.value = value
+	if !found {
+		err = c.loads.failure(key, c.now())
+		if err == nil {
 			c.loads.register(key, l)
 			return true, nil
 		}
@@ -131,7 +133,8 @@ func (ls *loads[K, V]) remember(key K, f failure) {
 			if other.deadline <= deadline {
 				oldest, deadline = k, other.deadline
 			}
-			if seen++; seen == 8 {
+			seen++
+			if seen == 8 {
 				break
 			}
 		}

@@ -36,7 +36,7 @@ type policy[K comparable, V any] struct {
 	evicted func(e *entry[K, V], refused bool) // told of each entry the policy drops
 
 	capacity int64   // the bound on bytes; negative if more than all is reserved
-	basis    int64   // what the segments divide: capacity without its jitter
+	basis    int64   // the bytes that the segments divide; it follows only large changes of capacity
 	share    float64 // the window's part of basis
 	added    uint64  // calls of age, one for each newcomer that is added or refused
 
@@ -68,11 +68,12 @@ func (p *policy[K, V]) slack() int64       { return p.windowLimit() / 2 }
 func (p *policy[K, V]) mainLimit() int64   { return p.basis - p.windowLimit() }
 func (p *policy[K, V]) mainRoom() int64    { return p.mainLimit() - p.mainBytes() }
 
-// setCapacity lets the window absorb changes up to its slack. If the main space
-// shrank and grew with each, newcomers would walk into the gap unchallenged.
+// setCapacity lets the window absorb changes up to its slack. If the main space shrank
+// and grew with every change, new entries would fill the gap without a contest.
 func (p *policy[K, V]) setCapacity(n int64) {
 	p.capacity = n
-	if n = max(n, 0); max(n-p.basis, p.basis-n) > p.slack() {
+	n = max(n, 0)
+	if max(n-p.basis, p.basis-n) > p.slack() {
 		p.basis = n
 	}
 }
@@ -109,7 +110,8 @@ func (p *policy[K, V]) add(e *entry[K, V], misses func() uint64) bool {
 
 // admits reports whether a new entry deserves room that is reserved for it ahead
 // of add. Such room comes from the window only up to its slack; a larger entry
-// has to outrank what it would evict. A refusal counts as one by add does.
+// has to outrank what it would evict. A refusal here has the same effect on the
+// policy as a refusal by add.
 func (p *policy[K, V]) admits(e *entry[K, V], misses func() uint64) bool {
 	p.loadFrequency(e)
 	if e.size <= max(p.room(), p.slack()) || p.rehearse(e, e.size-p.room()) {

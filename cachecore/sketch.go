@@ -25,7 +25,7 @@ type sketch struct {
 
 	agedAt  uint64 // the tick at which the epoch began
 	unswept int    // blocks that the latest halving has yet to reach
-	shift   uint32 // halvings owed to those
+	shift   uint32 // how many halvings those blocks still need
 }
 
 type block [blockWords]atomic.Uint64

@@ -22,7 +22,7 @@ const (
 // shards only to keep each resize short.
 type table[K comparable, V any] struct {
 	shards [1 << shardBits]atomic.Pointer[shard[K, V]]
-	counts [1 << shardBits]int // the writer's alone
+	counts [1 << shardBits]int // entries in each shard; only the writer uses them
 }
 
 // A shard is an array of buckets with linear probing.

@@ -27,12 +27,13 @@ func parseChoices(choices []choice, h Header, name string) ([]choice, bool) {
 		for value != "" {
 			var member string
 			member, value, _ = strings.Cut(value, ",")
-			if member = strings.Trim(member, " \t"); member == "" {
+			member = strings.Trim(member, " \t")
+			if member == "" {
 				continue
 			}
 			token, parameter, weighted := strings.Cut(member, ";")
 			c := choice{strings.Trim(token, " \t"), fullWeight}
-			valid := httpguts.ValidHeaderFieldName(c.name) // both are tokens
+			valid := httpguts.ValidHeaderFieldName(c.name) // Codings and languages are tokens, as field names are.
 			if valid && weighted {
 				c.weight, valid = parseWeight(strings.Trim(parameter, " \t"))
 			}
@@ -78,7 +79,7 @@ func appendChoices(dst []byte, h Header, name string) []byte {
 	var room [maxChoices]choice
 	choices, ok := parseChoices(room[:0], h, name)
 	if !ok {
-		return appendList(append(dst, ';'), h, name) // no canonical form starts so
+		return appendList(append(dst, ';'), h, name) // No canonical form starts with a semicolon.
 	}
 	if name == "accept-encoding" {
 		for i := range choices {

@@ -47,7 +47,8 @@ func Run(args, environ []string, stdout, stderr io.Writer) int {
 	} else if got.status == http.StatusOK || got.Purged != nil {
 		err = printers[name](stdout, got.body)
 	}
-	switch err = errors.Join(got.err(), err); {
+	err = errors.Join(got.err(), err)
+	switch {
 	case err == nil:
 		return 0
 	case got.status == http.StatusBadRequest: // Only the server can judge some arguments.

@@ -47,7 +47,8 @@ func newAdminPort(settings *config.Admin) (*adminPort, error) {
 	}
 	if settings.CertFile != "" {
 		p.base.Scheme = "https"
-		if p.transport.TLSClientConfig, err = pinned(settings.CertFile); err != nil {
+		p.transport.TLSClientConfig, err = pinned(settings.CertFile)
+		if err != nil {
 			return nil, fmt.Errorf("LARDER_ADMIN_TLS_CERT_FILE: %w", err)
 		}
 	}
@@ -127,7 +128,8 @@ func (p *adminPort) send(r cmdline.Request) (*answer, error) {
 	}
 	defer res.Body.Close() //nolint:errcheck // only read
 	a := &answer{status: res.StatusCode}
-	if a.body, err = io.ReadAll(res.Body); err != nil {
+	a.body, err = io.ReadAll(res.Body)
+	if err != nil {
 		return nil, fmt.Errorf("the answer from %s broke off: %w", &p.base, err)
 	}
 	if json.Unmarshal(a.body, a) != nil {

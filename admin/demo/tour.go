@@ -12,7 +12,7 @@ import (
 	"github.com/larder-cache/larder/internal/cmdline"
 )
 
-// tourText takes its commands from tour.
+// tourText is a format string, which the function tour fills with commands.
 const tourText = `
 Larder is caching a built-in application. Try these in another terminal:
 
@@ -57,8 +57,8 @@ func tour(site, admin port) string {
 
 // port says how curl reaches one of Larder's ports.
 type port struct {
-	url     string   // It has a scheme and a host, and no path.
-	options []string // They are written for a shell.
+	url     string   // The URL has a scheme and a host, and no path.
+	options []string // These options of curl are quoted for a shell.
 }
 
 func sitePort(addr net.Addr) port {

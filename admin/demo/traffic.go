@@ -17,7 +17,7 @@ func browse(ctx context.Context, site net.Addr) {
 	}}
 	defer transport.CloseIdleConnections()
 	shop := sitePort(site).url + "/shop/"
-	random := rand.New(rand.NewPCG(1, 2)) //nolint:gosec // no secret
+	random := rand.New(rand.NewPCG(1, 2)) //nolint:gosec // the numbers protect nothing
 	products := rand.NewZipf(random, 1.3, 2, 300)
 	others := []string{"prices", "prices", "cart", "search", "reviews"}
 	for {

@@ -23,6 +23,6 @@ func Listen(address string) (net.Listener, error) {
 		})
 		return errors.Join(controlErr, err)
 	}}
-	config.SetMultipathTCP(false) // it is package net's default, and makes each accept dearer
+	config.SetMultipathTCP(false) // Package net turns it on by default, which slows each accept.
 	return config.Listen(context.Background(), "tcp", address)
 }

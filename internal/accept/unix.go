@@ -10,8 +10,8 @@ import (
 	"syscall"
 )
 
-// ListenUnix opens a Unix socket that anyone may use who can reach its directory. It takes
-// the place of one that a killed process has left, and of nothing else.
+// ListenUnix opens a Unix socket that anyone may use who can reach its directory. It replaces
+// a socket that a killed process has left behind, but no other file.
 func ListenUnix(path string) (net.Listener, error) {
 	ctx := context.Background()
 	if info, err := os.Lstat(path); err == nil && info.Mode().Type() != fs.ModeSocket {
@@ -23,7 +23,7 @@ func ListenUnix(path string) (net.Listener, error) {
 		_ = os.Remove(path)
 	}
 	l, err := new(net.ListenConfig).Listen(ctx, "unix", path)
-	if err != nil || strings.HasPrefix(path, "@") { // an abstract one has no file
+	if err != nil || strings.HasPrefix(path, "@") { // An abstract socket has no file.
 		return l, err
 	}
 	if err := os.Chmod(path, 0o666); err != nil { //nolint:gosec // the proxy in front runs as another user

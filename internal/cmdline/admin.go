@@ -22,7 +22,7 @@ type Request struct {
 type AdminCall struct {
 	Request Request
 	JSON    bool   // The answer is to be printed as it came.
-	Flags   *Flags // They say how to reach the port.
+	Flags   *Flags // These settings say how to reach the admin port.
 }
 
 // reader makes a request of a subcommand's arguments, once its flags have been parsed.
@@ -30,7 +30,7 @@ type reader func(args []string) (Request, error)
 
 type adminCommand struct {
 	usage  string
-	define func(*pflag.FlagSet) reader // It adds the subcommand's own flags.
+	define func(*pflag.FlagSet) reader // define adds the subcommand's own flags.
 }
 
 var adminCommands = map[string]adminCommand{

@@ -98,7 +98,7 @@ func (q *Queue) run(out *output) {
 	}
 }
 
-// output is the far side of a queue. Only run uses it.
+// output is the writer that a queue passes its lines to. Only Queue.run uses it.
 type output struct {
 	w          io.Writer
 	notice     func(lines int64) []byte

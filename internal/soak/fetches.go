@@ -11,7 +11,7 @@ import (
 type Crowd struct {
 	page           *Page
 	language       string
-	faults, purges int64 // of the page, when the crowd began
+	faults, purges int64 // the page's counts when the crowd began
 
 	fetching atomic.Int64 // its requests at the site that have no header yet
 	most     floor

@@ -43,7 +43,7 @@ type Oracle struct {
 	// SlicedAbove is the size of body above which Larder may store slices.
 	SlicedAbove int
 
-	delivered sync.Map // of each delivery, when a client first had it
+	delivered sync.Map // for each delivery, the time when a client first had it
 }
 
 // Violation counts a broken promise.
@@ -138,7 +138,7 @@ func (o *Oracle) judgeAge(v *Visit, a *Answer, allowed time.Duration) {
 	if here < 0 && (strings.Contains(status, "detail=fleet") || strings.Contains(status, "detail=negative")) {
 		return
 	}
-	const slew = 50 * time.Millisecond // Larder goes by the wall clock
+	const slew = 50 * time.Millisecond // Larder uses the wall clock, which may be adjusted.
 	if anywhere > allowed+slew {
 		o.Violation("too-stale", v, a, fmt.Sprintf("%v old where %v is allowed", anywhere, allowed))
 	}
@@ -194,9 +194,10 @@ func (o *Oracle) bodyProblem(v *Visit, a *Answer, e edition) string {
 		return ""
 	case coding != "":
 		plain, err := decoders[coding](nil, []byte(got))
-		if got = string(plain); err != nil {
+		if err != nil {
 			return err.Error()
 		}
+		got = string(plain)
 		o.Counts.Add("bodies", "compressed")
 	}
 	if got != want {

@@ -59,7 +59,7 @@ func (s *Site) Reply(ctx context.Context, method, path string, request http.Head
 		return true
 	}
 
-	if happens(15, "stalls") { // with the version in hand, so that purges overtake it
+	if happens(15, "stalls") { // The version is already chosen, so purges can overtake it.
 		s.stall(ctx, p, random)
 	}
 	defer func() {
@@ -89,7 +89,8 @@ func (s *Site) Reply(ctx context.Context, method, path string, request http.Head
 		w := httptest.NewRecorder()
 		maps.Copy(w.Header(), header)
 		http.ServeContent(w, &http.Request{Method: method, Header: request}, "", time.Time{}, strings.NewReader(body))
-		if reply = (Reply{Status: w.Code, Header: w.Header()}); w.Body.Len() == 0 {
+		reply = Reply{Status: w.Code, Header: w.Header()}
+		if w.Body.Len() == 0 {
 			return reply
 		}
 		body = w.Body.String()

@@ -42,8 +42,8 @@ type section struct {
 	name     string
 	fields   http.Header
 	lifetime time.Duration
-	largest  int  // body
-	varies   bool // by language
+	largest  int  // the size of the largest body
+	varies   bool // responses vary by language
 	personal bool // each user has pages of their own
 	passes   bool // no response is ever stored
 }
@@ -85,10 +85,10 @@ type Page struct {
 	tag     string
 	version atomic.Int64
 
-	// These are the version as of the start of the latest purge that has finished.
+	// These hold the page's version at the start of the latest hard and soft purge that has finished.
 	purged, softPurged floor
-	// seen has, for each edition with a version of zero, the floor of the versions that
-	// a client has had in full from the cache.
+	// seen holds the newest version that a client has had in full from the cache. Its keys are
+	// editions with the version left at zero, and its values are floors.
 	seen sync.Map
 	// Each fault may cost a crowd another fetch. Purges may cost a few, however many there are.
 	faults, purges atomic.Int64
@@ -143,7 +143,7 @@ func parseEdition(etag string) (edition, error) {
 	return edition{words[0], words[1], words[2], version}, err
 }
 
-// Text compresses, and no two stretches of it are alike.
+// Text returns the text that bodies are cut from. It compresses, and no two stretches of it are alike.
 var Text = sync.OnceValue(func() string {
 	noise := make([]byte, largestBody)
 	_, _ = rand.NewChaCha8([32]byte{}).Read(noise)

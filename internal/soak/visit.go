@@ -22,7 +22,7 @@ type Visit struct {
 	language, user string
 	validator      string
 	seeks          bool // the range may start beyond the body
-	first, last    int  // of the range, if last is positive
+	first, last    int  // the bounds of the range, if last is positive
 
 	began              time.Duration
 	purged, softPurged int64
@@ -30,7 +30,7 @@ type Visit struct {
 
 	id                string
 	crowd             *Crowd       // nil unless it is part of one
-	arrivals, changed atomic.Int32 // at the site, and those of them that were not as sent
+	arrivals, changed atomic.Int32 // how often it reached the site, and how often in an altered form
 }
 
 // NewVisit returns a request that is about to be sent to a replica.
@@ -59,7 +59,7 @@ func (s *Site) complete(random *rand.Rand, v *Visit) *Visit {
 	case n < 10:
 		v.Method = http.MethodHead
 	case n < 35:
-		v.first = random.IntN(2) * random.IntN(16) // within every body
+		v.first = random.IntN(2) * random.IntN(16) // Every body is longer than this.
 		if p.fields.Get("Accept-Ranges") != "" && v.crowd == nil && random.IntN(2) == 0 {
 			v.first, v.seeks = random.IntN(p.largest/2), true
 		}

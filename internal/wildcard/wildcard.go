@@ -24,7 +24,8 @@ func Match(pattern, s string) bool {
 			return strings.HasSuffix(s, part)
 		}
 		var found bool
-		if _, s, found = strings.Cut(s, part); !found {
+		_, s, found = strings.Cut(s, part)
+		if !found {
 			return false
 		}
 		pattern = rest
@@ -45,7 +46,7 @@ func Any(patterns []string, s string) bool {
 func FoldField(pattern string) string { return string(appendFolded(nil, pattern)) }
 
 // MatchField is Match for the name of a header field. Case does not matter, and an
-// underscore counts as a hyphen, as it does for CGI and its heirs.
+// underscore counts as a hyphen, as it does in CGI, PHP and WSGI.
 func MatchField(folded, name string) bool {
 	var room [64]byte
 	text := appendFolded(room[:0], name)
@@ -64,7 +65,7 @@ func appendFolded(dst []byte, name string) []byte {
 	return dst
 }
 
-// Set is patterns that most texts are told from by their first byte.
+// Set is a list of patterns. It rejects most texts by their first byte alone.
 type Set struct {
 	patterns []string
 	starts   [256]bool

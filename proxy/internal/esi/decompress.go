@@ -26,7 +26,7 @@ var decompressors = map[string]func(io.Reader) (io.Reader, error){
 }
 
 // Decompress undoes a response's Content-Encoding as its body is read. Its ETag
-// becomes weak, since that was given to other bytes.
+// becomes weak, because the upstream gave it to the compressed bytes.
 func Decompress(res *message.Response) error {
 	coding := strings.ToLower(res.Header.Joined("Content-Encoding"))
 	if !message.IsEncoded(coding) {
@@ -46,7 +46,7 @@ func Decompress(res *message.Response) error {
 	return nil
 }
 
-// decompressing opens its decompressor at the first Read, because that reads too.
+// decompressing opens its decompressor at the first Read, because opening it reads from the body.
 type decompressing struct {
 	message.Body
 	open  func(io.Reader) (io.Reader, error)

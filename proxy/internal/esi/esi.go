@@ -26,11 +26,11 @@ type Mode uint8
 // The modes.
 const (
 	Off        Mode = iota
-	Negotiated      // those that ask for it in Surrogate-Control
-	Forced          // those, and all HTML and XML
+	Negotiated      // responses that ask for ESI in Surrogate-Control
+	Forced          // those responses, and all HTML and XML
 )
 
-// facetName cannot be the name of a field, which a rule may put in the key too.
+// facetName is not a valid field name, so it cannot collide with a field that a rule adds to the key.
 const facetName = "(esi)"
 
 var facets = [...]string{Negotiated: "true", Forced: "force"}
@@ -56,7 +56,7 @@ func ModeOf(key string) Mode {
 }
 
 // Covers reports whether a resource whose responses have this header is read for ESI.
-// Force spares JSON and plain text, in which a stranger's < is not escaped.
+// Forced leaves out JSON and plain text, because a < that a stranger wrote is not escaped there.
 func (m Mode) Covers(h message.Header) bool {
 	if m == Off {
 		return false

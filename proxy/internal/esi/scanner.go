@@ -11,10 +11,10 @@ import (
 // depend on how the reads are split.
 type Scanner struct {
 	src    io.Reader
-	err    error // of the last read
+	err    error // the error of the last read
 	buf    []byte
 	window []byte // the part of buf that is yet to be scanned
-	offset int64  // of the window in the document
+	offset int64  // the window's offset in the document
 
 	removing  bool // inside <esi:remove>
 	commented bool // inside <!--esi
@@ -23,7 +23,7 @@ type Scanner struct {
 // Token is a run of text, or else an include.
 type Token struct {
 	Text    []byte // valid until the next call
-	Offset  int64  // of Text in the document
+	Offset  int64  // the offset of Text in the document
 	Include *Include
 }
 
@@ -125,9 +125,9 @@ func mayStart(b []byte, prefix string) bool {
 	return string(b[:n]) == prefix[:n]
 }
 
-// In place of the length of markup, these say why there is none.
+// markup returns one of these in place of a length when it cannot read any markup.
 const (
-	incomplete = -1 // more has to arrive before that is known
+	incomplete = -1 // more of the document must arrive first
 	notMarkup  = 0
 )
 
@@ -147,7 +147,8 @@ func (s *Scanner) markup() (length int, include *Include) {
 		return notMarkup, nil
 	}
 
-	if length = tagLength(s.window); length <= 0 {
+	length = tagLength(s.window)
+	if length <= 0 {
 		return length, nil
 	}
 	switch t := parseTag(string(s.window[:length])); {

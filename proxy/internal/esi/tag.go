@@ -5,7 +5,7 @@ import "strings"
 // Include is an <esi:include>.
 type Include struct {
 	Src, Alt string
-	Optional bool // onerror="continue": the page does without it if both fail
+	Optional bool // onerror="continue": the page leaves it out if Src and Alt both fail
 }
 
 // tagLength finds the end of the tag that b starts with. Stopping at the next < keeps
@@ -55,7 +55,8 @@ func (t *tag) include() *Include {
 	include := &Include{}
 	for rest := t.attributes; rest != ""; {
 		var name, value string
-		switch name, value, rest = cutAttribute(rest); name {
+		name, value, rest = cutAttribute(rest)
+		switch name {
 		case "src":
 			include.Src = entities.Replace(value)
 		case "alt":
@@ -70,8 +71,9 @@ func (t *tag) include() *Include {
 func cutAttribute(s string) (name, value, rest string) {
 	name, s, _ = strings.Cut(s, "=")
 	name = strings.TrimRight(name, spaces)
-	name = name[strings.LastIndexAny(name, spaces)+1:] // past any attribute without a value
-	if s = strings.TrimLeft(s, spaces); s != "" && (s[0] == '"' || s[0] == '\'') {
+	name = name[strings.LastIndexAny(name, spaces)+1:] // Skip any attribute without a value.
+	s = strings.TrimLeft(s, spaces)
+	if s != "" && (s[0] == '"' || s[0] == '\'') {
 		value, rest, _ = strings.Cut(s[1:], s[:1])
 		return name, value, rest
 	}

@@ -12,7 +12,7 @@ import (
 // Template is a stored document's markup, parsed. Its text stays in the document.
 type Template struct {
 	Parts []Part
-	Err   error // why the document cannot be assembled, if so
+	Err   error // nil, or why the document cannot be assembled
 }
 
 // Part is a run of the document's text, or else an include.
@@ -21,8 +21,8 @@ type Part struct {
 	Include *Include
 }
 
-// Parse reads a document of the given length from memory. It returns nil if that has
-// no markup.
+// Parse reads a document of the given length from memory. It returns nil if the
+// document has no markup.
 func Parse(document io.Reader, length int64) *Template {
 	buf := message.GetBuffer()
 	defer buf.Release()
@@ -57,7 +57,7 @@ func (t *Template) Size() int64 {
 	size := int(unsafe.Sizeof(*t)) + cap(t.Parts)*int(unsafe.Sizeof(Part{}))
 	for _, p := range t.Parts {
 		if p.Include != nil {
-			size += int(unsafe.Sizeof(*p.Include)) + 2*(len(p.Include.Src)+len(p.Include.Alt)) // with the rest of its tag
+			size += int(unsafe.Sizeof(*p.Include)) + 2*(len(p.Include.Src)+len(p.Include.Alt)) // The factor allows for the rest of the tag.
 		}
 	}
 	return int64(size)

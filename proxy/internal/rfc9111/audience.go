@@ -29,7 +29,7 @@ var apiKeyNames = strings.Split(apiKeys, ",")
 // no part of its key.
 type Carried uint8
 
-// CarriesCookie is the member for Cookie. Those for API keys follow it.
+// CarriesCookie is the bit for the Cookie field. The bits for API keys follow it.
 const CarriesCookie Carried = 1
 
 // APIKey returns the member of Carried for a request field, or zero unless it is one

@@ -15,7 +15,7 @@ type Combination struct {
 	parts                            int
 	noStore, private, mustRevalidate bool
 	noTransform                      bool
-	public, shared                   int // how many parts say public, and that or s-maxage
+	public, shared                   int // how many parts say public, and how many say public or s-maxage
 	maxAge, sMaxAge                  time.Duration
 	vary                             []string
 }
@@ -30,13 +30,14 @@ func (c *Combination) Add(h message.Header, age time.Duration, now time.Time) {
 	}
 	d.sMaxAge = delta{}
 	maxAge, _ := explicitLifetime(&d, h, date)
-	if targeted := responseDirectives(h); targeted.targeted != FromNowhere { // the combination has no such field
+	if targeted := responseDirectives(h); targeted.targeted != FromNowhere { // Apply removes targeted fields, so their limits count here.
 		lifetime, _ := explicitLifetime(&targeted, h, date)
 		sMaxAge = min(sMaxAge, lifetime)
 		d.private = d.private || targeted.private || targeted.noStore
 	}
 
-	if c.parts++; c.parts == 1 {
+	c.parts++
+	if c.parts == 1 {
 		c.maxAge, c.sMaxAge = maxDelta, maxDelta
 	}
 	c.maxAge, c.sMaxAge = min(c.maxAge, maxAge-age), min(c.sMaxAge, sMaxAge-age)
@@ -76,11 +77,11 @@ func (c *Combination) Apply(h message.Header, now time.Time) message.Header {
 	if c.noTransform {
 		directives += ", no-transform"
 	}
-	if h.Lists("Cache-Control", "no-store") && !h.Lists("Cache-Control", "public") { // nothing is stricter
+	if h.Lists("Cache-Control", "no-store") && !h.Lists("Cache-Control", "public") { // No combination is stricter than this header.
 		directives = h.Joined("Cache-Control")
 	}
 	h = slices.DeleteFunc(slices.Clone(h), func(f message.Field) bool {
-		return strings.HasSuffix(strings.ToLower(f.Name), "cache-control") || // with the targeted fields of RFC 9213
+		return strings.HasSuffix(strings.ToLower(f.Name), "cache-control") || // This includes the targeted fields of RFC 9213.
 			f.IsAny("Surrogate-Control", "Edge-Control", "X-Accel-Expires", "Expires", "Age", "Date", "Vary", "ETag", "Last-Modified")
 	})
 	h = append(h, message.DateField(now), message.Field{Name: "Cache-Control", Value: directives})

@@ -7,9 +7,9 @@ import (
 	"github.com/larder-cache/larder/proxy/internal/message"
 )
 
-// IsAnalytics reports whether a cookie is one of those, given by patterns for their
-// names, that only scripts in the browser read. Some servers take a comma or a space for
-// the end of a cookie, and so a value that could hide another does not pass for one.
+// IsAnalytics reports whether a cookie's name is among those that only scripts in the
+// browser read. Some servers end a cookie at a comma or a space, so a cookie whose value
+// could hide a second cookie never counts as an analytics cookie.
 func IsAnalytics(names *wildcard.Set, pair string) bool {
 	name, value, paired := strings.Cut(pair, "=")
 	if !paired || !names.Has(name) {

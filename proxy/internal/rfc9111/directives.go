@@ -130,7 +130,8 @@ func (d *directives) withhold(argument string) (qualified bool) {
 		return false
 	}
 	for name := range strings.SplitSeq(argument, ",") {
-		if name = message.Trim(name); name != "" {
+		name = message.Trim(name)
+		if name != "" {
 			d.withheld = append(d.withheld, name)
 			qualified = true
 		}
@@ -183,7 +184,7 @@ func surrogateDirectives(h message.Header) (d directives, ok bool) {
 		}
 		switch name, argument := splitDirective(directive); name {
 		case "max-age":
-			argument, _, _ = strings.Cut(argument, "+") // the freshness extension
+			argument, _, _ = strings.Cut(argument, "+") // Ignore the extension in max-age=60+600.
 			d.apply(name, argument)
 		case "no-store", "stale-while-revalidate", "stale-if-error":
 			d.apply(name, argument)

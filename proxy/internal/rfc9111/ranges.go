@@ -27,7 +27,7 @@ func Range(request, response message.Header, size int64, now time.Time) (status 
 	start, hasStart := message.ParseDigits(first)
 	end, hasEnd := message.ParseDigits(last)
 	switch {
-	case first == "" && hasEnd: // the last bytes
+	case first == "" && hasEnd: // A suffix range asks for the last bytes.
 		start, end = size-min(end, size), size-1
 	case hasStart && last == "":
 		end = size - 1
@@ -61,7 +61,7 @@ func strongDate(response message.Header, now time.Time) (modified time.Time, str
 	return modified, ok && dated && date.After(modified)
 }
 
-// StrongValidator returns what If-Range can name a response by, or "" if there is nothing.
+// StrongValidator returns the ETag or date that identifies a response in If-Range, or "".
 func StrongValidator(response message.Header, now time.Time) string {
 	if etag := response.Get("ETag"); etag != "" {
 		if !strongMatch(etag, etag) {

@@ -71,7 +71,7 @@ const (
 	BadRequest
 	OnlyIfCached
 
-	// These explain an answer that is no failure to cache.
+	// These explain an answer, but do not mean that caching failed.
 
 	WhileRevalidate
 	IfError
@@ -134,7 +134,7 @@ var reasons = [Reasons]struct{ name, remedy string }{
 func (r Reason) String() string { return reasons[r].name }
 
 // Remedy tells an operator what would get the response cached. It is empty for
-// a reason that is no failure to cache.
+// a reason that does not mean that caching failed.
 func (r Reason) Remedy() string { return reasons[r].remedy }
 
 // ParseReason is the inverse of String. An unknown name is None.
