@@ -27,15 +27,18 @@ func (p *Proxy) listen() (err error) {
 		opts.Balancers = cfg.ProxyProtocol.Contains
 	}
 	p.server = listen.NewServer(handler{p}, opts)
-	if p.listener, err = cfg.Listen.Listen("LISTEN", p.log); err != nil || cfg.Certificates == nil && len(cfg.ACMEHosts) == 0 {
+	p.listener, err = cfg.Listen.Listen("LISTEN", p.log)
+	if err != nil || cfg.Certificates == nil && len(cfg.ACMEHosts) == 0 {
 		return err
 	}
-	if p.secure, err = cfg.TLSListen.Listen("TLS_LISTEN", p.log); err != nil {
+	p.secure, err = cfg.TLSListen.Listen("TLS_LISTEN", p.log)
+	if err != nil {
 		return err
 	}
 	secure := p.secure.Addr().(*net.TCPAddr)
 	if cfg.HTTP3 {
-		if p.packets, err = new(net.ListenConfig).ListenPacket(p.life, "udp", secure.String()); err != nil {
+		p.packets, err = new(net.ListenConfig).ListenPacket(p.life, "udp", secure.String())
+		if err != nil {
 			return fmt.Errorf("cannot listen for UDP on %s (LARDER_TLS_LISTEN, for LARDER_HTTP3): %w", cfg.TLSListen, err)
 		}
 	}
@@ -43,13 +46,13 @@ func (p *Proxy) listen() (err error) {
 		plain, _ := p.listener.Addr().(*net.TCPAddr)
 		p.acme, err = listen.NewACME(p.life, listen.ACMEOptions{
 			Hosts: cfg.ACMEHosts, Dir: cfg.ACMEDir, Email: cfg.ACMEEmail, Directory: cfg.ACMEDirectory, Roots: cfg.ACMECA.Pool,
-			Plain: cmp.Or(plain, secure), Secure: secure, Log: p.log, // beside a Unix socket, any open port will do
+			Plain: cmp.Or(plain, secure), Secure: secure, Log: p.log, // if the plain listener is a Unix socket, any open port will do
 		})
 	}
 	return err
 }
 
-// closePorts closes those that have been opened, before they are served.
+// closePorts closes the ports that have been opened, when start-up fails before they are served.
 func (p *Proxy) closePorts() {
 	for _, l := range []io.Closer{p.listener, p.secure, p.packets} {
 		if l != nil {
@@ -80,7 +83,7 @@ func (p *Proxy) serve() {
 }
 
 // altSvc returns the Alt-Svc field for the answer to a request, or nothing. It names the port
-// that the client came by, whatever that is mapped to here.
+// in the request's Host, because the client may reach the TLS port under another number.
 func (p *Proxy) altSvc(req *message.Request) string {
 	if p.packets == nil || req.Scheme != "https" {
 		return ""

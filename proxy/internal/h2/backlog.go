@@ -10,7 +10,7 @@ const blockSize = 4 << 10
 var blocks = sync.Pool{New: func() any { return new([blockSize]byte) }}
 
 // backlog is bytes that have arrived and are yet to be read. Unlike a bytes.Buffer, it
-// gives its memory back as they are.
+// gives its memory back as the bytes are read.
 type backlog struct {
 	blocks     []*[blockSize]byte
 	start, len int // from the start of the first block

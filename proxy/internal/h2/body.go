@@ -26,7 +26,8 @@ func (f *inflow) take(n int) bool {
 // giveBack lets the client send n bytes more. It tells the client once that is worth a
 // frame, or the client may be waiting for it.
 func (c *Conn) giveBack(id uint32, f *inflow, n int) {
-	if f.owed += n; f.owed > 0 && f.owed >= min(f.size/8, f.left) {
+	f.owed += n
+	if f.owed > 0 && f.owed >= min(f.size/8, f.left) {
 		_ = c.framer.WriteWindowUpdate(id, uint32(f.owed))
 		f.left, f.owed = f.left+f.owed, 0
 	}
@@ -57,7 +58,8 @@ func (b *requestBody) open(st *Stream) {
 
 // add takes the data of a frame of the given size, and returns how much it keeps.
 func (b *requestBody) add(data []byte, size int) (kept int) {
-	if b.received += int64(len(data)); b.err == nil && len(data) > 0 {
+	b.received += int64(len(data))
+	if b.err == nil && len(data) > 0 {
 		b.buffer.write(data)
 		kept = len(data)
 		b.st.conn.earn(1)

@@ -58,10 +58,10 @@ type Options struct {
 	MaxHeader     int           // bytes of names and values in a request's header or trailer
 }
 
-// Limits on a connection. docs/reliability.md lists them. HTTP/3 shares those that are exported.
+// Limits on a connection. docs/reliability.md lists them. HTTP/3 shares the exported ones.
 const (
 	MaxStreams = 250
-	// A handler outlasts a stream that has been reset, but not by many.
+	// A handler runs on after its stream has been reset, so handlers have a limit of their own.
 	maxHandlers = 2 * MaxStreams
 
 	maxFrame         = 16 << 10 // in both directions
@@ -86,19 +86,19 @@ type Conn struct {
 	in      *bufio.Reader
 	decoder *hpack.Decoder
 	block   block   // the header block that is being read
-	spare   *Stream // from the last request that was answered without waiting
+	spare   *Stream // kept for reuse from the last request that was answered without waiting
 	greeted bool    // the client's first SETTINGS has come
 
 	mu         sync.Mutex
 	streams    map[uint32]*Stream // those that are open and have a goroutine of their own
 	handlers   int
-	lastID     uint32   // the highest that the client has used
-	skipped    bool     // it has left some out
+	lastID     uint32   // the highest stream ID that the client has used
+	skipped    bool     // the client has left some IDs out
 	ignored    []uint32 // streams that Larder has lately reset, whose frames may be on their way
 	inflow     inflow
 	credit     int // see maxCredit
 	resets     int // see maxResets
-	updatesDue int
+	updatesDue int // window updates that the client may send without spending credit
 
 	outflow, streamOutflow int64 // the connection's window, and a new stream's
 	encoder                encoder
@@ -118,7 +118,7 @@ func New(transport Transport, handler Handler, opts *Options, now time.Duration)
 	c.framer.SetMaxReadFrameSize(maxFrame)
 	c.framer.SetReuseFrames()
 	c.decoder = hpack.NewDecoder(tableSize, c.addField)
-	c.decoder.SetMaxStringLength(2 * opts.MaxHeader) // it keeps a buffer of this size
+	c.decoder.SetMaxStringLength(2 * opts.MaxHeader) // the decoder keeps a buffer of this size
 	c.encoder.init()
 	return c
 }
@@ -159,7 +159,8 @@ func (c *Conn) read() {
 		case st.detached:
 			go c.run(st)
 		default:
-			if c.run(st); st.detached {
+			c.run(st)
+			if st.detached { // the handler waited, and another goroutine is reading now
 				return
 			}
 			c.keepSpare(st)
@@ -167,7 +168,7 @@ func (c *Conn) read() {
 	}
 }
 
-// run has the handler answer a stream, and then ends the stream if that has not.
+// run has the handler answer a stream, and resets the stream if it is then still open.
 func (c *Conn) run(st *Stream) {
 	c.handler.ServeStream(st, &st.req, st.problem)
 	c.mu.Lock()
@@ -186,7 +187,8 @@ func (c *Conn) run(st *Stream) {
 	if st.cancel != nil {
 		st.cancel()
 	}
-	if c.handlers--; c.handlers == 0 {
+	c.handlers--
+	if c.handlers == 0 {
 		c.idleSince = c.now
 	}
 	if st.detached {

@@ -327,7 +327,8 @@ func TestAClientThatDoesNotReadIsNotReadEither(t *testing.T) {
 		for i := range uint32(1000) {
 			p.get(2*i+1, "/", "x-a="+strings.Repeat("a", 3000))
 		}
-		if p.send(); p.conn.queued() > maxQueued+maxFrame || p.conn.handlers > maxHandlers {
+		p.send()
+		if p.conn.queued() > maxQueued+maxFrame || p.conn.handlers > maxHandlers {
 			t.Errorf("%d bytes are queued, by %d handlers", p.conn.queued(), p.conn.handlers)
 		}
 		p.pass(timeout+10*time.Second, false)

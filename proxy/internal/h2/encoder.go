@@ -19,13 +19,13 @@ type encoder struct {
 	hpack *hpack.Encoder
 	block bytes.Buffer
 	// known has the fields that were lately given to hpack, which keeps their text and
-	// so needs a copy. next is the place of the oldest.
+	// so needs a copy. next is the index of the oldest entry.
 	known []knownField
 	next  int
 }
 
 type knownField struct {
-	name  string // as it was given
+	name  string // in the response's own spelling
 	field hpack.HeaderField
 }
 
@@ -115,7 +115,8 @@ func changingName(f message.Field) string {
 // take ends the block. The result is valid until the next one begins.
 func (e *encoder) take() []byte {
 	block := e.block.Bytes()
-	if e.block.Reset(); cap(block) > keptBlock {
+	e.block.Reset()
+	if cap(block) > keptBlock {
 		e.block = bytes.Buffer{}
 	}
 	return block

@@ -42,10 +42,12 @@ func (c *Conn) allowResets(n int) { c.resets = min(c.resets+n, maxResets) }
 
 // countReset stops taking new streams from a client that is over its allowance.
 func (c *Conn) countReset() {
-	if c.resets--; c.resets >= 0 {
+	c.resets--
+	if c.resets >= 0 {
 		return
 	}
-	if c.spend(1); c.stage < refusing {
+	c.spend(1)
+	if c.stage < refusing {
 		c.goAway(http2.ErrCodeEnhanceYourCalm)
 	}
 }
@@ -84,8 +86,8 @@ func (c *Conn) readFrame() (opened *Stream, err error) {
 	return opened, err
 }
 
-// handleMalformed takes the framer's error. One in a HEADERS frame leaves HPACK's state
-// unknown, and so concerns more than its stream.
+// handleMalformed acts on an error of the framer. An error in a HEADERS frame leaves HPACK's
+// state unknown, and so ends the whole connection.
 func (c *Conn) handleMalformed(header http2.FrameHeader, err error) error {
 	streamErr, ok := errors.AsType[http2.StreamError](err)
 	switch {
@@ -133,11 +135,13 @@ func (c *Conn) handle(frame http2.Frame) error {
 		}
 		return c.framer.WriteSettingsAck()
 	case *http2.PingFrame:
-		if c.spend(1); !f.IsAck() {
+		c.spend(1)
+		if !f.IsAck() {
 			return c.framer.WritePing(true, f.Data)
 		}
 	case *http2.PriorityFrame:
-		if c.spend(1); f.StreamDep == f.StreamID {
+		c.spend(1)
+		if f.StreamDep == f.StreamID {
 			return errProtocol
 		}
 	case *http2.PushPromiseFrame:
@@ -162,7 +166,8 @@ func (c *Conn) applySetting(s http2.Setting) error {
 		change := int64(s.Val) - c.streamOutflow
 		c.streamOutflow = int64(s.Val)
 		for _, st := range c.streams {
-			if st.outflow += change; st.outflow > maxWindow {
+			st.outflow += change
+			if st.outflow > maxWindow {
 				return errFlowControl
 			}
 			st.changed.Broadcast()
@@ -175,14 +180,16 @@ func (c *Conn) applySetting(s http2.Setting) error {
 func (c *Conn) handleWindowUpdate(f *http2.WindowUpdateFrame) error {
 	switch st := c.streams[f.StreamID]; {
 	case f.StreamID == 0:
-		if c.outflow += int64(f.Increment); c.outflow > maxWindow {
+		c.outflow += int64(f.Increment)
+		if c.outflow > maxWindow {
 			return errFlowControl
 		}
 		c.wakeSenders()
 	case c.isIdle(f.StreamID):
 		return errProtocol
 	case st != nil:
-		if st.outflow += int64(f.Increment); st.outflow > maxWindow {
+		st.outflow += int64(f.Increment)
+		if st.outflow > maxWindow {
 			c.refuse(st.id, http2.ErrCodeFlowControl)
 		}
 		st.changed.Broadcast()

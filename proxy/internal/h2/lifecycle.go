@@ -13,7 +13,7 @@ type stage uint8
 const (
 	serving  stage = iota
 	warned         // a GOAWAY has told the client to open no more streams
-	refusing       // another has named the last stream that is served
+	refusing       // a second GOAWAY has named the last stream that is served
 	stopped        // nothing is read any more
 	closed
 )
@@ -26,11 +26,11 @@ const warningTime = 400 * time.Millisecond
 // lifecycle is a connection's clocks and stage. The connection's mu guards it.
 type lifecycle struct {
 	now        time.Duration // as of the last Visit
-	idleSince  time.Duration // while it has no handlers
+	idleSince  time.Duration // when the last handler returned
 	blockSince time.Duration // zero unless a header block is incomplete
 	warnedAt   time.Duration
 	stage      stage
-	lastServed uint32 // from refusing on
+	lastServed uint32 // the last stream that is served; set from the stage refusing on
 }
 
 // starvation is how long a window has been found closed, since a frame's worth of content
@@ -46,7 +46,8 @@ func (s *starvation) add(d time.Duration) time.Duration {
 }
 
 func (s *starvation) feed(bytes int64) {
-	if s.sent += bytes; s.sent >= maxFrame {
+	s.sent += bytes
+	if s.sent >= maxFrame {
 		*s = starvation{}
 	}
 }
@@ -56,7 +57,8 @@ func (s *starvation) feed(bytes int64) {
 func (c *Conn) Visit(now time.Duration, draining bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	// Whatever has begun since the last visit is dated to that, so it is the one to go by.
+	// Whatever has begun since the previous visit carries that visit's time. Timeouts are
+	// measured up to the previous visit too, so that none runs out early.
 	last := c.now
 	c.now = now
 	regained := int(now/(time.Second/creditPerSecond) - last/(time.Second/creditPerSecond))
@@ -91,7 +93,7 @@ func (c *Conn) Visit(now time.Duration, draining bool) {
 		c.goAway(http2.ErrCodeNo)
 	case draining && c.stage == serving && (c.lastID > 0 || last-c.idleSince >= warningTime):
 		c.stage, c.warnedAt = warned, now
-		_ = c.framer.WriteGoAway(maxWindow, http2.ErrCodeNo, nil) // the highest ID is the same number
+		_ = c.framer.WriteGoAway(maxWindow, http2.ErrCodeNo, nil) // the highest stream ID equals the largest window
 	}
 	c.flushLater()
 }

@@ -22,18 +22,18 @@ const (
 // output is the frames on their way to the client. The connection's mu guards it.
 type output struct {
 	queue *[]byte // nil while it is empty
-	water int
+	water int     // the current water mark
 	// writing means that a goroutine is sending an earlier queue, and will see to this one.
 	writing      bool
 	writingSince time.Duration
-	failed       bool      // a write has, so frames are dropped
+	failed       bool      // a write has failed, so frames are dropped
 	room         sync.Cond // the reader waits here while the queue is too long
 
-	// senders wait for the connection's window, and take a frame each in turn.
+	// senders are the streams that wait for the connection's window, and take a frame each in turn.
 	senders []*Stream
-	// crowded wait for the queue to shorten, likewise.
+	// crowded are the streams that wait for the queue to shorten. They take turns too.
 	crowded    []*Stream
-	starvation starvation // of the senders
+	starvation starvation // of the connection's window
 }
 
 var queues = sync.Pool{New: func() any { return new([]byte) }}
@@ -41,7 +41,7 @@ var queues = sync.Pool{New: func() any { return new([]byte) }}
 func (o *output) buffer() *[]byte {
 	switch {
 	case o.queue != nil:
-	case o.water == lowWater: // one from the pool may be large, and this one will wait
+	case o.water == lowWater: // a slow client should not hold a large buffer from the pool
 		o.queue = new([]byte)
 	default:
 		o.queue = queues.Get().(*[]byte)
@@ -87,8 +87,9 @@ func (c *Conn) writeBlock(id uint32, ends bool) {
 		flags = http2.FlagHeadersEndStream
 	}
 	rest := c.encoder.take()
-	for ; len(rest) > maxFrame; kind, flags, rest = http2.FrameContinuation, 0, rest[maxFrame:] {
+	for len(rest) > maxFrame {
 		c.writeFrame(kind, flags, id, rest[:maxFrame])
+		kind, flags, rest = http2.FrameContinuation, 0, rest[maxFrame:]
 	}
 	c.writeFrame(kind, flags|http2.FlagHeadersEndHeaders, id, rest)
 	c.earn(1)
@@ -124,16 +125,17 @@ func (st *Stream) awaitTurn(content bool) error {
 
 // waitUntil sends what is queued, and waits for a condition or the end of the stream.
 func (st *Stream) waitUntil(ready func() bool) {
-	for st.detach(); st.err == nil && !ready(); {
-		if c := st.conn; c.queued() > 0 && !c.writing {
-			c.flush()
+	st.detach()
+	for st.err == nil && !ready() {
+		if st.conn.queued() > 0 && !st.conn.writing {
+			st.conn.flush()
 		} else {
 			st.changed.Wait()
 		}
 	}
 }
 
-// waitInLine is waitUntil behind those that came first.
+// waitInLine is like waitUntil, but also waits for the streams that joined the line earlier.
 func (st *Stream) waitInLine(line *[]*Stream, ready func() bool) {
 	*line = append(*line, st)
 	st.waitUntil(func() bool { return (*line)[0] == st && ready() })
@@ -141,7 +143,7 @@ func (st *Stream) waitInLine(line *[]*Stream, ready func() bool) {
 	st.conn.wakeSenders()
 }
 
-// wakeSenders has the first of each line look again.
+// wakeSenders wakes the first stream of each line, to check whether it can go on.
 func (c *Conn) wakeSenders() {
 	for _, line := range [...][]*Stream{c.senders, c.crowded} {
 		if len(line) > 0 {
@@ -150,7 +152,7 @@ func (c *Conn) wakeSenders() {
 	}
 }
 
-// awaitRoom is the reader's wait for a queue that is too long.
+// awaitRoom holds up the goroutine that reads for as long as the queue is too long.
 func (c *Conn) awaitRoom() {
 	for c.queued() > maxQueued {
 		if c.writing {
@@ -168,7 +170,7 @@ func (c *Conn) Flush() {
 	c.flush()
 }
 
-// flush gives up mu while it writes. What the socket does not take at once, and what is
+// flush sends the queue, and gives up mu while it writes. What the socket does not take at once, and what is
 // queued meanwhile, is left to drain.
 func (c *Conn) flush() {
 	if c.writing || c.queue == nil {
@@ -189,18 +191,21 @@ func (c *Conn) flushLater() {
 	}
 }
 
+// drain writes until the queue is empty. Unless done is set, it first finishes a write that has begun.
 func (c *Conn) drain(done bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	for ; !done || c.queue != nil; done = c.startWrite() {
+	for {
 		if !done {
 			c.mu.Unlock()
 			err := c.transport.FinishWrite()
 			c.mu.Lock()
-			if c.noteFailure(err); c.queue == nil {
-				break
-			}
+			c.noteFailure(err)
 		}
+		if c.queue == nil {
+			break
+		}
+		done = c.startWrite()
 	}
 	c.endWriting()
 }
@@ -218,7 +223,8 @@ func (c *Conn) startWrite() (done bool) {
 	*batch = (*batch)[:0]
 	queues.Put(batch)
 	c.mu.Lock()
-	if c.water = min(2*c.water, highWater); !done {
+	c.water = min(2*c.water, highWater)
+	if !done {
 		c.water = lowWater
 	}
 	c.noteFailure(err)

@@ -14,7 +14,7 @@ import (
 const (
 	// fieldOverhead is what a field counts for beside its text (RFC 9113 section 6.5.2).
 	fieldOverhead = 32
-	// FieldsAllowance is added to Options.MaxHeader for that.
+	// FieldsAllowance is added to Options.MaxHeader to cover that overhead.
 	FieldsAllowance = 128 * fieldOverhead
 	// keptText is the most scratch space that a connection keeps for the next request.
 	keptText = 4 << 10
@@ -24,13 +24,13 @@ const (
 type block struct {
 	st            *Stream
 	id            uint32
-	ends          bool // it ends the stream
+	ends          bool // the block ends the stream
 	continuations int
 	size          int
 
 	scheme, host string
-	pseudo       uint8 // a bit for each pseudo-header field that it has had
-	regular      bool  // it has had any other field
+	pseudo       uint8 // a bit for each pseudo-header field that the block has had
+	regular      bool  // the block has had a field that is not a pseudo-header
 	cookies      int
 	malformed    bool
 }
@@ -45,14 +45,16 @@ func (c *Conn) readBlock(frame http2.Frame) (complete bool, err error) {
 		c.decoder.SetEmitEnabled(true)
 		fragment, complete = f.HeaderBlockFragment(), f.HeadersEnded()
 	case *http2.ContinuationFrame:
-		if c.block.continuations++; c.block.continuations > maxContinuations {
+		c.block.continuations++
+		if c.block.continuations > maxContinuations {
 			return false, errExcess
 		}
 		fragment, complete = f.HeaderBlockFragment(), f.HeadersEnded()
 	default:
 		return false, nil
 	}
-	if _, err = c.decoder.Write(fragment); err == nil && complete {
+	_, err = c.decoder.Write(fragment)
+	if err == nil && complete {
 		err = c.decoder.Close()
 	}
 	if err != nil {
@@ -63,7 +65,8 @@ func (c *Conn) readBlock(frame http2.Frame) (complete bool, err error) {
 
 func (c *Conn) newStream() *Stream {
 	st := c.spare
-	if c.spare = nil; st == nil {
+	c.spare = nil
+	if st == nil {
 		st = &Stream{conn: c}
 		st.changed.L = &c.mu
 	}
@@ -83,7 +86,8 @@ func (c *Conn) keepSpare(st *Stream) {
 func (c *Conn) addField(f hpack.HeaderField) {
 	b := &c.block
 	st := b.st
-	if b.size += len(f.Name) + len(f.Value) + fieldOverhead; b.size > c.opts.MaxHeader+FieldsAllowance {
+	b.size += len(f.Name) + len(f.Value) + fieldOverhead
+	if b.size > c.opts.MaxHeader+FieldsAllowance {
 		st.problem = TooLarge
 		c.decoder.SetEmitEnabled(false)
 		return
@@ -132,7 +136,7 @@ func (b *block) addPseudo(f hpack.HeaderField) {
 }
 
 // canonical returns a name as HTTP/1 usually spells it, which some applications rely
-// on. A valid one is a token in lower case.
+// on. A valid name is a token in lower case.
 func (st *Stream) canonical(name string) (spelt string, valid bool) {
 	start := len(st.text)
 	st.text = append(st.text, name...)
@@ -151,7 +155,7 @@ func (st *Stream) canonical(name string) (spelt string, valid bool) {
 	return message.Borrow(text), name != ""
 }
 
-// joinCookies makes one field of the crumbs (RFC 9113 section 8.2.3).
+// joinCookies joins the request's Cookie fields into one (RFC 9113 section 8.2.3).
 func (st *Stream) joinCookies() {
 	start, kept := len(st.text), st.fields[:0]
 	for _, f := range st.fields {
@@ -202,7 +206,7 @@ func (c *Conn) handleBlock() (*Stream, error) {
 		}
 		return st, nil
 	}
-	return nil, nil //nolint:nilnil // it opens none
+	return nil, nil //nolint:nilnil // the block opens no stream
 }
 
 // finishRequest completes the stream's request, and reports whether that is well formed.
@@ -211,15 +215,18 @@ func (b *block) finishRequest(st *Stream) bool {
 	if b.cookies > 1 {
 		st.joinCookies()
 	}
-	if req.Header, req.Version = st.fields, "2"; req.Host == "" {
+	req.Header, req.Version = st.fields, "2"
+	if req.Host == "" {
 		req.Host = b.host
 	}
 	length, _, sized := req.Header.Line("Content-Length", 0)
-	if req.Sized = sized; !b.ends {
+	req.Sized = sized
+	if !b.ends {
 		req.Length = message.Unknown
 		if sized {
 			var valid bool
-			if req.Length, valid = message.ParseDigits(length); !valid {
+			req.Length, valid = message.ParseDigits(length)
+			if !valid {
 				return false
 			}
 		}
@@ -227,13 +234,13 @@ func (b *block) finishRequest(st *Stream) bool {
 	return st.problem == TooLarge || req.Method == http.MethodConnect || req.Method != "" && req.Target != "" && b.scheme != ""
 }
 
-// handleTrailer acts on a block, decoded into from, for a stream that has had one before.
+// handleTrailer acts on a second header block for a stream. The block has been decoded into from.
 func (c *Conn) handleTrailer(from *Stream) error {
 	b := &c.block
 	switch st := c.streams[b.id]; {
 	case st == nil && c.ignores(b.id):
 		c.spend(1)
-	case st == nil && c.skipped && b.id < c.lastID: // it may never have been open
+	case st == nil && c.skipped && b.id < c.lastID: // the stream may never have been open
 		return errProtocol
 	case st == nil:
 		return http2.ConnectionError(http2.ErrCodeStreamClosed)

@@ -55,7 +55,8 @@ func (w *wire) Read(p []byte) (int, error) {
 
 func (w *wire) StartWrite(p []byte) (done bool, err error) {
 	w.change(func() {
-		if w.writes++; w.full {
+		w.writes++
+		if w.full {
 			w.held = bytes.Clone(p)
 		} else {
 			w.out.Write(p)
@@ -144,7 +145,8 @@ func connected(t *testing.T, script func(p *peer), settings ...http2.Setting) {
 
 func (p *peer) leave() {
 	p.change(func() { p.ended, p.full = true, false })
-	if synctest.Wait(); !p.closed || p.conn.handlers != 0 || len(p.conn.streams)+len(p.conn.senders)+len(p.conn.crowded) != 0 {
+	synctest.Wait()
+	if !p.closed || p.conn.handlers != 0 || len(p.conn.streams)+len(p.conn.senders)+len(p.conn.crowded) != 0 {
 		p.t.Errorf("closed: %v, with %d handlers and %d streams", p.closed, p.conn.handlers, len(p.conn.streams))
 	}
 }
@@ -192,7 +194,8 @@ func (p *peer) send() {
 // exchange sends what has been written, and describes the frames that come back. A dot
 // marks the end of a stream.
 func (p *peer) exchange() (frames []string) {
-	for p.send(); ; {
+	p.send()
+	for {
 		frame, err := p.ReadFrame()
 		if errors.Is(err, io.EOF) {
 			return frames
@@ -238,7 +241,8 @@ func (p *peer) expectLast(want string) {
 
 func (p *peer) expectClosed(want bool) {
 	p.t.Helper()
-	if p.send(); p.closed != want {
+	p.send()
+	if p.closed != want {
 		p.t.Errorf("closed is %v", p.closed)
 	}
 }

@@ -17,7 +17,7 @@ const maxInline = 64 << 10
 // Stream is one request, and where its answer goes. It implements listen.Client.
 type Stream struct {
 	conn    *Conn
-	changed sync.Cond // on the connection's mu: a window, its turn, its body or its fate
+	changed sync.Cond // on the connection's mu; signals room to send, content to read, or a reset
 
 	// These hold the request's header, and are reused if the stream is.
 	fields message.Header
@@ -41,23 +41,25 @@ type exchange struct {
 	outflow         int64
 	answered        bool
 	gotEnd, sentEnd bool
-	malformed       bool // it ends in a reset, even after a response
+	malformed       bool // the stream ends in a reset, even after a response
 	opened          time.Duration
-	stalled         bool // it waits for its own window
+	stalled         bool // the stream waits for its own window
 	starvation      starvation
-	err             error           // set once it is over before its time
-	ctx             context.Context //nolint:containedctx // it is what Context returns
+	err             error           // set once the stream has been reset, or its connection has ended
+	ctx             context.Context //nolint:containedctx // WillWait returns it
 	cancel          context.CancelFunc
 }
 
 // detach has a new goroutine take over the reading, because this one is about to wait.
 func (st *Stream) detach() {
-	if c := st.conn; !st.detached {
-		if st.detached = true; st.err == nil {
-			c.streams[st.id] = st
-		}
-		go c.read()
+	if st.detached {
+		return
 	}
+	st.detached = true
+	if st.err == nil {
+		st.conn.streams[st.id] = st
+	}
+	go st.conn.read()
 }
 
 // WillWait lets the connection read on without the calling goroutine, and returns a
@@ -65,8 +67,10 @@ func (st *Stream) detach() {
 func (st *Stream) WillWait() context.Context {
 	st.conn.mu.Lock()
 	defer st.conn.mu.Unlock()
-	if st.detach(); st.ctx == nil {
-		if st.ctx, st.cancel = context.WithCancel(context.Background()); st.err != nil {
+	st.detach()
+	if st.ctx == nil {
+		st.ctx, st.cancel = context.WithCancel(context.Background())
+		if st.err != nil {
 			st.cancel()
 		}
 	}
@@ -102,7 +106,8 @@ func (st *Stream) Send(head message.Head, extra message.Header, content message.
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if st.answered = true; length > maxInline {
+	st.answered = true
+	if length > maxInline {
 		st.detach()
 	}
 	err := st.awaitTurn(false)
@@ -148,9 +153,11 @@ func (st *Stream) Stream(res *message.Response, extra message.Header) (written i
 		if err := st.writeContent(buf[:n], whole, trailer); err != nil {
 			return written, err
 		}
-		if written += int64(n); whole {
+		written += int64(n)
+		if whole {
 			return written, nil
-		} else if readErr != nil {
+		}
+		if readErr != nil {
 			return written, readErr
 		}
 	}
@@ -167,7 +174,8 @@ func (st *Stream) writeHeader(res *message.Response, extra message.Header, last 
 	c := st.conn
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if st.answered = true; !last && (res.Length == message.Unknown || res.Length > maxInline) {
+	st.answered = true
+	if !last && (res.Length == message.Unknown || res.Length > maxInline) {
 		st.detach()
 	}
 	if err := st.awaitTurn(false); err != nil {
@@ -192,7 +200,8 @@ func (st *Stream) writeContent(p []byte, last bool, trailer message.Header) (err
 		err = st.writeData(p, ends)
 	}
 	if err == nil && len(trailer) > 0 {
-		if err = st.awaitTurn(false); err == nil {
+		err = st.awaitTurn(false)
+		if err == nil {
 			c.encoder.beginTrailer(trailer[0])
 			c.encoder.addAll(trailer[1:])
 			c.writeBlock(st.id, st.ends(true))
@@ -205,13 +214,14 @@ func (st *Stream) writeContent(p []byte, last bool, trailer message.Header) (err
 }
 
 // ends reports whether a response's last frame ends the stream, and takes note if so.
-// The stream stops counting before the client can learn of that.
+// The stream stops counting towards MaxStreams before the client can learn that it has ended.
 func (st *Stream) ends(last bool) bool {
 	if !last || st.malformed {
 		return false
 	}
 	st.conn.allowResets(1)
-	if st.sentEnd = true; st.gotEnd && st.detached {
+	st.sentEnd = true
+	if st.gotEnd && st.detached {
 		delete(st.conn.streams, st.id)
 	}
 	return true

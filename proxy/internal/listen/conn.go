@@ -22,21 +22,21 @@ import (
 type conn struct {
 	server  *Server
 	raw     *socket.Conn
-	cork    socket.Cork             // over raw
+	cork    socket.Cork             // gathers writes to raw
 	stream  net.Conn                // raw, or TLS over cork
-	session atomic.Pointer[h2.Conn] // set if it speaks HTTP/2
+	session atomic.Pointer[h2.Conn] // set if the connection speaks HTTP/2
 	peer    netip.Addr
 	scheme  string
 	shared  message.Connection
 
-	*parser               // nil unless it speaks HTTP/1, or may
-	in      *bufio.Reader // small, or a large reader over it
+	*parser               // nil once the connection is known to speak HTTP/2
+	in      *bufio.Reader // the parser's small reader, or a large reader over that
 	req     message.Request
 	body    *requestBody
 	watcher watcher
 	last    lastWrite
 	holder  holder
-	head    []byte // scratch
+	head    []byte // scratch space for the head of a streamed response
 
 	keepAlive bool
 	unread    bool // the client may still be sending
@@ -77,6 +77,16 @@ var parsers = sync.Pool{New: func() any {
 	return p
 }}
 
+func (c *conn) takeParser() {
+	c.parser = parsers.Get().(*parser)
+	c.in = c.small
+	if c.scheme == "http" && c.cork.Unread != nil { // bytes that came with a PROXY header
+		c.in.Reset(&c.cork)
+	} else {
+		c.in.Reset(c.stream)
+	}
+}
+
 // releaseParser gives the buffers back, unless a large head has made them grow.
 func (c *conn) releaseParser() {
 	if c.parser != nil && c.in == c.small {
@@ -86,32 +96,36 @@ func (c *conn) releaseParser() {
 	c.parser, c.in = nil, nil
 }
 
-// serve runs the connection, which is the nth open one.
-func (c *conn) serve(nth int64) {
-	switch opts := &c.server.opts; {
-	case nth > int64(opts.MaxConnections):
+// serve runs the connection until it ends. One that is not admitted is turned away.
+func (c *conn) serve(admitted bool) {
+	switch {
+	case !admitted:
 		c.turnAway()
-	case opts.Balancers != nil && opts.Balancers(c.peer) && !c.readProxyHeader():
-	case c.scheme == "https" && !c.handshake():
+	case !c.establish():
 	case c.negotiatedHTTP2():
 		c.serveHTTP2()
 		return
 	default:
-		c.parser = parsers.Get().(*parser)
-		if c.small.Reset(c.stream); c.scheme == "http" && c.cork.Unread != nil {
-			c.small.Reset(&c.cork)
-		}
-		c.in = c.small
-		more := c.await(opts.HeaderTimeout)
+		c.takeParser()
+		more := c.await(c.server.opts.HeaderTimeout)
 		if more && c.startsHTTP2() && c.limitRead(0) {
 			c.serveHTTP2()
 			return
 		}
 		for more && c.serveRequest() {
-			more = c.await(opts.IdleTimeout)
+			more = c.await(c.server.opts.IdleTimeout)
 		}
 	}
 	c.close()
+}
+
+// establish reads what comes before HTTP, which is a load balancer's PROXY header and the
+// TLS handshake. It reports whether the connection can go on.
+func (c *conn) establish() bool {
+	if c.server.opts.IsBalancer(c.peer) && !c.readProxyHeader() {
+		return false
+	}
+	return c.scheme == "http" || c.handshake()
 }
 
 func (c *conn) turnAway() {
@@ -125,7 +139,7 @@ func (c *conn) turnAway() {
 
 func (c *conn) handshake() bool {
 	c.limitRead(c.server.opts.HeaderTimeout)
-	return c.stream.(*tls.Conn).Handshake() == nil && c.limitRead(0) //nolint:noctx // the reaper bounds it
+	return c.stream.(*tls.Conn).Handshake() == nil && c.limitRead(0) //nolint:noctx // the reaper enforces the timeout
 }
 
 // await waits for the first byte of a request.
@@ -142,7 +156,7 @@ func (c *conn) await(wait time.Duration) bool {
 	return err == nil && c.limitRead(c.server.opts.HeaderTimeout)
 }
 
-// serveRequest reports whether the connection can carry another.
+// serveRequest reads and answers one request, and reports whether the connection can carry another.
 func (c *conn) serveRequest() bool {
 	c.replied = false
 	if refused := c.readRequest(); refused != nil {

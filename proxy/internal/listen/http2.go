@@ -21,7 +21,7 @@ func (c *conn) negotiatedHTTP2() bool {
 }
 
 // startsHTTP2 reports whether a plain connection begins as HTTP/2 with prior knowledge
-// does (RFC 9113 section 3.3). No request is shorter than what it waits for.
+// does (RFC 9113 section 3.3). It waits for four bytes, and no request is shorter than that.
 func (c *conn) startsHTTP2() bool {
 	if c.scheme != "http" {
 		return false
@@ -63,7 +63,7 @@ func (t *transport) StartWrite(p []byte) (done bool, err error) {
 
 func (t *transport) FinishWrite() error { return t.conn.cork.Release() }
 func (t *transport) Interrupt()         { _ = t.conn.raw.SetReadDeadline(longAgo) }
-func (t *transport) Reset()             { go t.conn.raw.Reset() } // closing waits for a read, which may be flushing
+func (t *transport) Reset()             { go t.conn.raw.Reset() } // closing waits for a read in progress, which may be the caller
 
 func (t *transport) Close() {
 	t.conn.unread = true // a client sends frames at any time

@@ -56,7 +56,7 @@ func (p *quicPort) mustVerify(now int64) bool {
 
 // admit comes before a connection's handshake. ctx ends with the connection.
 func (p *quicPort) admit(ctx context.Context, peer netip.Addr, opts *Options) error {
-	if opts.Balancers != nil && opts.Balancers(peer) { // its clients would be trusted as it is
+	if opts.IsBalancer(peer) { // its clients would be trusted as it is
 		return errors.New("QUIC has no PROXY header")
 	}
 	if p.begun.Add(1) > int64(opts.MaxConnections) {
@@ -123,10 +123,10 @@ func newQUICConn(s *Server, conn *quic.Conn) *quicConn {
 	return c
 }
 
-func (c *quicConn) serve(nth int64) {
+func (c *quicConn) serve(admitted bool) {
 	defer c.server.forget(c)
 	defer c.shared.End()
-	if nth > int64(c.server.opts.MaxConnections) {
+	if !admitted {
 		c.close(http3.ErrCodeExcessiveLoad)
 		return
 	}

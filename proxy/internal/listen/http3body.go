@@ -18,11 +18,13 @@ const endWait = 50 * time.Millisecond
 // openBody gives the request its content, if it has any, and reports whether that can be read.
 // In HTTP/3 only the end of the stream says that there is none.
 func (st *quicStream) openBody(req *message.Request) (ok bool) {
-	if req.Sized = req.Header.Has("Content-Length"); req.Sized && st.r.ContentLength == 0 {
+	req.Sized = req.Header.Has("Content-Length")
+	if req.Sized && st.r.ContentLength == 0 {
 		return true
 	}
 	b := &quicBody{stream: st, expects: req.Header.Lists("Expect", "100-continue")}
-	if st.body, req.Length = b, st.r.ContentLength; !req.Sized {
+	st.body, req.Length = b, st.r.ContentLength
+	if !req.Sized {
 		req.Length, b.first = message.Unknown, make(chan firstRead, 1)
 		var patience <-chan time.Time
 		if req.Method != http.MethodGet && req.Method != http.MethodHead {

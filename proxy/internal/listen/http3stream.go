@@ -71,13 +71,15 @@ func (st *quicStream) Inform(res *message.Response) {
 func (st *quicStream) writeHeader(res *message.Response, extra message.Header) {
 	st.mu.Lock()
 	defer st.mu.Unlock()
-	if st.answered = true; st.body != nil && strings.HasPrefix(st.r.Header.Get("Content-Type"), "application/grpc") {
+	st.answered = true
+	if st.body != nil && strings.HasPrefix(st.r.Header.Get("Content-Type"), "application/grpc") {
 		st.body.unhurried.Store(true)
 	}
 	header := st.w.Header()
 	header["Content-Type"] = nil // or one would be guessed
 	st.addFields("", res.Header)
-	if st.addFields("", extra); res.Length != message.Unknown && !message.Bodiless(res.Status) {
+	st.addFields("", extra)
+	if res.Length != message.Unknown && !message.Bodiless(res.Status) {
 		header.Set("Content-Length", strconv.FormatInt(res.Length, 10))
 	}
 	st.w.WriteHeader(res.Status)
@@ -96,7 +98,8 @@ func (st *quicStream) patiently(write func() error) (err error) {
 	for range maxYields {
 		before := st.conn.writes.Load()
 		st.allowWrite()
-		if err = write(); err == nil {
+		err = write()
+		if err == nil {
 			st.conn.writes.Add(1)
 		}
 		if !errors.Is(err, os.ErrDeadlineExceeded) || st.conn.writes.Load() == before {
@@ -140,7 +143,8 @@ func (st *quicStream) Send(head message.Head, extra message.Header, content mess
 }
 
 func (st *quicStream) Stream(res *message.Response, extra message.Header) (written int64, err error) {
-	if st.writeHeader(res, extra); res.Body == nil || st.r.Method == http.MethodHead {
+	st.writeHeader(res, extra)
+	if res.Body == nil || st.r.Method == http.MethodHead {
 		return 0, st.finish(nil)
 	}
 	buf := message.GetBuffer()
@@ -155,7 +159,8 @@ func (st *quicStream) Stream(res *message.Response, extra message.Header) (writt
 		if err := st.write(buf[:n]); err != nil {
 			return written, st.finish(err)
 		}
-		if written += int64(n); errors.Is(readErr, io.EOF) {
+		written += int64(n)
+		if errors.Is(readErr, io.EOF) {
 			err = st.finish(nil)
 			st.addFields(http.TrailerPrefix, res.Body.Trailer())
 			return written, err

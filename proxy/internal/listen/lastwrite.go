@@ -94,7 +94,8 @@ func (c *conn) sendHeld() (ok bool) {
 func (c *conn) trySendHeld() (whole bool) {
 	w := &c.last
 	n, _ := c.raw.TryWrite(w.unsent) // an error comes again with the rest
-	if w.unsent = w.unsent[n:]; len(w.unsent) > 0 {
+	w.unsent = w.unsent[n:]
+	if len(w.unsent) > 0 {
 		return false
 	}
 	w.drop()
@@ -106,7 +107,7 @@ func (w *lastWrite) drop() {
 	w.buffer, w.unsent = nil, nil
 }
 
-// visit is the reaper's.
+// visit ends a wait that is in progress. The reaper calls it on each of its rounds.
 func (w *lastWrite) visit(c *conn) {
 	if !w.waiting.Load() {
 		return

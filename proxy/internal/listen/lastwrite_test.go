@@ -15,14 +15,17 @@ func busyWire(t *testing.T) (wire, chan<- struct{}) {
 	w := start(t, func(client Client, req *message.Request) {
 		if req.Target == "/held" {
 			busy := client.(*conn).mayHold(0)
-			if arrived <- busy; busy {
+			arrived <- busy
+			if busy {
 				<-goOn
 			}
 		}
 		reply(client, 200, "text")
 	}).dial("")
-	for w.send(get("/held")); !receive(t, arrived); w.send(get("/held")) {
+	w.send(get("/held"))
+	for !receive(t, arrived) {
 		w.expect(shortAnswer)
+		w.send(get("/held"))
 	}
 	return w, goOn
 }

@@ -13,7 +13,7 @@ import (
 // nginx names an IPv4 client under TCP6 when its own address is of IPv6.
 func init() { proxyproto.V1AcceptIPv4InTCP6 = true }
 
-// ipOf returns the address of a client. That of a Unix socket is on this machine.
+// ipOf returns the IP address of a client. A client on a Unix socket counts as 127.0.0.1.
 func ipOf(addr net.Addr) netip.Addr {
 	if ip, ok := addr.(interface{ AddrPort() netip.AddrPort }); ok {
 		return ip.AddrPort().Addr().Unmap().WithZone("")
@@ -22,11 +22,12 @@ func ipOf(addr net.Addr) netip.Addr {
 }
 
 // readProxyHeader takes the client's address from the PROXY header with which a load balancer
-// must begin. One without an address, as of a health check, leaves the balancer's own.
+// must begin. After a header without an address, as in a health check, the peer stays the balancer.
 func (c *conn) readProxyHeader() (ok bool) {
 	c.limitRead(c.server.opts.HeaderTimeout)
-	in := bufio.NewReaderSize(c.raw, 256) // less than the buffer for requests, which so takes all that is left
-	if _, err := in.Peek(1); err != nil { // a check that the port is open
+	// The buffer for requests is larger than this one, so one read takes all that is left over here.
+	in := bufio.NewReaderSize(c.raw, 256)
+	if _, err := in.Peek(1); err != nil { // the balancer only checked that the port is open
 		return false
 	}
 	header, err := proxyproto.Read(in)

@@ -56,10 +56,11 @@ func (c *conn) readRequest() *refusal {
 		Version: "1.1", Scheme: c.scheme, Peer: c.peer, Connection: &c.shared,
 	}
 	if !c.parsed.IsHTTP11() {
-		if req.Version = "1.0"; string(c.parsed.Protocol()) != "HTTP/1.0" {
+		req.Version = "1.0"
+		if string(c.parsed.Protocol()) != "HTTP/1.0" {
 			return &refusal{http.StatusHTTPVersionNotSupported, "only HTTP/1.0, HTTP/1.1 and HTTP/2 are spoken here"}
 		}
-		if _, isUnix := c.raw.Conn.(*net.UnixConn); isUnix { // it has no reset, by which to tell that a response was cut short
+		if _, isUnix := c.raw.Conn.(*net.UnixConn); isUnix { // a Unix socket has no reset to show that a response was cut short
 			return &refusal{http.StatusHTTPVersionNotSupported, "use HTTP/1.1 on a Unix socket; for nginx, set proxy_http_version 1.1"}
 		}
 	}
@@ -118,7 +119,7 @@ func (c *conn) parseHead() *refusal {
 	}
 	_, overflow := errors.AsType[*fasthttp.ErrSmallBuffer](err)
 	switch {
-	case overflow && c.in == c.small: // rare enough not to cost every connection the memory
+	case overflow && c.in == c.small: // large heads are rare, so only their connections get a large buffer
 		c.in = bufio.NewReaderSize(c.small, maxHead)
 		return c.parseHead()
 	case overflow:
@@ -161,7 +162,8 @@ func normalise(req *message.Request) *refusal {
 	// site at the upstream, never a place to connect to.
 	if !strings.HasPrefix(req.Target, "/") && (req.Target != "*" || req.Method != http.MethodOptions) {
 		var ok bool
-		if req.Host, req.Target, ok = message.SplitURL(req.Target); !ok {
+		req.Host, req.Target, ok = message.SplitURL(req.Target)
+		if !ok {
 			return malformed("the request target is neither a path nor an http URL")
 		}
 	}

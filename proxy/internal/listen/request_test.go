@@ -71,7 +71,8 @@ func TestARequestKeepsItsFieldsAsSent(t *testing.T) {
 		Peer:   netip.MustParseAddr("127.0.0.1"), WantsTrailers: true,
 	}
 	got := receive(t, seen)
-	if want.Connection = got.Connection; got.Connection == nil || !reflect.DeepEqual(got, want) {
+	want.Connection = got.Connection
+	if got.Connection == nil || !reflect.DeepEqual(got, want) {
 		t.Errorf("got  %+v\nwant %+v", got, want)
 	}
 }

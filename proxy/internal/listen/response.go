@@ -17,6 +17,7 @@ const (
 	// A body up to copyBelow is cheaper to copy behind its head than to hand to
 	// the kernel as a second buffer.
 	copyBelow = 4 << 10
+	// Over TLS, records are gathered into one write until they hold corkBelow bytes.
 	corkBelow = 32 << 10
 	// keptHead is the most scratch space for heads that a connection keeps.
 	keptHead = 2 << 10
@@ -106,7 +107,7 @@ func (c *conn) writeParts(parts [][]byte) error {
 	if c.scheme == "http" {
 		return c.raw.WriteParts(parts)
 	}
-	// Records leave together, up to a chunk's worth: a slow client keeps the copy for long.
+	// Only a few records are gathered at a time, because a slow client holds that copy for long.
 	for len(parts) > 0 {
 		var err error
 		c.cork.Hold()

@@ -36,8 +36,8 @@ type Handler interface {
 }
 
 // Client is where a request's answer goes: any number of Inform calls, then one
-// Send or Stream. Their extra is more fields. Those, and the head, are lent
-// until they return. They leave out the body for HEAD.
+// Send or Stream. Both add the fields in extra to the response's own, keep neither
+// the head nor extra after they return, and leave out the body for HEAD.
 type Client interface {
 	// WillWait says that the handler is about to wait, and returns a context that ends when
 	// the client has gone. Until it is called, the other streams of an HTTP/2 connection
@@ -63,12 +63,15 @@ type Options struct {
 	Log       zerolog.Logger
 }
 
+// IsBalancer reports whether a peer must begin its connections with a PROXY header.
+func (o *Options) IsBalancer(peer netip.Addr) bool { return o.Balancers != nil && o.Balancers(peer) }
+
 // Server serves any number of listeners.
 type Server struct {
 	opts    Options
 	http2   h2.Options
 	handler Handler
-	noisy   zerolog.Logger // for what could happen on every connection
+	noisy   zerolog.Logger // a sampled log, for what could happen on every connection
 
 	started time.Time
 	clock   atomic.Int64 // time since started, as of the last reaping
@@ -124,21 +127,21 @@ func (s *Server) Serve(l net.Listener, secure *tls.Config) {
 				return
 			}
 			c := newConn(s, netConn, secure)
-			nth := s.track(c)
+			admitted := s.track(c)
 			go func() {
 				stack.Grow()
-				c.serve(nth)
+				c.serve(admitted)
 			}()
 		}
 	}()
 }
 
-// track returns how many connections are open with this one.
-func (s *Server) track(c connection) (nth int64) {
+// track counts a connection as open, and reports whether it is within MaxConnections.
+func (s *Server) track(c connection) (admitted bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.conns[c] = struct{}{}
-	return s.open.Add(1)
+	return s.open.Add(1) <= int64(s.opts.MaxConnections)
 }
 
 func (s *Server) forget(c connection) {
@@ -148,11 +151,11 @@ func (s *Server) forget(c connection) {
 	s.open.Add(-1)
 }
 
-// Connections is how many are open.
+// Connections returns the number of open connections.
 func (s *Server) Connections() int64 { return s.open.Load() }
 
-// reap enforces every connection's timeouts, so that a request costs two
-// atomic stores where deadlines would cost timer updates.
+// reap is one round of the reaper, the goroutine that enforces every connection's timeouts.
+// A request thus costs two atomic stores, where deadlines would cost timer updates.
 func (s *Server) reap() {
 	now := int64(time.Since(s.started))
 	s.clock.Store(now)
@@ -205,7 +208,8 @@ func (s *Server) dispatch(client trackedClient, req *message.Request) (ok bool) 
 	defer func() {
 		if value := recover(); value != nil {
 			s.opts.Log.Error().Interface("panic", value).Bytes("stack", debug.Stack()).Msg("a request panicked")
-			if ok = !client.Answered(); ok {
+			ok = !client.Answered()
+			if ok {
 				s.handler.Refuse(client, http.StatusInternalServerError, "internal error")
 			}
 		}

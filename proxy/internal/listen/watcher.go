@@ -32,10 +32,10 @@ type watcher struct {
 
 // The states of a watcher.
 const (
-	unarmed int32 = iota
-	armed
-	noticed
-	watching
+	unarmed  int32 = iota // no request is waiting
+	armed                 // the handler has called WillWait
+	noticed               // the reaper has seen the request waiting once
+	watching              // a goroutine reads from the connection
 )
 
 // WillWait implements Client.
@@ -52,23 +52,27 @@ func (c *conn) WillWait() context.Context {
 	return w.left
 }
 
-// end ends the context.
+// end cancels the context that WillWait returned.
 func (w *watcher) end() {
 	if w.left != nil {
 		w.left.End()
 	}
 }
 
-// visit is the reaper's.
+// visit moves a waiting request on by one state, and starts the watch at the second
+// visit. The reaper calls it on each of its rounds.
 func (w *watcher) visit(c *conn) {
-	if !w.state.CompareAndSwap(armed, noticed) && w.state.CompareAndSwap(noticed, watching) {
+	if w.state.CompareAndSwap(armed, noticed) {
+		return
+	}
+	if w.state.CompareAndSwap(noticed, watching) {
 		go w.watch(c)
 	}
 }
 
 func (w *watcher) watch(c *conn) {
 	defer func() { w.done <- struct{}{} }()
-	if c.body != nil { // the connection is the body's until that ends
+	if c.body != nil { // only the body may read from the connection until it has ended
 		select {
 		case <-c.body.end:
 		case <-w.quit:
@@ -120,13 +124,14 @@ func (c *conn) quiet() bool {
 	return c.raw.Quiet()
 }
 
-// wasReset asks with a write of no bytes, because reads go on reporting a clean end.
+// wasReset reports whether the client has reset the connection. It finds out by writing
+// no bytes, because reads go on reporting a clean end.
 func (c *conn) wasReset() bool {
 	_, err := c.raw.Conn.Write(nil)
 	return err != nil
 }
 
-// stop takes the connection back.
+// stop ends any watch, so that the caller may read from the connection again.
 func (w *watcher) stop(c *conn) {
 	if w.state.Load() == unarmed || w.state.Swap(unarmed) != watching {
 		return

@@ -57,7 +57,7 @@ func (c *Cork) TryRelease() (done bool, err error) {
 	sent, err := c.TryWrite(*c.held)
 	var rest *[]byte
 	if err == nil && sent < len(*c.held) {
-		rest = new(slices.Clone((*c.held)[sent:])) // the buffer may be far larger, and the wait long
+		rest = new(slices.Clone((*c.held)[sent:])) // a slow client should not hold the whole pooled buffer
 	}
 	c.recycle()
 	c.held = rest

@@ -89,8 +89,8 @@ func (c *Conn) TryWrite(p []byte) (n int, err error) {
 // last bytes then share a packet with its end.
 func (c *Conn) Closing() { c.flags = syscall.MSG_MORE }
 
-// LimitUnsent has the kernel take no more while it holds so many bytes that it has not
-// yet sent. Those that are on their way do not count.
+// LimitUnsent makes writes wait while the kernel holds this many bytes that it has not
+// yet sent. Bytes that are sent but not yet acknowledged do not count.
 func (c *Conn) LimitUnsent(bytes int) {
 	const notSentLowWater = 25 // TCP_NOTSENT_LOWAT
 	_ = c.raw.Control(func(fd uintptr) { _ = syscall.SetsockoptInt(int(fd), syscall.IPPROTO_TCP, notSentLowWater, bytes) })
@@ -104,7 +104,8 @@ func (c *Conn) WriteParts(parts [][]byte) error {
 
 func (c *Conn) write(parts int) (unwritten int, err error) {
 	c.left, c.writeErr = c.parts[:parts], nil
-	if err = c.raw.Write(c.onWritable); err == nil {
+	err = c.raw.Write(c.onWritable)
+	if err == nil {
 		err = c.writeErr
 	}
 	for _, part := range c.left {
@@ -115,7 +116,8 @@ func (c *Conn) write(parts int) (unwritten int, err error) {
 }
 
 func (c *Conn) tryWrite(fd uintptr) (done bool) {
-	for c.advance(0); len(c.left) > 0; {
+	c.advance(0)
+	for len(c.left) > 0 {
 		switch n, errno := send(fd, c.left, c.flags|syscall.MSG_NOSIGNAL); errno {
 		case 0:
 			c.advance(n)
