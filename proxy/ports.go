@@ -10,6 +10,7 @@ import (
 	"strings"
 
 	"github.com/larder-cache/larder/proxy/internal/listen"
+	"github.com/larder-cache/larder/proxy/internal/listen/acme"
 	"github.com/larder-cache/larder/proxy/internal/message"
 )
 
@@ -44,7 +45,7 @@ func (p *Proxy) listen() (err error) {
 	}
 	if len(cfg.ACMEHosts) > 0 {
 		plain, _ := p.listener.Addr().(*net.TCPAddr)
-		p.acme, err = listen.NewACME(p.life, listen.ACMEOptions{
+		p.acme, err = acme.New(p.life, acme.Options{
 			Hosts: cfg.ACMEHosts, Dir: cfg.ACMEDir, Email: cfg.ACMEEmail, Directory: cfg.ACMEDirectory, Roots: cfg.ACMECA.Pool,
 			Plain: cmp.Or(plain, secure), Secure: secure, Log: p.log, // if the plain listener is a Unix socket, any open port will do
 		})
@@ -76,7 +77,7 @@ func (p *Proxy) serve() {
 		}
 	}
 	if p.acme != nil {
-		secure.NextProtos = append(secure.NextProtos, listen.ACMEProtocol)
+		secure.NextProtos = append(secure.NextProtos, acme.Protocol)
 	}
 	p.server.Serve(p.secure, secure)
 	p.log.Info().Stringer("tls_listen", p.secure.Addr()).Bool("http3", p.packets != nil).Msg("accepting TLS")

@@ -23,6 +23,7 @@ import (
 	"github.com/larder-cache/larder/proxy/internal/fleet"
 	"github.com/larder-cache/larder/proxy/internal/fleet/peers/mesh"
 	"github.com/larder-cache/larder/proxy/internal/listen"
+	"github.com/larder-cache/larder/proxy/internal/listen/acme"
 	"github.com/larder-cache/larder/proxy/internal/observe"
 	"github.com/larder-cache/larder/proxy/internal/respond"
 	"github.com/larder-cache/larder/proxy/internal/route"
@@ -59,7 +60,7 @@ type Proxy struct {
 	listener, secure net.Listener   // secure is nil without TLS
 	packets          net.PacketConn // nil without HTTP/3
 	lastAltSvc       atomic.Pointer[string]
-	acme             *listen.ACME // nil unless certificates are automatic
+	acme             *acme.Manager // nil unless certificates are automatic
 	sources          []*source
 
 	life context.Context //nolint:containedctx // fills belong to the proxy, not to a request

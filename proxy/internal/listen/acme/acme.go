@@ -1,4 +1,6 @@
-package listen
+// Package acme gets and renews certificates from an ACME authority such as Let's Encrypt,
+// and answers the authority's challenges.
+package acme
 
 import (
 	"bytes"
@@ -22,40 +24,42 @@ import (
 	"github.com/larder-cache/larder/proxy/internal/message"
 )
 
-// ACMEProtocol is what an authority offers for a TLS-ALPN-01 challenge (RFC 8737).
-const ACMEProtocol = "acme-tls/1"
+// Protocol is the ALPN name that an authority offers for a TLS-ALPN-01 challenge (RFC 8737).
+const Protocol = "acme-tls/1"
 
-// ACMEOptions configures automatic certificates.
-type ACMEOptions struct {
+// Options configures automatic certificates.
+type Options struct {
 	Hosts                 []string
 	Dir, Email, Directory string
-	Roots                 *x509.CertPool // of the directory; nil for the system's
+	Roots                 *x509.CertPool // trusted for the directory's certificate; nil for the system's roots
 	Plain, Secure         *net.TCPAddr   // where challenges arrive
 	Log                   zerolog.Logger
 }
 
-// ACME gets and renews certificates in the background.
-type ACME struct {
+// Manager gets and renews certificates in the background.
+type Manager struct {
 	hosts  []string
 	config *certmagic.Config
 	issuer *certmagic.ACMEIssuer
 }
 
-// NewACME manages certificates for the hosts until ctx ends.
-func NewACME(ctx context.Context, opts ACMEOptions) (*ACME, error) {
+// New manages certificates for the hosts until ctx ends.
+func New(ctx context.Context, opts Options) (*Manager, error) {
 	if err := os.MkdirAll(opts.Dir, 0o700); err != nil {
 		return nil, fmt.Errorf("cannot keep certificates (LARDER_ACME_DIR): %w", err)
 	}
-	a, log := &ACME{hosts: opts.Hosts}, zap.New(zapBridge{log: opts.Log})
+	m := &Manager{hosts: opts.Hosts}
+	log := zap.New(zapBridge{log: opts.Log})
 	cache := certmagic.NewCache(certmagic.CacheOptions{
-		GetConfigForCert: func(certmagic.Certificate) (*certmagic.Config, error) { return a.config, nil },
+		GetConfigForCert: func(certmagic.Certificate) (*certmagic.Config, error) { return m.config, nil },
 		Logger:           log,
 	})
 	context.AfterFunc(ctx, cache.Stop)
-	a.config = certmagic.New(cache, certmagic.Config{
+	m.config = certmagic.New(cache, certmagic.Config{
 		Storage: &certmagic.FileStorage{Path: opts.Dir}, DefaultServerName: opts.Hosts[0], Logger: log,
 	})
-	// Told of ports that are already open, certmagic leaves their challenges to us.
+	// When certmagic finds these ports already open, it starts no listeners of its own, and
+	// leaves the challenges to Challenge and Certificate.
 	issuer := certmagic.ACMEIssuer{
 		CA: cmp.Or(opts.Directory, certmagic.LetsEncryptProductionCA), TestCA: opts.Directory,
 		Email: opts.Email, Agreed: true, TrustedRoots: opts.Roots,
@@ -64,25 +68,26 @@ func NewACME(ctx context.Context, opts ACMEOptions) (*ACME, error) {
 	if !opts.Secure.IP.IsUnspecified() {
 		issuer.ListenHost = opts.Secure.IP.String()
 	}
-	a.issuer = certmagic.NewACMEIssuer(a.config, issuer)
-	a.config.Issuers = []certmagic.Issuer{a.issuer}
-	return a, a.config.ManageAsync(ctx, opts.Hosts)
+	m.issuer = certmagic.NewACMEIssuer(m.config, issuer)
+	m.config.Issuers = []certmagic.Issuer{m.issuer}
+	return m, m.config.ManageAsync(ctx, opts.Hosts)
 }
 
 // Certificate returns a managed certificate, or the answer to a TLS challenge.
-func (a *ACME) Certificate(hello *tls.ClientHelloInfo) (*tls.Certificate, error) {
-	return a.config.GetCertificate(hello)
+func (m *Manager) Certificate(hello *tls.ClientHelloInfo) (*tls.Certificate, error) {
+	return m.config.GetCertificate(hello)
 }
 
-// Challenge returns the answer to a pending HTTP challenge, or nil.
-func (a *ACME) Challenge(req *message.Request) *message.Response {
+// Challenge returns the answer to a pending HTTP challenge, or nil if req is not one.
+// It may wait for the disk.
+func (m *Manager) Challenge(req *message.Request) *message.Response {
 	if !strings.HasPrefix(req.Target, "/.well-known/acme-challenge/") ||
-		!slices.Contains(a.hosts, strings.ToLower((&url.URL{Host: req.Host}).Hostname())) {
+		!slices.Contains(m.hosts, strings.ToLower((&url.URL{Host: req.Host}).Hostname())) {
 		return nil
 	}
 	var answer challengeAnswer
 	asked := &http.Request{Method: strings.Clone(req.Method), Host: strings.Clone(req.Host), URL: &url.URL{Path: strings.Clone(req.Target)}}
-	if !a.issuer.HandleHTTPChallenge(&answer, asked) {
+	if !m.issuer.HandleHTTPChallenge(&answer, asked) {
 		return nil
 	}
 	return message.Text(http.StatusOK, answer.String())
