@@ -11,6 +11,7 @@ import (
 
 	"github.com/larder-cache/larder/proxy/internal/listen"
 	"github.com/larder-cache/larder/proxy/internal/listen/acme"
+	"github.com/larder-cache/larder/proxy/internal/listen/http3"
 	"github.com/larder-cache/larder/proxy/internal/message"
 )
 
@@ -72,7 +73,7 @@ func (p *Proxy) serve() {
 	}
 	secure := &tls.Config{MinVersion: tls.VersionTLS12, NextProtos: []string{"h2", "http/1.1"}, GetCertificate: p.certificate}
 	if p.packets != nil {
-		if err := p.server.ServeHTTP3(p.packets, secure.Clone()); err != nil {
+		if err := http3.Serve(p.server, p.packets, secure.Clone()); err != nil {
 			p.log.Error().Err(err).Msg("cannot serve HTTP/3")
 		}
 	}

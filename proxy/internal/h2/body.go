@@ -3,9 +3,6 @@ package h2
 import (
 	"io"
 	"net/http"
-	"os"
-	"strings"
-	"time"
 
 	"github.com/larder-cache/larder/proxy/internal/message"
 )
@@ -33,31 +30,27 @@ func (c *Conn) giveBack(id uint32, f *inflow, n int) {
 	}
 }
 
-// requestBody is the content of a request. It may be read on any goroutine, and is
-// guarded by the connection's mu.
-type requestBody struct {
-	st       *Stream
+// bodySource is the message.UploadSource of a request. The connection's mu guards it.
+type bodySource struct {
+	st       *Stream // nil if the request ended with its header
 	inflow   inflow
 	buffer   backlog
 	received int64
 	trailer  message.Header
-	expects  bool // the client waits for 100 Continue
-	call     bool // it is gRPC
-
-	err          error         // what Read returns once the buffer is empty
-	waitingSince time.Duration // zero unless a Read is waiting
+	err      error // what Read returns once the buffer is empty
 }
 
-func (b *requestBody) open(st *Stream) {
-	b.st, b.inflow, b.expects = st, newInflow(StreamWindow), st.req.Header.Lists("Expect", "100-continue")
-	b.call = strings.HasPrefix(st.req.Header.Get("Content-Type"), "application/grpc")
+// openBody prepares a stream for the frames that follow its header.
+func (st *Stream) openBody() {
+	st.body = bodySource{st: st, inflow: newInflow(StreamWindow)}
 	if st.req.Length != 0 {
-		st.req.Body = b
+		st.upload = new(message.Upload)
+		st.upload.Open(&st.req, &st.body)
 	}
 }
 
-// add takes the data of a frame of the given size, and returns how much it keeps.
-func (b *requestBody) add(data []byte, size int) (kept int) {
+// add takes the data of a frame whose size includes any padding, and returns how many bytes it keeps.
+func (b *bodySource) add(data []byte, size int) (kept int) {
 	b.received += int64(len(data))
 	if b.err == nil && len(data) > 0 {
 		b.buffer.write(data)
@@ -73,12 +66,9 @@ func (b *requestBody) add(data []byte, size int) (kept int) {
 func (st *Stream) endRequest(trailer message.Header) {
 	b := &st.body
 	st.gotEnd, b.trailer = true, trailer
-	switch {
-	case b.err != nil:
-	case b.received < st.req.Length:
-		st.malformed, b.err = true, io.ErrUnexpectedEOF
-	default:
+	if b.err == nil {
 		b.err = io.EOF
+		st.malformed = st.malformed || b.received < st.req.Length // RFC 9113 section 8.1.1
 	}
 	if st.sentEnd {
 		delete(st.conn.streams, st.id)
@@ -86,21 +76,13 @@ func (st *Stream) endRequest(trailer message.Header) {
 	st.changed.Broadcast()
 }
 
-func (b *requestBody) Read(p []byte) (n int, err error) {
+func (b *bodySource) Read(p []byte) (n int, err error) {
 	st := b.st
 	c := st.conn
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if b.expects && !st.answered && st.err == nil {
-		b.expects = false
-		c.encoder.begin(http.StatusContinue)
-		c.writeBlock(st.id, false)
-		c.flush()
-	}
 	for b.buffer.len == 0 && b.err == nil && st.err == nil {
-		b.waitingSince = c.now + 1
 		st.changed.Wait()
-		b.waitingSince = 0
 	}
 	n = b.buffer.read(p)
 	c.giveBack(0, &c.inflow, n)
@@ -118,22 +100,8 @@ func (b *requestBody) Read(p []byte) (n int, err error) {
 	return n, err
 }
 
-// expire fails a Read that has waited for too long. That is not the client's doing while
-// other uploads have all of the connection's window. Nor is it a stall in a gRPC call that
-// has been accepted, where each side sends when it has something to say.
-func (b *requestBody) expire(before time.Duration) {
-	switch st := b.st; {
-	case b.waitingSince == 0 || b.err != nil:
-	case st.conn.inflow.left == 0 || st.answered && b.call:
-		b.waitingSince = st.conn.now + 1
-	case b.waitingSince < before:
-		b.err = os.ErrDeadlineExceeded
-		st.changed.Broadcast()
-	}
-}
-
 // discard drops what has arrived, and whatever is still to come.
-func (b *requestBody) discard() {
+func (b *bodySource) discard() {
 	if b.st != nil {
 		b.st.conn.giveBack(0, &b.st.conn.inflow, b.buffer.len)
 		b.buffer, b.err = backlog{}, message.ErrClosed
@@ -141,14 +109,41 @@ func (b *requestBody) discard() {
 	}
 }
 
-func (b *requestBody) Close() error {
+func (b *bodySource) Trailer() message.Header { return b.trailer }
+
+func (b *bodySource) Continue() {
+	st := b.st
+	c := st.conn
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if !st.answered && st.err == nil {
+		c.encoder.begin(http.StatusContinue)
+		c.writeBlock(st.id, false)
+		c.flush()
+	}
+}
+
+func (b *bodySource) Interrupt() {
 	c := b.st.conn
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	b.discard()
-	c.flush()
-	return nil
+	c.flushLater()
 }
 
-func (*requestBody) Ready() bool               { return false }
-func (b *requestBody) Trailer() message.Header { return b.trailer }
+// openUploads returns the bodies of the requests that are being served.
+func (c *Conn) openUploads() (uploads []*message.Upload) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for _, st := range c.streams {
+		if st.upload == nil {
+			continue
+		}
+		// A client cannot send while its other uploads hold all of the connection's window.
+		if c.inflow.left == 0 {
+			st.upload.NoteProgress()
+		}
+		uploads = append(uploads, st.upload)
+	}
+	return uploads
+}

@@ -171,6 +171,7 @@ func (c *Conn) read() {
 // run has the handler answer a stream, and resets the stream if it is then still open.
 func (c *Conn) run(st *Stream) {
 	c.handler.ServeStream(st, &st.req, st.problem)
+	_ = st.upload.Close()
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	switch {

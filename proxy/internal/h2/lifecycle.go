@@ -55,6 +55,9 @@ func (s *starvation) feed(bytes int64) {
 // Visit moves the connection's clock on and enforces its timeouts, so that requests
 // need no timers. It is to be called several times a second, and does not wait.
 func (c *Conn) Visit(now time.Duration, draining bool) {
+	for _, upload := range c.openUploads() { // without mu, which interrupting an upload takes
+		upload.Visit(now, c.opts.ClientTimeout)
+	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	// Whatever has begun since the previous visit carries that visit's time. Timeouts are
@@ -64,12 +67,10 @@ func (c *Conn) Visit(now time.Duration, draining bool) {
 	regained := int(now/(time.Second/creditPerSecond) - last/(time.Second/creditPerSecond))
 	c.earn(regained)
 	c.allowResets(regained)
-	stalled := last - c.opts.ClientTimeout
-	if c.writing && c.writingSince < stalled {
+	if c.writing && last-c.writingSince > c.opts.ClientTimeout {
 		c.transport.Reset()
 	}
 	for _, st := range c.streams {
-		st.body.expire(stalled)
 		if st.stalled && st.starvation.add(now-last) > c.opts.ClientTimeout {
 			c.reset(st, http2.ErrCodeCancel)
 		}

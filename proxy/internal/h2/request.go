@@ -199,7 +199,7 @@ func (c *Conn) handleBlock() (*Stream, error) {
 		st.id, st.outflow, st.gotEnd, st.malformed = b.id, c.streamOutflow, b.ends, st.problem == ConnectionField
 		st.head, st.opened = st.req.Method == http.MethodHead, c.now
 		if !b.ends {
-			st.body.open(st)
+			st.openBody()
 		}
 		if !b.ends || !st.head && st.req.Method != http.MethodGet {
 			st.detached, c.streams[st.id] = true, st
@@ -249,7 +249,7 @@ func (c *Conn) handleTrailer(from *Stream) error {
 	case !b.ends || b.malformed || b.pseudo != 0 || from.problem != Fine:
 		c.refuse(b.id, http2.ErrCodeProtocol)
 	default:
-		st.endRequest(from.fields.EndToEnd(nil))
+		st.endRequest(from.fields)
 	}
 	return nil
 }

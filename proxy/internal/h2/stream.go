@@ -30,6 +30,7 @@ type Stream struct {
 type exchange struct {
 	id      uint32
 	req     message.Request
+	upload  *message.Upload // nil if the request has no body
 	problem Problem
 	head    bool // the method is HEAD
 	// detached means that the handler's goroutine is not the one that reads. Only that
@@ -37,7 +38,7 @@ type exchange struct {
 	detached bool
 
 	// The connection's mu guards the rest.
-	body            requestBody
+	body            bodySource
 	outflow         int64
 	answered        bool
 	gotEnd, sentEnd bool
@@ -107,6 +108,7 @@ func (st *Stream) Send(head message.Head, extra message.Header, content message.
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	st.answered = true
+	st.upload.NoteAnswer()
 	if length > maxInline {
 		st.detach()
 	}
@@ -175,6 +177,7 @@ func (st *Stream) writeHeader(res *message.Response, extra message.Header, last 
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	st.answered = true
+	st.upload.NoteAnswer()
 	if !last && (res.Length == message.Unknown || res.Length > maxInline) {
 		st.detach()
 	}
@@ -240,9 +243,7 @@ func (st *Stream) writeData(p []byte, last bool) error {
 		p = p[n:]
 		st.starvation.feed(n)
 		c.starvation.feed(n)
-		if st.body.waitingSince != 0 { // a client that is taking its response has not stalled
-			st.body.waitingSince = c.now + 1
-		}
+		st.upload.NoteProgress() // a client that is taking its response has not stalled
 	}
 	return nil
 }

@@ -32,7 +32,7 @@ type conn struct {
 	*parser               // nil once the connection is known to speak HTTP/2
 	in      *bufio.Reader // the parser's small reader, or a large reader over that
 	req     message.Request
-	body    *requestBody
+	body    atomic.Pointer[bodySource] // nil unless req has a body
 	watcher watcher
 	last    lastWrite
 	holder  holder
@@ -44,8 +44,8 @@ type conn struct {
 	headMu  sync.Mutex // an upload's goroutine may send 100 Continue
 	replied bool
 
-	// Limits on the server's clock; zero for none. idleSince is set only while
-	// nothing of a request has arrived.
+	// Times on the server's clock, or zero for none. readBy limits all reads but those of a
+	// body. idleSince is set only while nothing of a request has arrived.
 	readBy, writeBy, idleSince atomic.Int64
 }
 
@@ -56,7 +56,7 @@ const expired = -1
 var longAgo = time.Unix(1, 0)
 
 func newConn(s *Server, netConn net.Conn, secure *tls.Config) *conn {
-	c := &conn{server: s, raw: socket.Wrap(netConn), peer: ipOf(netConn.RemoteAddr()), scheme: "http"}
+	c := &conn{server: s, raw: socket.Wrap(netConn), peer: IPOf(netConn.RemoteAddr()), scheme: "http"}
 	c.stream, c.cork.Conn = c.raw, c.raw
 	if secure != nil {
 		c.stream, c.scheme = tls.Server(&c.cork, secure), "https"
@@ -169,19 +169,21 @@ func (c *conn) serveRequest() bool {
 	if !c.server.dispatch(c, &c.req) {
 		c.abort()
 	}
-	if c.body != nil {
-		_ = c.body.Close()
-		c.unread = !c.body.ended.Load()
-	}
+	upload := c.upload()
+	_ = upload.Close()
+	c.unread = upload.Unfinished()
 	c.watcher.stop(c)
-	c.body, c.req = nil, message.Request{}
+	if upload != nil {
+		c.body.Store(nil)
+	}
+	c.req = message.Request{}
 	return c.sendHeld() && c.keepAlive && !c.unread
 }
 
 func (c *conn) refuse(r *refusal) {
-	c.keepAlive, c.unread, c.body = false, true, nil
+	c.keepAlive, c.unread = false, true
 	c.req = message.Request{Version: "1.1"}
-	c.server.handler.Refuse(c, r.status, r.cause)
+	c.server.Refuse(c, r.status, r.cause)
 }
 
 func (c *conn) Answered() bool { return c.replied }
@@ -202,7 +204,7 @@ const (
 )
 
 func (c *conn) close() {
-	defer c.server.forget(c)
+	defer c.server.Forget(c)
 	c.watcher.end()
 	c.shared.End()
 	if c.unread || c.in != nil && c.in.Buffered() > 0 {
@@ -224,36 +226,31 @@ func (c *conn) after(wait time.Duration) int64 {
 	if wait == 0 {
 		return 0
 	}
-	return c.server.clock.Load() + int64(wait+reapInterval)
+	return c.server.clock.Load() + int64(wait+ReapInterval)
 }
 
 // limitRead bounds the reads that follow. It returns false if the previous
 // limit had run out.
 func (c *conn) limitRead(wait time.Duration) bool { return c.readBy.Swap(c.after(wait)) != expired }
 
-// extendRead starts the limit on a read in progress anew. A client that is taking its
-// response has not stalled, even if it has nothing to send.
-func (c *conn) extendRead() {
-	if by := c.readBy.Load(); by > 0 {
-		c.readBy.CompareAndSwap(by, c.after(c.server.opts.ClientTimeout))
-	}
-}
+// BreakOff implements Connection.
+func (c *conn) BreakOff() { c.raw.Reset() }
 
-func (c *conn) breakOff() { c.raw.Reset() }
-
-func (c *conn) expire(now, drainGrace int64) {
+// Visit implements Connection.
+func (c *conn) Visit(now, drainGrace time.Duration) {
 	if session := c.session.Load(); session != nil {
-		session.Visit(time.Duration(now), drainGrace > 0)
+		session.Visit(now, drainGrace > 0)
 		return
 	}
+	c.upload().Visit(now, c.server.opts.ClientTimeout)
 	c.watcher.visit(c)
 	c.last.visit(c)
-	if by := c.writeBy.Load(); by > 0 && now > by {
+	if by := c.writeBy.Load(); by > 0 && int64(now) > by {
 		c.raw.Reset()
 	}
-	by, idle := c.readBy.Load(), c.idleSince.Load()
+	by, idle := c.readBy.Load(), time.Duration(c.idleSince.Load())
 	drained := drainGrace > 0 && idle > 0 && now-idle > drainGrace
-	if by > 0 && (now > by || drained) && c.readBy.CompareAndSwap(by, expired) {
+	if by > 0 && (int64(now) > by || drained) && c.readBy.CompareAndSwap(by, expired) {
 		_ = c.raw.SetReadDeadline(longAgo)
 	}
 }

@@ -5,7 +5,6 @@ import (
 	"cmp"
 	"crypto/tls"
 	"io"
-	"time"
 
 	"github.com/larder-cache/larder/proxy/internal/h2"
 	"github.com/larder-cache/larder/proxy/internal/message"
@@ -39,7 +38,7 @@ func (c *conn) serveHTTP2() {
 		c.releaseParser()
 	}
 	c.raw.LimitUnsent(maxUnsent)
-	session := h2.New(t, t, &c.server.http2, time.Duration(c.server.clock.Load()))
+	session := h2.New(t, t, &c.server.http2, c.server.Now())
 	c.cork.BeforeRead = session.Flush
 	c.session.Store(session)
 	session.Serve()
@@ -76,18 +75,12 @@ var connectionField = malformed("HTTP/2 forbids Connection, Keep-Alive, Transfer
 func (t *transport) ServeStream(st *h2.Stream, req *message.Request, problem h2.Problem) {
 	c := t.conn
 	req.Scheme, req.Peer, req.Connection = c.scheme, c.peer, &c.shared
-	var refused *refusal
 	switch problem {
 	case h2.TooLarge:
-		refused = headTooLarge
+		c.server.Refuse(st, headTooLarge.status, headTooLarge.cause)
 	case h2.ConnectionField:
-		refused = connectionField
+		c.server.Refuse(st, connectionField.status, connectionField.cause)
 	case h2.Fine:
-		refused = normalise(req)
-	}
-	if refused != nil {
-		c.server.handler.Refuse(st, refused.status, refused.cause)
-	} else {
-		c.server.dispatch(st, req)
+		c.server.Answer(st, req) // package h2 resets a stream that is left without its end
 	}
 }

@@ -35,7 +35,7 @@ func (c *conn) noteRequest() {
 
 // mayHold reports whether a whole response of some size may be held back.
 func (c *conn) mayHold(size int64) bool {
-	return c.last.busy && !c.last.pipelines && size < 2*copyBelow && c.keepAlive && c.body == nil && c.scheme == "http"
+	return c.last.busy && !c.last.pipelines && size < 2*copyBelow && c.keepAlive && c.upload() == nil && c.scheme == "http"
 }
 
 // hold takes over a buffer, whose first n bytes are the response.

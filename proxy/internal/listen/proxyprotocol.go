@@ -13,8 +13,8 @@ import (
 // nginx names an IPv4 client under TCP6 when its own address is of IPv6.
 func init() { proxyproto.V1AcceptIPv4InTCP6 = true }
 
-// ipOf returns the IP address of a client. A client on a Unix socket counts as 127.0.0.1.
-func ipOf(addr net.Addr) netip.Addr {
+// IPOf returns the IP address of a client. A client on a Unix socket counts as 127.0.0.1.
+func IPOf(addr net.Addr) netip.Addr {
 	if ip, ok := addr.(interface{ AddrPort() netip.AddrPort }); ok {
 		return ip.AddrPort().Addr().Unmap().WithZone("")
 	}
@@ -42,7 +42,7 @@ func (c *conn) readProxyHeader() (ok bool) {
 		return false
 	}
 	if source, _, isTCP := header.TCPAddrs(); isTCP && header.Command.IsProxy() {
-		c.peer = ipOf(source)
+		c.peer = IPOf(source)
 	}
 	if rest, _ := in.Peek(in.Buffered()); len(rest) > 0 {
 		c.cork.Unread = bytes.Clone(rest)

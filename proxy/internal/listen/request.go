@@ -15,9 +15,11 @@ import (
 	"github.com/larder-cache/larder/proxy/internal/message"
 )
 
-// Limits on a request's head.
+// MaxHead is the size in bytes of the largest request head that is accepted.
+const MaxHead = 64 << 10
+
+// Limits on the parts of a request's head.
 const (
-	maxHead       = 64 << 10
 	maxTarget     = 32 << 10
 	maxHost       = 260 // a DNS name and a port
 	maxFields     = 2048
@@ -36,7 +38,7 @@ var (
 	targetTooLong = &refusal{http.StatusRequestURITooLong, fmt.Sprintf("the request target is longer than %d KiB", maxTarget>>10)}
 	headTooLarge  = &refusal{
 		http.StatusRequestHeaderFieldsTooLarge,
-		fmt.Sprintf("the request's header is larger than %d KiB or %d fields", maxHead>>10, maxFields),
+		fmt.Sprintf("the request's header is larger than %d KiB or %d fields", MaxHead>>10, maxFields),
 	}
 )
 
@@ -106,8 +108,7 @@ func (c *conn) readRequest() *refusal {
 		req.Length, _ = message.ParseDigits(length) // fasthttp has checked it
 	}
 	if req.Length != 0 {
-		c.body = newRequestBody(c)
-		req.Body = c.body
+		c.openBody()
 	}
 	return nil
 }
@@ -120,7 +121,7 @@ func (c *conn) parseHead() *refusal {
 	_, overflow := errors.AsType[*fasthttp.ErrSmallBuffer](err)
 	switch {
 	case overflow && c.in == c.small: // large heads are rare, so only their connections get a large buffer
-		c.in = bufio.NewReaderSize(c.small, maxHead)
+		c.in = bufio.NewReaderSize(c.small, MaxHead)
 		return c.parseHead()
 	case overflow:
 		if start, _ := c.in.Peek(maxTarget); !bytes.Contains(start, []byte("\n")) {

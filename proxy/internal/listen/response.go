@@ -28,31 +28,26 @@ func (c *conn) Write(p []byte) (int, error) {
 	c.writeBy.Store(c.after(c.server.opts.ClientTimeout))
 	defer c.writeBy.Store(0)
 	n, err := c.stream.Write(p)
-	c.extendRead()
+	c.upload().NoteProgress()
 	return n, err
 }
 
 // Inform implements Client.
 func (c *conn) Inform(res *message.Response) {
-	if c.req.Version == "1.1" {
-		c.inform(res)
-	}
-}
-
-func (c *conn) inform(res *message.Response) {
 	c.headMu.Lock()
 	defer c.headMu.Unlock()
-	if !c.replied {
+	if !c.replied && c.req.Version == "1.1" {
 		_, _ = c.Write(append(res.AppendHead(nil), '\r', '\n'))
 	}
 }
 
 // endHead settles whether the connection lives on, and closes the head.
 func (c *conn) endHead(head []byte) []byte {
-	if c.body != nil {
+	if upload := c.upload(); upload != nil {
 		c.headMu.Lock()
 		defer c.headMu.Unlock()
-		c.keepAlive = c.keepAlive && c.body.ended.Load()
+		upload.NoteAnswer()
+		c.keepAlive = c.keepAlive && !upload.Unfinished()
 	}
 	c.replied = true
 	c.keepAlive = c.keepAlive && !c.server.Draining()
@@ -90,9 +85,11 @@ func (c *conn) Send(head message.Head, extra message.Header, content message.Con
 	for parts := append(room[:0], out); err == nil && (len(parts) > 0 || offset < end); parts = parts[:0] {
 		for limit := min(end, offset+writeSlice); offset < limit && len(parts) < len(room); {
 			chunk := content.At(offset)
-			parts, offset = append(parts, chunk), offset+int64(len(chunk))
+			parts = append(parts, chunk)
+			offset += int64(len(chunk))
 		}
 		err = c.writeParts(parts)
+		c.upload().NoteProgress()
 	}
 	if err != nil {
 		c.abort()

@@ -1,5 +1,6 @@
-// Package listen serves the traffic port: it accepts connections, reads
-// HTTP/1, HTTP/2 and HTTP/3 into one kind of request, writes the answers, and drains.
+// Package listen serves the traffic ports over TCP: it accepts connections, reads
+// HTTP/1 and HTTP/2 into one kind of request, writes the answers, and drains. Package
+// listen/http3 adds connections over QUIC to the same Server.
 //
 // fasthttp parses HTTP/1 requests. The loop around it is Larder's own, because
 // a proxy needs what fasthttp's server does not offer: noticing that a client
@@ -12,17 +13,14 @@ import (
 	"crypto/tls"
 	"io"
 	"net"
-	"net/http"
 	"net/netip"
-	"runtime/debug"
 	"sync"
 	"sync/atomic"
 	"time"
 
-	"github.com/larder-cache/larder/internal/stack"
-
 	"github.com/rs/zerolog"
 
+	"github.com/larder-cache/larder/internal/stack"
 	"github.com/larder-cache/larder/proxy/internal/h2"
 	"github.com/larder-cache/larder/proxy/internal/message"
 )
@@ -73,41 +71,35 @@ type Server struct {
 	handler Handler
 	noisy   zerolog.Logger // a sampled log, for what could happen on every connection
 
-	started time.Time
-	clock   atomic.Int64 // time since started, as of the last reaping
-	grace   atomic.Int64 // once draining: how long an idle connection is left open
-	open    atomic.Int64
-	stop    context.CancelFunc
+	clock atomic.Int64 // time since started, as of the last reaping
+	grace atomic.Int64 // once draining: how long an idle connection is left open
+	open  atomic.Int64
+	stop  context.CancelFunc
 
 	mu        sync.Mutex
+	started   time.Time
 	listeners []io.Closer
-	conns     map[connection]struct{}
-	quic      *quicPort // nil without HTTP/3
-}
-
-// connection is a client's, over TCP or QUIC.
-type connection interface {
-	// expire is the reaper's visit. drainGrace is zero unless the server is draining.
-	expire(now, drainGrace int64)
-	breakOff()
+	conns     map[Connection]struct{}
+	releases  []func() // see AddListener
 }
 
 const (
-	reapInterval = 100 * time.Millisecond
+	// ReapInterval is the time between two rounds of the reaper, and so the step of the server's clock.
+	ReapInterval = 100 * time.Millisecond
 	// A connection in use is told Connection: close with its next response. One
 	// that stays idle for this long is closed, which might cross a request.
 	drainGrace    = time.Second
-	shutdownGrace = 4 * reapInterval
+	shutdownGrace = 4 * ReapInterval
 )
 
 // NewServer returns a Server that runs until Shutdown.
 func NewServer(handler Handler, opts Options) *Server {
 	ctx, stop := context.WithCancel(context.Background())
-	s := &Server{opts: opts, handler: handler, started: time.Now(), stop: stop, conns: map[connection]struct{}{}}
+	s := &Server{opts: opts, handler: handler, started: time.Now(), stop: stop, conns: map[Connection]struct{}{}}
 	s.noisy = opts.Log.Sample(&zerolog.BurstSampler{Burst: 1, Period: 10 * time.Second})
-	s.http2 = h2.Options{HeaderTimeout: opts.HeaderTimeout, ClientTimeout: opts.ClientTimeout, IdleTimeout: opts.IdleTimeout, MaxHeader: maxHead}
+	s.http2 = h2.Options{HeaderTimeout: opts.HeaderTimeout, ClientTimeout: opts.ClientTimeout, IdleTimeout: opts.IdleTimeout, MaxHeader: MaxHead}
 	go func() {
-		for tick := time.Tick(reapInterval); ctx.Err() == nil; <-tick {
+		for tick := time.Tick(ReapInterval); ctx.Err() == nil; <-tick {
 			s.reap()
 		}
 	}()
@@ -117,9 +109,7 @@ func NewServer(handler Handler, opts Options) *Server {
 // Serve accepts connections from l in the background until that fails, over TLS
 // if secure is set.
 func (s *Server) Serve(l net.Listener, secure *tls.Config) {
-	s.mu.Lock()
-	s.listeners = append(s.listeners, l)
-	s.mu.Unlock()
+	s.AddListener(l, nil)
 	go func() {
 		for {
 			netConn, err := l.Accept()
@@ -127,7 +117,7 @@ func (s *Server) Serve(l net.Listener, secure *tls.Config) {
 				return
 			}
 			c := newConn(s, netConn, secure)
-			admitted := s.track(c)
+			admitted := s.Track(c)
 			go func() {
 				stack.Grow()
 				c.serve(admitted)
@@ -136,33 +126,18 @@ func (s *Server) Serve(l net.Listener, secure *tls.Config) {
 	}()
 }
 
-// track counts a connection as open, and reports whether it is within MaxConnections.
-func (s *Server) track(c connection) (admitted bool) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.conns[c] = struct{}{}
-	return s.open.Add(1) <= int64(s.opts.MaxConnections)
-}
-
-func (s *Server) forget(c connection) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	delete(s.conns, c)
-	s.open.Add(-1)
-}
-
 // Connections returns the number of open connections.
 func (s *Server) Connections() int64 { return s.open.Load() }
 
 // reap is one round of the reaper, the goroutine that enforces every connection's timeouts.
 // A request thus costs two atomic stores, where deadlines would cost timer updates.
 func (s *Server) reap() {
-	now := int64(time.Since(s.started))
-	s.clock.Store(now)
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	now := time.Since(s.started)
+	s.clock.Store(int64(now))
 	for c := range s.conns {
-		c.expire(now, s.grace.Load())
+		c.Visit(now, time.Duration(s.grace.Load()))
 	}
 }
 
@@ -189,31 +164,10 @@ func (s *Server) Shutdown(ctx context.Context) (broken int) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for c := range s.conns {
-		c.breakOff()
+		c.BreakOff()
 	}
-	if s.quic != nil {
-		s.quic.close()
+	for _, release := range s.releases {
+		release()
 	}
 	return len(s.conns)
-}
-
-type trackedClient interface {
-	Client
-	Answered() bool
-}
-
-// dispatch runs the handler. A panic costs the one request: the client gets a
-// 500 if nothing has been sent, and dispatch returns false.
-func (s *Server) dispatch(client trackedClient, req *message.Request) (ok bool) {
-	defer func() {
-		if value := recover(); value != nil {
-			s.opts.Log.Error().Interface("panic", value).Bytes("stack", debug.Stack()).Msg("a request panicked")
-			ok = !client.Answered()
-			if ok {
-				s.handler.Refuse(client, http.StatusInternalServerError, "internal error")
-			}
-		}
-	}()
-	s.handler.Serve(client, req)
-	return client.Answered()
 }

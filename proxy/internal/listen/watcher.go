@@ -72,9 +72,9 @@ func (w *watcher) visit(c *conn) {
 
 func (w *watcher) watch(c *conn) {
 	defer func() { w.done <- struct{}{} }()
-	if c.body != nil { // only the body may read from the connection until it has ended
+	if body := c.body.Load(); body != nil { // only the body may read from the connection until it has ended
 		select {
-		case <-c.body.end:
+		case <-body.end:
 		case <-w.quit:
 			return
 		}
@@ -84,7 +84,7 @@ func (w *watcher) watch(c *conn) {
 	case err == nil || errors.Is(err, os.ErrDeadlineExceeded):
 	case errors.Is(err, io.EOF) && !c.req.Safe() && !w.heldOpen.Load():
 		// A client that has left answers the response's first bytes with a reset.
-		for tick := time.Tick(reapInterval); !c.wasReset(); {
+		for tick := time.Tick(ReapInterval); !c.wasReset(); {
 			select {
 			case <-tick:
 			case <-w.quit:
@@ -103,7 +103,7 @@ func (w *watcher) watch(c *conn) {
 func (w *watcher) beforeResponse(c *conn) {
 	switch {
 	case c.req.Safe() || w.state.Load() == unarmed:
-	case c.body != nil && !c.body.ended.Load(): // it may yet finish, and then half-close
+	case c.upload().Unfinished(): // the client may yet finish, and then half-close
 	default:
 		w.stop(c)
 		w.heldOpen.Store(c.quiet())

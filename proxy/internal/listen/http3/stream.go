@@ -1,4 +1,4 @@
-package listen
+package http3
 
 import (
 	"context"
@@ -14,49 +14,45 @@ import (
 	"github.com/larder-cache/larder/proxy/internal/message"
 )
 
-// quicStream is the Client of an HTTP/3 request.
-type quicStream struct {
-	conn    *quicConn
+// stream is the listen.Client of an HTTP/3 request.
+type stream struct {
+	conn    *conn
 	w       http.ResponseWriter
 	control *http.ResponseController
 	r       *http.Request
-	timeout time.Duration // for each read and each write
-	body    *quicBody     // nil if there is none
-	broken  bool          // the response has no clean end
+	timeout time.Duration   // how long the client may keep a read or a write waiting
+	upload  *message.Upload // nil if the request has no body
+	source  bodySource
+	broken  bool // the response has no clean end
 
 	mu       sync.Mutex // an upload's goroutine may send 100 Continue
 	answered bool
 }
 
-func (st *quicStream) WillWait() context.Context { return st.r.Context() }
+func (st *stream) WillWait() context.Context { return st.r.Context() }
 
-func (st *quicStream) Answered() bool {
+func (st *stream) Answered() bool {
 	st.mu.Lock()
 	defer st.mu.Unlock()
 	return st.answered
 }
 
-func (st *quicStream) end() {
-	if st.body != nil {
-		_ = st.body.Close()
-	}
-}
-
-// addFields copies the text, since quic-go still reads it after the handler has returned.
-func (st *quicStream) addFields(prefix string, fields message.Header) {
+// addFields adds to the response's header. It copies the text, because quic-go still reads
+// that after the handler has returned.
+func (st *stream) addFields(prefix string, fields message.Header) {
 	for _, f := range fields {
 		st.w.Header().Add(strings.Clone(prefix+f.Name), strings.Clone(f.Value))
 	}
 }
 
-func (st *quicStream) allowWrite() {
+// allowWrite starts the time limit on a write. A client that is taking its response has not
+// stalled in its upload.
+func (st *stream) allowWrite() {
 	_ = st.control.SetWriteDeadline(time.Now().Add(st.timeout))
-	if st.body != nil { // a client that is taking its response has not stalled
-		st.body.allowRead()
-	}
+	st.upload.NoteProgress()
 }
 
-func (st *quicStream) Inform(res *message.Response) {
+func (st *stream) Inform(res *message.Response) {
 	st.mu.Lock()
 	defer st.mu.Unlock()
 	if !st.answered {
@@ -68,15 +64,13 @@ func (st *quicStream) Inform(res *message.Response) {
 }
 
 // writeHeader sets the header, which leaves with the first write or flush.
-func (st *quicStream) writeHeader(res *message.Response, extra message.Header) {
+func (st *stream) writeHeader(res *message.Response, extra message.Header) {
 	st.mu.Lock()
 	defer st.mu.Unlock()
 	st.answered = true
-	if st.body != nil && strings.HasPrefix(st.r.Header.Get("Content-Type"), "application/grpc") {
-		st.body.unhurried.Store(true)
-	}
+	st.upload.NoteAnswer()
 	header := st.w.Header()
-	header["Content-Type"] = nil // or one would be guessed
+	header["Content-Type"] = nil // or quic-go would guess one
 	st.addFields("", res.Header)
 	st.addFields("", extra)
 	if res.Length != message.Unknown && !message.Bodiless(res.Status) {
@@ -86,15 +80,15 @@ func (st *quicStream) writeHeader(res *message.Response, extra message.Header) {
 }
 
 const (
-	// quicSlice is how much a client must take within one ClientTimeout.
-	quicSlice = 16 << 10
-	// maxYields is for how many of those a stream may wait while others take the connection.
+	// writeSlice is how much a client must take within one ClientTimeout.
+	writeSlice = 16 << 10
+	// maxYields is for how many client timeouts a stream may wait while others use the connection.
 	// quic-go follows the client's priorities, and sends nothing of a less urgent response.
 	maxYields = 60
 )
 
 // patiently repeats a write that has run out of time while other streams went on.
-func (st *quicStream) patiently(write func() error) (err error) {
+func (st *stream) patiently(write func() error) (err error) {
 	for range maxYields {
 		before := st.conn.writes.Load()
 		st.allowWrite()
@@ -109,9 +103,9 @@ func (st *quicStream) patiently(write func() error) (err error) {
 	return err
 }
 
-func (st *quicStream) write(p []byte) (err error) {
+func (st *stream) write(p []byte) (err error) {
 	for len(p) > 0 && err == nil {
-		slice := p[:min(len(p), quicSlice)]
+		slice := p[:min(len(p), writeSlice)]
 		p = p[len(slice):]
 		err = st.patiently(func() error {
 			n, err := st.w.Write(slice)
@@ -122,10 +116,10 @@ func (st *quicStream) write(p []byte) (err error) {
 	return err
 }
 
-func (st *quicStream) flush() error { return st.patiently(st.control.Flush) }
+func (st *stream) flush() error { return st.patiently(st.control.Flush) }
 
-// finish ends a response. It flushes, so that quic-go makes no length up.
-func (st *quicStream) finish(err error) error {
+// finish ends a response. It flushes, so that quic-go adds no Content-Length of its own.
+func (st *stream) finish(err error) error {
 	if err == nil {
 		err = st.flush()
 	}
@@ -133,16 +127,17 @@ func (st *quicStream) finish(err error) error {
 	return err
 }
 
-func (st *quicStream) Send(head message.Head, extra message.Header, content message.Content) (err error) {
+func (st *stream) Send(head message.Head, extra message.Header, content message.Content) (err error) {
 	st.writeHeader(head.Response(), extra)
 	for offset := int64(0); st.r.Method != http.MethodHead && offset < content.Len() && err == nil; {
 		chunk := content.At(offset)
-		offset, err = offset+int64(len(chunk)), st.write(chunk)
+		offset += int64(len(chunk))
+		err = st.write(chunk)
 	}
 	return st.finish(err)
 }
 
-func (st *quicStream) Stream(res *message.Response, extra message.Header) (written int64, err error) {
+func (st *stream) Stream(res *message.Response, extra message.Header) (written int64, err error) {
 	st.writeHeader(res, extra)
 	if res.Body == nil || st.r.Method == http.MethodHead {
 		return 0, st.finish(nil)
@@ -164,7 +159,8 @@ func (st *quicStream) Stream(res *message.Response, extra message.Header) (writt
 			err = st.finish(nil)
 			st.addFields(http.TrailerPrefix, res.Body.Trailer())
 			return written, err
-		} else if readErr != nil {
+		}
+		if readErr != nil {
 			return written, st.finish(readErr)
 		}
 	}
