@@ -22,21 +22,21 @@ import (
 type conn struct {
 	server  *Server
 	raw     *socket.Conn
-	cork    socket.Cork             // over raw
+	cork    socket.Cork             // gathers writes to raw
 	stream  net.Conn                // raw, or TLS over cork
-	session atomic.Pointer[h2.Conn] // set if it speaks HTTP/2
+	session atomic.Pointer[h2.Conn] // set if the connection speaks HTTP/2
 	peer    netip.Addr
 	scheme  string
 	shared  message.Connection
 
-	*parser               // nil unless it speaks HTTP/1, or may
-	in      *bufio.Reader // small, or a large reader over it
+	*parser               // nil once the connection is known to speak HTTP/2
+	in      *bufio.Reader // the parser's small reader, or a large reader over that
 	req     message.Request
-	body    *requestBody
+	body    atomic.Pointer[bodySource] // nil unless req has a body
 	watcher watcher
 	last    lastWrite
 	holder  holder
-	head    []byte // scratch
+	head    []byte // scratch space for the head of a streamed response
 
 	keepAlive bool
 	unread    bool // the client may still be sending
@@ -44,8 +44,8 @@ type conn struct {
 	headMu  sync.Mutex // an upload's goroutine may send 100 Continue
 	replied bool
 
-	// Limits on the server's clock; zero for none. idleSince is set only while
-	// nothing of a request has arrived.
+	// Times on the server's clock, or zero for none. readBy limits all reads but those of a
+	// body. idleSince is set only while nothing of a request has arrived.
 	readBy, writeBy, idleSince atomic.Int64
 }
 
@@ -56,7 +56,7 @@ const expired = -1
 var longAgo = time.Unix(1, 0)
 
 func newConn(s *Server, netConn net.Conn, secure *tls.Config) *conn {
-	c := &conn{server: s, raw: socket.Wrap(netConn), peer: ipOf(netConn.RemoteAddr()), scheme: "http"}
+	c := &conn{server: s, raw: socket.Wrap(netConn), peer: IPOf(netConn.RemoteAddr()), scheme: "http"}
 	c.stream, c.cork.Conn = c.raw, c.raw
 	if secure != nil {
 		c.stream, c.scheme = tls.Server(&c.cork, secure), "https"
@@ -77,6 +77,16 @@ var parsers = sync.Pool{New: func() any {
 	return p
 }}
 
+func (c *conn) takeParser() {
+	c.parser = parsers.Get().(*parser)
+	c.in = c.small
+	if c.scheme == "http" && c.cork.Unread != nil { // bytes that came with a PROXY header
+		c.in.Reset(&c.cork)
+	} else {
+		c.in.Reset(c.stream)
+	}
+}
+
 // releaseParser gives the buffers back, unless a large head has made them grow.
 func (c *conn) releaseParser() {
 	if c.parser != nil && c.in == c.small {
@@ -86,32 +96,36 @@ func (c *conn) releaseParser() {
 	c.parser, c.in = nil, nil
 }
 
-// serve runs the connection, which is the nth open one.
-func (c *conn) serve(nth int64) {
-	switch opts := &c.server.opts; {
-	case nth > int64(opts.MaxConnections):
+// serve runs the connection until it ends. One that is not admitted is turned away.
+func (c *conn) serve(admitted bool) {
+	switch {
+	case !admitted:
 		c.turnAway()
-	case opts.Balancers != nil && opts.Balancers(c.peer) && !c.readProxyHeader():
-	case c.scheme == "https" && !c.handshake():
+	case !c.establish():
 	case c.negotiatedHTTP2():
 		c.serveHTTP2()
 		return
 	default:
-		c.parser = parsers.Get().(*parser)
-		if c.small.Reset(c.stream); c.scheme == "http" && c.cork.Unread != nil {
-			c.small.Reset(&c.cork)
-		}
-		c.in = c.small
-		more := c.await(opts.HeaderTimeout)
+		c.takeParser()
+		more := c.await(c.server.opts.HeaderTimeout)
 		if more && c.startsHTTP2() && c.limitRead(0) {
 			c.serveHTTP2()
 			return
 		}
 		for more && c.serveRequest() {
-			more = c.await(opts.IdleTimeout)
+			more = c.await(c.server.opts.IdleTimeout)
 		}
 	}
 	c.close()
+}
+
+// establish reads what comes before HTTP, which is a load balancer's PROXY header and the
+// TLS handshake. It reports whether the connection can go on.
+func (c *conn) establish() bool {
+	if c.server.opts.IsBalancer(c.peer) && !c.readProxyHeader() {
+		return false
+	}
+	return c.scheme == "http" || c.handshake()
 }
 
 func (c *conn) turnAway() {
@@ -125,7 +139,7 @@ func (c *conn) turnAway() {
 
 func (c *conn) handshake() bool {
 	c.limitRead(c.server.opts.HeaderTimeout)
-	return c.stream.(*tls.Conn).Handshake() == nil && c.limitRead(0) //nolint:noctx // the reaper bounds it
+	return c.stream.(*tls.Conn).Handshake() == nil && c.limitRead(0) //nolint:noctx // the reaper enforces the timeout
 }
 
 // await waits for the first byte of a request.
@@ -142,7 +156,7 @@ func (c *conn) await(wait time.Duration) bool {
 	return err == nil && c.limitRead(c.server.opts.HeaderTimeout)
 }
 
-// serveRequest reports whether the connection can carry another.
+// serveRequest reads and answers one request, and reports whether the connection can carry another.
 func (c *conn) serveRequest() bool {
 	c.replied = false
 	if refused := c.readRequest(); refused != nil {
@@ -155,19 +169,21 @@ func (c *conn) serveRequest() bool {
 	if !c.server.dispatch(c, &c.req) {
 		c.abort()
 	}
-	if c.body != nil {
-		_ = c.body.Close()
-		c.unread = !c.body.ended.Load()
-	}
+	upload := c.upload()
+	_ = upload.Close()
+	c.unread = upload.Unfinished()
 	c.watcher.stop(c)
-	c.body, c.req = nil, message.Request{}
+	if upload != nil {
+		c.body.Store(nil)
+	}
+	c.req = message.Request{}
 	return c.sendHeld() && c.keepAlive && !c.unread
 }
 
 func (c *conn) refuse(r *refusal) {
-	c.keepAlive, c.unread, c.body = false, true, nil
+	c.keepAlive, c.unread = false, true
 	c.req = message.Request{Version: "1.1"}
-	c.server.handler.Refuse(c, r.status, r.cause)
+	c.server.Refuse(c, r.status, r.cause)
 }
 
 func (c *conn) Answered() bool { return c.replied }
@@ -188,7 +204,7 @@ const (
 )
 
 func (c *conn) close() {
-	defer c.server.forget(c)
+	defer c.server.Forget(c)
 	c.watcher.end()
 	c.shared.End()
 	if c.unread || c.in != nil && c.in.Buffered() > 0 {
@@ -210,36 +226,31 @@ func (c *conn) after(wait time.Duration) int64 {
 	if wait == 0 {
 		return 0
 	}
-	return c.server.clock.Load() + int64(wait+reapInterval)
+	return c.server.clock.Load() + int64(wait+ReapInterval)
 }
 
 // limitRead bounds the reads that follow. It returns false if the previous
 // limit had run out.
 func (c *conn) limitRead(wait time.Duration) bool { return c.readBy.Swap(c.after(wait)) != expired }
 
-// extendRead starts the limit on a read in progress anew. A client that is taking its
-// response has not stalled, even if it has nothing to send.
-func (c *conn) extendRead() {
-	if by := c.readBy.Load(); by > 0 {
-		c.readBy.CompareAndSwap(by, c.after(c.server.opts.ClientTimeout))
-	}
-}
+// BreakOff implements Connection.
+func (c *conn) BreakOff() { c.raw.Reset() }
 
-func (c *conn) breakOff() { c.raw.Reset() }
-
-func (c *conn) expire(now, drainGrace int64) {
+// Visit implements Connection.
+func (c *conn) Visit(now, drainGrace time.Duration) {
 	if session := c.session.Load(); session != nil {
-		session.Visit(time.Duration(now), drainGrace > 0)
+		session.Visit(now, drainGrace > 0)
 		return
 	}
+	c.upload().Visit(now, c.server.opts.ClientTimeout)
 	c.watcher.visit(c)
 	c.last.visit(c)
-	if by := c.writeBy.Load(); by > 0 && now > by {
+	if by := c.writeBy.Load(); by > 0 && int64(now) > by {
 		c.raw.Reset()
 	}
-	by, idle := c.readBy.Load(), c.idleSince.Load()
+	by, idle := c.readBy.Load(), time.Duration(c.idleSince.Load())
 	drained := drainGrace > 0 && idle > 0 && now-idle > drainGrace
-	if by > 0 && (now > by || drained) && c.readBy.CompareAndSwap(by, expired) {
+	if by > 0 && (int64(now) > by || drained) && c.readBy.CompareAndSwap(by, expired) {
 		_ = c.raw.SetReadDeadline(longAgo)
 	}
 }
