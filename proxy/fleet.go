@@ -1,42 +1,93 @@
 package proxy
 
 import (
+	"cmp"
+	"log/slog"
+
+	"github.com/rs/zerolog"
+
+	"github.com/larder-cache/larder/config"
 	"github.com/larder-cache/larder/proxy/internal/fleet"
 	"github.com/larder-cache/larder/proxy/internal/fleet/peers"
-	"github.com/larder-cache/larder/proxy/internal/fleet/peers/ledger"
-	"github.com/larder-cache/larder/proxy/internal/fleet/peers/mesh"
 	"github.com/larder-cache/larder/proxy/internal/fleet/redis"
 )
 
 func (p *Proxy) replica() fleet.Replica {
-	return fleet.Replica{Store: p.store, Purge: p.purgeLocally}
+	return fleet.Replica{
+		Store: p.store, Purge: p.purgeLocally, Order: p.order, Now: p.now,
+		Log: asSlog(p.log), FetchTimeout: p.cfg.UpstreamTimeout.Duration,
+	}
 }
 
-// listenForPeers opens the peers' port, if the settings call for one.
+func asSlog(log zerolog.Logger) *slog.Logger { return slog.New(zerolog.NewSlogHandler(log)) }
+
+// listenForPeers opens the peers' port, if the settings call for one. It comes before the
+// snapshot is taken, so that a start that fails here leaves the snapshot in place.
 func (p *Proxy) listenForPeers() (err error) {
-	if len(p.cfg.Peers) > 0 {
-		p.mesh, err = mesh.Listen(p.cfg, p.log)
+	if len(p.cfg.Peers) == 0 {
+		return nil
 	}
+	opts := peerOptions(p.cfg)
+	opts.Listener, err = p.cfg.PeerListen.Listen("PEER_LISTEN", p.log)
+	if err != nil {
+		return err
+	}
+	p.mesh, err = peers.Listen(opts, asSlog(p.log))
 	return err
 }
 
 // joinFleet joins the other replicas, if the settings call for any.
-func (p *Proxy) joinFleet() error {
-	switch {
-	case p.mesh != nil:
-		return p.joinPeers(p.mesh, ledger.Usual)
-	case len(p.cfg.Redis.Addresses) > 0:
-		p.fleet = redis.Join(p.cfg, p.noisy, p.replica())
-	}
-	return nil
-}
+func (p *Proxy) joinFleet() error { return p.join(p.chooseFleet()) }
 
-func (p *Proxy) joinPeers(network peers.Network, limits ledger.Limits) error {
-	joined, err := peers.Join(peers.Options{
-		Config: p.cfg, Log: p.log, Self: p.replica(), Now: p.now, Network: network, Limits: limits, Order: p.order,
-	})
+func (p *Proxy) join(join fleet.Join) error {
+	joined, err := join(p.replica())
 	if err == nil {
 		p.fleet = joined
 	}
 	return err
+}
+
+// chooseFleet returns the kind of fleet that the settings call for. It comes after listenForPeers.
+func (p *Proxy) chooseFleet() fleet.Join {
+	switch {
+	case p.mesh != nil:
+		opts := peerOptions(p.cfg)
+		opts.Network = p.mesh
+		return peers.New(opts)
+	case len(p.cfg.Redis.Addresses) > 0:
+		return func(self fleet.Replica) (fleet.Fleet, error) {
+			self.Log = asSlog(p.noisy) // a failing server causes the same lines again and again
+			redis.SetProcessLog(self.Log)
+			return redis.New(redisOptions(p.cfg))(self)
+		}
+	}
+	return func(self fleet.Replica) (fleet.Fleet, error) { return fleet.Alone(self), nil }
+}
+
+func fleetOptions(cfg *config.Config, timeout config.Duration) fleet.Options {
+	return fleet.Options{
+		Namespace: cfg.Namespace, Name: cfg.ReplicaName, Timeout: timeout.Duration, Lease: cfg.FleetLease.Duration,
+		MaxDisconnect: cmp.Or(cfg.FleetMaxDisconnect.Duration, -1), // in the settings, zero means no limit
+	}
+}
+
+func peerOptions(cfg *config.Config) peers.Options {
+	return peers.Options{
+		Options: fleetOptions(cfg, cfg.PeerTimeout), Peers: cfg.Peers, Secret: string(cfg.PeerSecret),
+		Listen: string(cfg.PeerListen), Advertise: string(cfg.PeerAdvertise),
+	}
+}
+
+func redisOptions(cfg *config.Config) redis.Options {
+	url := &cfg.Redis
+	opts := redis.Options{
+		Options: fleetOptions(cfg, cfg.RedisTimeout), Label: url.String(),
+		Addresses: url.Addresses, Cluster: url.Cluster, MasterName: url.MasterName, DB: url.DB,
+		Username: url.Username, Password: string(url.Password),
+		SentinelUsername: url.SentinelUsername, SentinelPassword: string(url.SentinelPassword),
+	}
+	if url.TLS {
+		opts.TLS, opts.RootCAs, opts.TLSServerNames = true, cfg.RedisCA.Pool, url.TLSServerNames
+	}
+	return opts
 }

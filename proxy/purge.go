@@ -101,16 +101,9 @@ func (p *Proxy) purge(ctx context.Context, asked purge.Purge, wait bool, peer ne
 	p.observer.Purges.Add(1)
 	var result PurgeResult
 	result.Purged, result.Fleet = p.fleet.Purge(ctx, asked, wait)
-	switch reach := result.Fleet; {
-	case p.store.Sync() != nil:
+	result.Error = result.Fleet.Problem()
+	if p.store.Sync() != nil {
 		result.Error = "the purge is in force, but the disk has not recorded it, so a restart may undo it"
-	case reach == nil:
-	case !reach.Published && len(p.cfg.Peers) > 0:
-		result.Error = "the purge was local only: no peer could be reached, and it will be sent again in the background"
-	case !reach.Published:
-		result.Error = "the purge was local only: it could not be published to Redis, and will be tried again in the background"
-	case len(reach.Unconfirmed) > 0:
-		result.Error = "the purge was published, but not confirmed by " + strings.Join(reach.Unconfirmed, ", ")
 	}
 	line := p.log.Info()
 	if peer.IsValid() {

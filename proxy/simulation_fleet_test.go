@@ -12,6 +12,7 @@ import (
 
 	"github.com/larder-cache/larder/config"
 	"github.com/larder-cache/larder/internal/soak"
+	"github.com/larder-cache/larder/proxy/internal/fleet/peers"
 	"github.com/larder-cache/larder/proxy/internal/fleet/peers/ledger"
 	"github.com/larder-cache/larder/proxy/internal/store/disk/disktest"
 )
@@ -68,7 +69,10 @@ func newSimFleet(s *simulation, random *rand.Rand) *simFleet {
 func (f *simFleet) start(slot int, files *disktest.Files, random *rand.Rand) {
 	host, cfg := f.network.newHost(slot), *f.cfg
 	cfg.ReplicaName = host.self.ID
-	f.processes[slot].Store(&simReplica{f.newProcess(&cfg, files, random, func(p *Proxy) error { return p.joinPeers(host, f.limits) }), host})
+	opts := peerOptions(&cfg)
+	opts.Network, opts.Limits = host, f.limits
+	process := f.newProcess(&cfg, files, random, func(p *Proxy) error { return p.join(peers.New(opts)) })
+	f.processes[slot].Store(&simReplica{process, host})
 }
 
 func (f *simFleet) run(random *rand.Rand) {

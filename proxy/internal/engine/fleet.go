@@ -72,7 +72,7 @@ func (f *fill) boundFleetWait(status int) (stop func() bool) {
 	if lease == nil {
 		return func() bool { return false }
 	}
-	return time.AfterFunc(f.engine.FleetLease, func() {
+	return time.AfterFunc(lease.Term(), func() {
 		lease.Finish(newNote("", vocab.TooSlow, status, "", f.engine.Now()), NoteLifetime, false)
 	}).Stop
 }

@@ -8,7 +8,7 @@ import (
 )
 
 // Alone returns the Fleet of a replica that has no others.
-func Alone(self Replica) Fleet { return alone{self} }
+func Alone(self Replica) Fleet { return alone{self.WithDefaults()} }
 
 type alone struct{ self Replica }
 

@@ -4,6 +4,7 @@ package fleet
 
 import (
 	"context"
+	"strings"
 	"time"
 
 	"github.com/larder-cache/larder/proxy/internal/purge"
@@ -40,19 +41,18 @@ type Fleet interface {
 
 	// Status returns the current figures, or nil without others.
 	Status() *Status
-	// Close publishes what is pending if it can, and leaves the fleet.
+	// Close publishes what is pending if it can, leaves the fleet, and waits for the
+	// work in the background to end.
 	Close()
-}
-
-// Replica is what a Fleet needs of this process.
-type Replica struct {
-	Store *store.Store
-	Purge func(purge.Purge) (purged int) // carries out a purge locally
 }
 
 // Miss is a request that the local store could not answer.
 type Miss struct {
-	Key      string
+	Key string
+	// FormerKey is the key under which earlier releases keep the response. It is empty if
+	// that is Key, or if what they keep must not be used.
+	FormerKey string
+
 	Vary     string // as far as is known here
 	Selector *store.VariantSelector
 	Audience rfc9111.Audience
@@ -71,6 +71,8 @@ type Lease interface {
 	// note, for as long as ttl; o may be nil. If drop is set, the response that was
 	// shared before is out of date. A second call shares o if nobody holds the lease.
 	Finish(o *store.Object, ttl time.Duration, drop bool)
+	// Term is how long the lease outlasts a replica that dies.
+	Term() time.Duration
 }
 
 // Reach is how far a purge got.
@@ -80,6 +82,22 @@ type Reach struct {
 	Missing     int      `json:"missing,omitzero"`   // as in Status
 	Confirmed   []string `json:"confirmed,omitzero"` // these two only if asked for
 	Unconfirmed []string `json:"unconfirmed,omitzero"`
+
+	// Obstacle says why the purge has not been published, and what will become of it.
+	Obstacle string `json:"-"`
+}
+
+// Problem says why the purge did not get everywhere, or is empty if it did. It accepts nil.
+func (r *Reach) Problem() string {
+	switch {
+	case r == nil:
+		return ""
+	case !r.Published:
+		return "the purge was local only: " + r.Obstacle
+	case len(r.Unconfirmed) > 0:
+		return "the purge was published, but not confirmed by " + strings.Join(r.Unconfirmed, ", ")
+	}
+	return ""
 }
 
 // Status is the fleet as this replica sees it.

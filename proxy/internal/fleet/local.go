@@ -2,14 +2,9 @@ package fleet
 
 import (
 	"context"
-	"crypto/rand"
-	"os"
 	"slices"
-	"strings"
 	"sync/atomic"
 	"time"
-
-	"github.com/rs/zerolog"
 
 	"github.com/larder-cache/larder/proxy/internal/purge"
 )
@@ -25,24 +20,20 @@ const (
 // Local is what every provider does to its own replica, and the state and figures that it keeps.
 type Local struct {
 	Replica
-	Log                  *purge.Log // the store's, where the fleet records its tokens
-	Name                 string
+	Options
+	*Tasks
+	Purges               *purge.Log // the store's log, where the fleet records its tokens
 	Hits, Misses, Errors atomic.Int64
 
-	log                zerolog.Logger
 	joined             chan struct{} // closed by MarkJoined
 	flushes, lag       atomic.Int64
 	applying, scanning chan struct{} // semaphores
 }
 
-// NewLocal makes a name up if none is given.
-func NewLocal(self Replica, name string, log zerolog.Logger) *Local {
-	if name == "" {
-		host, _ := os.Hostname()
-		name = host + "-" + strings.ToLower(rand.Text()[:6])
-	}
+// NewLocal takes options that are complete.
+func NewLocal(self Replica, opts Options) *Local {
 	return &Local{
-		Replica: self, Log: self.Store.Log(), Name: name, log: log, joined: make(chan struct{}),
+		Replica: self.WithDefaults(), Options: opts, Tasks: NewTasks(), Purges: self.Store.Log(), joined: make(chan struct{}),
 		applying: make(chan struct{}, maxApplying), scanning: make(chan struct{}, MaxScanning),
 	}
 }
@@ -72,29 +63,43 @@ func (l *Local) AwaitJoined(ctx context.Context) error {
 
 // Apply carries out another replica's purge, and then calls done. It does so in the
 // background, so that a long purge delays no other: their order does not change their
-// result. sent is in Unix nanoseconds at the sender, or zero.
-func (l *Local) Apply(life context.Context, p purge.Purge, sent int64, done func()) {
-	select {
-	case l.applying <- struct{}{}:
-	case <-life.Done():
+// result. sent is in Unix nanoseconds at the sender, or zero. A purge that has not started
+// when the fleet is closed is left undone, and done is not called for it.
+func (l *Local) Apply(p purge.Purge, sent int64, done func()) {
+	if !l.acquire(l.applying) {
 		return
 	}
-	go func() {
+	l.Go(func() {
 		defer func() { <-l.applying }()
-		l.purgeInTurn(p)
+		if !l.purgeInTurn(p) {
+			return
+		}
 		if sent != 0 {
 			l.lag.Store(max(0, time.Now().UnixNano()-sent))
 		}
 		done()
-	}()
+	})
 }
 
-func (l *Local) purgeInTurn(p purge.Purge) {
+func (l *Local) purgeInTurn(p purge.Purge) (carriedOut bool) {
 	if slices.ContainsFunc(p.Selectors, func(sel purge.Selector) bool { return sel.HasPattern() }) {
-		l.scanning <- struct{}{}
+		if !l.acquire(l.scanning) {
+			return false
+		}
 		defer func() { <-l.scanning }()
 	}
 	l.Purge(p)
+	return true
+}
+
+// acquire takes a place in a semaphore, unless the fleet is closed first.
+func (l *Local) acquire(semaphore chan<- struct{}) bool {
+	select {
+	case semaphore <- struct{}{}:
+		return true
+	case <-l.Life.Done():
+		return false
+	}
 }
 
 // Flush empties the cache. Until the replica has first joined, that spares the disk,
@@ -108,7 +113,7 @@ func (l *Local) Flush(why string) {
 	}
 	if purged > 0 {
 		l.flushes.Add(1)
-		l.log.Warn().Int("entries", purged).Msg("emptied the cache: " + why)
+		l.Log.Warn("emptied the cache: "+why, "entries", purged)
 	}
 }
 

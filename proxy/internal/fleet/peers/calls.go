@@ -23,7 +23,7 @@ func (f *Fleet) call(ctx context.Context, to *peer, req *wire.Request) (*wire.Re
 	if to == nil {
 		return f.answer(ctx, "", req, func(int64) bool { return true }), nil
 	}
-	reply, err := f.callWithin(ctx, f.timeout, to, req)
+	reply, err := f.callWithin(ctx, f.self.Timeout, to, req)
 	if err != nil && ctx.Err() == nil {
 		f.roster.noteFailure(to, err)
 	}
@@ -32,7 +32,7 @@ func (f *Fleet) call(ctx context.Context, to *peer, req *wire.Request) (*wire.Re
 
 func (f *Fleet) callWithin(ctx context.Context, patience time.Duration, to *peer, req *wire.Request) (reply *wire.Reply, err error) {
 	// A fill reuses its context, so the network is not given that.
-	bounded, cancel := context.WithTimeout(f.life, patience)
+	bounded, cancel := context.WithTimeout(f.self.Life, patience)
 	defer cancel()
 	defer context.AfterFunc(ctx, cancel)()
 	data, err := f.network.Call(bounded, to.Member, wire.Encode(req))
@@ -67,7 +67,7 @@ func (f *Fleet) handle(ctx context.Context, from string, data []byte, send func(
 		}
 		semaphores := []chan struct{}{f.replying}
 		f.roster.update(from, func(p *peer) { semaphores = []chan struct{}{p.replying, f.replying} })
-		patience := time.After(f.timeout / bulkTries)
+		patience := time.After(f.self.Timeout / bulkTries)
 		for _, semaphore := range semaphores {
 			select {
 			case semaphore <- struct{}{}:

@@ -42,14 +42,14 @@ type claim struct {
 // after a timeout, or a wait that outlasts a fetch, the caller fetches for itself.
 func (f *Fleet) Claim(ctx context.Context, miss fleet.Miss) (*store.Object, fleet.Lease) {
 	c := f.newClaim(ctx, miss)
-	deadline := time.Now().Add(f.cfg.UpstreamTimeout.Duration + f.cfg.FleetLease.Duration)
+	deadline := time.Now().Add(f.self.FetchTimeout + f.self.Lease)
 	for answers := 0; f.self.HasJoined() && ctx.Err() == nil && answers < maxAnswers && time.Now().Before(deadline); answers++ {
 		owner, runnerUp, alone := f.roster.rank(miss.Key)
 		if alone {
 			break
 		}
 		if c.request.Stamp = miss.Since.Token(); !miss.Revalidates() { // then the purges during the wait do not touch it
-			c.request.Stamp = f.self.Log.Position().Token()
+			c.request.Stamp = f.self.Purges.Position().Token()
 		}
 		verdict, o := c.ask(owner)
 		switch {
@@ -78,10 +78,10 @@ func (f *Fleet) Claim(ctx context.Context, miss fleet.Miss) (*store.Object, flee
 
 func (f *Fleet) newClaim(ctx context.Context, miss fleet.Miss) *claim {
 	c := &claim{Fleet: f, ctx: ctx, miss: miss, request: wire.Claim{
-		Lease: wire.Lease{Key: miss.Key, ID: rand.Text()[:12], Term: f.cfg.FleetLease.Duration}, Audience: uint8(miss.Audience),
+		Lease: wire.Lease{Key: miss.Key, ID: rand.Text()[:12], Term: f.self.Lease}, Audience: uint8(miss.Audience),
 	}}
 	c.setVary(miss.Vary)
-	now := f.now()
+	now := f.self.Now()
 	own, _ := f.store.Peek(miss.Key, miss.Selector, now)
 	defer own.Release()
 	if own != nil && !own.Fresh(own.Age(now)) {
@@ -136,7 +136,7 @@ func (c *claim) fetchOrPeek(owner, runnerUp *peer) (*store.Object, fleet.Lease) 
 		verdict, o := c.ask(runnerUp)
 		if o != nil {
 			granted.Stamp = verdict.Value.Stamp
-			granted.Finish(o, o.Left(c.now()), false)
+			granted.Finish(o, o.Left(c.self.Now()), false)
 			return o, nil
 		}
 		if verdict == nil || verdict.Outcome != wire.Varies {

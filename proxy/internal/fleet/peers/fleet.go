@@ -8,52 +8,24 @@
 package peers
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"sync"
 	"sync/atomic"
 	"time"
 
-	"github.com/rs/zerolog"
-
-	"github.com/larder-cache/larder/config"
-	"github.com/larder-cache/larder/proxy/internal/fetchorder"
 	"github.com/larder-cache/larder/proxy/internal/fleet"
 	"github.com/larder-cache/larder/proxy/internal/fleet/peers/ledger"
-	"github.com/larder-cache/larder/proxy/internal/fleet/peers/mesh"
 	"github.com/larder-cache/larder/proxy/internal/purge"
 	"github.com/larder-cache/larder/proxy/internal/store"
 )
 
-// Network is a *mesh.Mesh, or a simulation of one.
-type Network interface {
-	Start(name string, handle mesh.Handler) error
-	View() *mesh.View
-	Call(ctx context.Context, to mesh.Member, request []byte) (reply []byte, err error)
-	Close()
-}
-
-// Options configure a Fleet.
-type Options struct {
-	Config  *config.Config
-	Log     zerolog.Logger
-	Self    fleet.Replica
-	Now     func() time.Time  // the store's clock
-	Order   *fetchorder.Table // of the engine's fetches
-	Network Network
-	Limits  ledger.Limits
-}
-
 // Fleet implements fleet.Fleet.
 type Fleet struct {
-	cfg     *config.Config
-	log     zerolog.Logger
 	self    *fleet.Local
 	store   *store.Store
-	now     func() time.Time
-	order   *fetchorder.Table
 	network Network
-	timeout time.Duration
 	started time.Time
 
 	ledger *ledger.Ledger
@@ -72,8 +44,6 @@ type Fleet struct {
 
 	sending, replying chan struct{} // semaphores: see maxBulk
 
-	life      context.Context //nolint:containedctx // background work ends with it
-	stop      context.CancelFunc
 	finishing atomic.Int64 // results on their way to an owner
 }
 
@@ -81,31 +51,32 @@ type Fleet struct {
 // is warm from the first request.
 const maxWarmDelay = 2 * time.Second
 
-// Join starts to serve the peers. It waits briefly for them, so that a normal start is a
-// member from the first request. It does not fail for want of them.
-func Join(opts Options) (*Fleet, error) {
-	cfg := opts.Config
+// join starts to serve the peers. It waits briefly for them, so that after a normal start
+// the replica is a member from its first request.
+func join(opts Options, network Network, self fleet.Replica) (*Fleet, error) {
+	common, err := opts.Complete()
+	if err != nil {
+		return nil, err
+	}
 	f := &Fleet{
-		cfg: cfg, log: opts.Log, self: fleet.NewLocal(opts.Self, cfg.ReplicaName, opts.Log), store: opts.Self.Store, now: opts.Now, order: opts.Order,
-		network: opts.Network, timeout: cfg.PeerTimeout.Duration, started: time.Now(),
-		ledger: ledger.New(opts.Limits, opts.Self.Store.Log()), owned: newOwned(int64(cfg.CacheSize)),
+		self: fleet.NewLocal(self, common), store: self.Store, network: network, started: time.Now(),
+		ledger: ledger.New(cmp.Or(opts.Limits, ledger.Usual), self.Store.Log()), owned: newOwned(self.Store.Budget()),
 		outbox:  fleet.NewSignal(),
 		sending: make(chan struct{}, maxBulk), replying: make(chan struct{}, maxBulk),
 	}
-	f.roster.network, f.roster.log = f.network, f.log
-	f.life, f.stop = context.WithCancel(context.Background())
+	f.roster.network, f.roster.log = f.network, f.self.Log
 	if err := f.network.Start(f.self.Name, f.handle); err != nil {
-		f.stop()
+		f.self.Stop()
 		return nil, err
 	}
 	f.tryToJoin()
 	warm := make(chan struct{})
-	go func() {
+	f.self.Go(func() {
 		defer close(warm)
 		f.warm()
-	}()
-	go f.push()
-	go f.maintain()
+	})
+	f.self.Go(f.push)
+	f.self.Go(f.maintain)
 	if f.roster.survey().repaired > 0 {
 		select {
 		case <-warm:
@@ -122,7 +93,7 @@ func (f *Fleet) tryToJoin() {
 	var wg sync.WaitGroup
 	for i, p := range f.roster.live() {
 		wg.Go(func() {
-			if f.repair(f.life, p, false) == nil {
+			if f.repair(f.self.Life, p, false) == nil {
 				reached.Store(true)
 			}
 		})
@@ -142,7 +113,7 @@ func (f *Fleet) tryToJoin() {
 		f.outbox.Wake()
 	}
 	f.self.MarkJoined()
-	f.log.Info().Str("replica", f.self.Name).Int("peers", len(f.roster.live())).Msg("joined the fleet")
+	f.self.Log.Info("joined the fleet", "replica", f.self.Name, "peers", len(f.roster.live()))
 }
 
 // Resume implements fleet.Fleet. It waits until the replica has joined.
@@ -150,7 +121,7 @@ func (f *Fleet) Resume(ctx context.Context, token string, local *purge.Position)
 	if err := f.self.AwaitJoined(ctx); err != nil {
 		return nil, err
 	}
-	*local = f.self.Log.Position() // a record that the ledger gets later is a purge after this
+	*local = f.self.Purges.Position() // a record that the ledger gets later is a purge after this
 	then, _ := ledger.ParsePosition(token)
 	records, listed := f.ledger.Since(then)
 	if !listed || !f.ledger.Held().Meets(then) {
@@ -170,7 +141,7 @@ func anyCovers(records []*ledger.Record, subject *purge.Subject) bool {
 
 // Close implements fleet.Fleet. It hands all purges to every peer that answers.
 func (f *Fleet) Close() {
-	ctx, cancel := context.WithTimeout(f.life, 2*f.timeout)
+	ctx, cancel := context.WithTimeout(f.self.Life, 2*f.self.Timeout)
 	defer cancel()
 	var wg sync.WaitGroup
 	for _, p := range f.roster.live() {
@@ -181,10 +152,11 @@ func (f *Fleet) Close() {
 		fleet.Pause(ctx, time.Millisecond)
 	}
 	if n := f.pending(f.roster.survey()); n > 0 {
-		f.log.Warn().Int("purges", n).Msg("leaving with purges that the other replicas may never hear of")
+		f.self.Log.Warn("leaving with purges that the other replicas may never hear of", "purges", n)
 	}
-	f.stop()
+	f.self.Stop()
 	f.network.Close()
+	f.self.Wait()
 }
 
 func (f *Fleet) pending(s survey) int {

@@ -25,16 +25,19 @@ func (c *claim) hold(owner *peer) *lease {
 	f := c.Fleet
 	l := &lease{Lease: c.request.Lease, fleet: f, owner: owner, audience: c.request.Audience, replaces: c.request.TurnedDown}
 	var ctx context.Context
-	if ctx, l.stop = context.WithCancel(f.life); l.ID != "" {
-		renewal := &wire.Request{Renew: &wire.Lease{Key: l.Key, Variant: l.Variant, ID: l.ID, Term: l.Term}}
-		go func() {
+	if ctx, l.stop = context.WithCancel(f.self.Life); l.ID != "" {
+		renewal := &wire.Request{Renew: &wire.Lease{Key: l.Key, Variant: l.Variant, ID: l.ID, Term: l.Lease.Term}}
+		f.self.Go(func() {
 			for fleet.Pause(ctx, renewal.Renew.Term/3) {
 				_, _ = f.call(ctx, owner, renewal) // if this fails, another replica takes over and both fetch
 			}
-		}()
+		})
 	}
 	return l
 }
+
+// Term implements fleet.Lease.
+func (l *lease) Term() time.Duration { return l.Lease.Term }
 
 // Finish implements fleet.Lease. A response that no other replica would have goes to the
 // next in rank too, so that it outlasts this one.
@@ -48,9 +51,12 @@ func (l *lease) Finish(o *store.Object, ttl time.Duration, drop bool) {
 	}
 	f.finishing.Add(1)
 	o.Pin()
-	go func() {
-		defer f.finishing.Add(-1)
-		defer o.Release()
+	end := func() {
+		o.Release()
+		f.finishing.Add(-1)
+	}
+	started := f.self.Go(func() {
+		defer end()
 		if o != nil && o.Body.Len() > bulkSize {
 			f.sending <- struct{}{}
 			defer func() { <-f.sending }()
@@ -60,16 +66,19 @@ func (l *lease) Finish(o *store.Object, ttl time.Duration, drop bool) {
 		}
 		delivered := l.owner == nil || f.roster.is(l.owner, (*peer).usable)
 		if delivered {
-			_, err := f.call(f.life, l.owner, &wire.Request{Finish: &finish})
+			_, err := f.call(f.self.Life, l.owner, &wire.Request{Finish: &finish})
 			delivered = err == nil && l.owner != nil
 		}
 		if owner, runnerUp, alone := f.roster.rank(l.Key); !delivered && !alone && o != nil && o.Kind == store.Good {
 			if finish.ID = ""; owner == nil {
 				owner = runnerUp
 			}
-			_, _ = f.call(f.life, owner, &wire.Request{Finish: &finish})
+			_, _ = f.call(f.self.Life, owner, &wire.Request{Finish: &finish})
 		}
-	}()
+	})
+	if !started {
+		end()
+	}
 }
 
 func valueOf(o *store.Object, stamp string) wire.Value {

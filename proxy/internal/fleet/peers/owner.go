@@ -22,7 +22,7 @@ func (f *Fleet) answerClaim(ctx context.Context, c *wire.Claim, room makeRoom) *
 		awaited = f.awaitLease(ctx, c)
 	}
 	// The store has seen every purge in a position that is taken before it is looked at.
-	stamp := f.self.Log.Position().Token()
+	stamp := f.self.Purges.Position().Token()
 	verdict, stored := f.decide(c, awaited)
 	defer stored.Release()
 	switch {
@@ -43,7 +43,7 @@ func (f *Fleet) awaitLease(ctx context.Context, c *wire.Claim) *wire.Value {
 		f.owned.mu.Unlock()
 		return nil
 	}
-	patience := min(f.timeout/2, time.Until(g.expires))
+	patience := min(f.self.Timeout/2, time.Until(g.expires))
 	f.owned.mu.Unlock()
 	select {
 	case <-g.ended:
@@ -122,7 +122,7 @@ func (f *Fleet) answerFinish(m *wire.Finish, own bool) {
 			if old == nil {
 				return m.ID != ""
 			}
-			return slices.Contains(m.Replaces, old.Born) || old.Born < m.Value.Born && !old.Fresh(old.Age(f.now()))
+			return slices.Contains(m.Replaces, old.Born) || old.Born < m.Value.Born && !old.Fresh(old.Age(f.self.Now()))
 		})
 	case m.Drop:
 		for _, old := range f.store.Variants(m.Key) {
@@ -141,12 +141,12 @@ func (f *Fleet) keep(v *wire.Value, key string, outdates func(old *store.Object)
 	if !f.self.HasJoined() { // which may yet empty the cache
 		return false
 	}
-	since := f.self.Log.Position() // a purge that the ledger gets after the check is logged after this
+	since := f.self.Purges.Position() // a purge that the ledger gets after the check is logged after this
 	o := f.open(v, key)
 	if o == nil {
 		return false
 	}
 	defer o.Release()
 	f.store.Count(o)
-	return o.Kind == store.Good && !f.order.InFlight(key) && f.store.Adopt(o, since, outdates)
+	return o.Kind == store.Good && !f.self.Order.InFlight(key) && f.store.Adopt(o, since, outdates)
 }

@@ -3,15 +3,12 @@ package peers
 import (
 	"context"
 	"fmt"
+	"log/slog"
 	"net/http"
 	"testing"
 	"testing/synctest"
 	"time"
 
-	"github.com/rs/zerolog"
-
-	"github.com/larder-cache/larder/config"
-	"github.com/larder-cache/larder/proxy/internal/fetchorder"
 	"github.com/larder-cache/larder/proxy/internal/fleet"
 	"github.com/larder-cache/larder/proxy/internal/fleet/peers/ledger"
 	"github.com/larder-cache/larder/proxy/internal/fleet/peers/mesh"
@@ -44,17 +41,10 @@ func members(n int) (all []mesh.Member) {
 
 func viewOf(all []mesh.Member) *mesh.View { return &mesh.View{Self: all[0], Others: all[1:]} }
 
-func join(t *testing.T, network Network) *Fleet {
+func joinScripted(t *testing.T, network Network) *Fleet {
 	t.Helper()
 	s := store.New(store.Options{Budget: 1 << 20, MaxObject: 1 << 18, Now: time.Now, Poison: true})
-	f, err := Join(Options{
-		Config: &config.Config{
-			CacheSize: 1 << 20, PeerTimeout: config.Duration{Duration: time.Second},
-			FleetLease: config.Duration{Duration: 3 * time.Second}, UpstreamTimeout: config.Duration{Duration: time.Minute},
-		},
-		Log: zerolog.Nop(), Now: time.Now, Order: fetchorder.NewTable(), Network: network, Limits: ledger.Usual,
-		Self: fleet.Replica{Store: s, Purge: s.Purge},
-	})
+	f, err := join(Options{Options: fleet.Options{Namespace: "shop", Timeout: time.Second}}, network, fleet.Replica{Store: s})
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -119,7 +109,7 @@ func TestWhoIsMissing(t *testing.T) {
 	} {
 		synctest.Test(t, func(t *testing.T) {
 			network := &scripted{view: viewOf(all)}
-			r := roster{network: network}
+			r := roster{network: network, log: slog.New(slog.DiscardHandler)}
 			if test.met {
 				r.noteSync(other.ID, ledger.Position{}, test.left)
 			}
@@ -139,7 +129,7 @@ func TestWhoIsMissing(t *testing.T) {
 func TestSilentPeersCostARequestOneTimeoutAndThenNothing(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		silence := time.Now().Add(time.Minute)
-		f := join(t, &scripted{view: viewOf(members(6)), answer: func(ctx context.Context, _ mesh.Member, data []byte) ([]byte, error) {
+		f := joinScripted(t, &scripted{view: viewOf(members(6)), answer: func(ctx context.Context, _ mesh.Member, data []byte) ([]byte, error) {
 			if req, _ := wire.Decode[wire.Request](data); time.Now().Before(silence) && req.Sync != nil {
 				return wire.Encode(&wire.Reply{Synced: &wire.Synced{Held: req.Sync.Held}}), nil
 			}
@@ -151,7 +141,7 @@ func TestSilentPeersCostARequestOneTimeoutAndThenNothing(t *testing.T) {
 		for i := range 200 {
 			began := time.Now()
 			_, lease := f.Claim(t.Context(), fleet.Miss{
-				Key: fmt.Sprint("http://a/", i), Selector: new(store.VariantSelector), Since: f.self.Log.Position(), Revalidates: func() bool { return false },
+				Key: fmt.Sprint("http://a/", i), Selector: new(store.VariantSelector), Since: f.self.Purges.Position(), Revalidates: func() bool { return false },
 			})
 			if waited := time.Since(began); waited > 0 {
 				waits = append(waits, waited)
@@ -160,7 +150,7 @@ func TestSilentPeersCostARequestOneTimeoutAndThenNothing(t *testing.T) {
 				lease.Finish(nil, 0, false)
 			}
 		}
-		if len(waits) == 0 || len(waits) > 5 || waits[0] != f.timeout || waits[len(waits)-1] > f.timeout {
+		if len(waits) == 0 || len(waits) > 5 || waits[0] != f.self.Timeout || waits[len(waits)-1] > f.self.Timeout {
 			t.Errorf("with five silent peers, requests have waited %v", waits)
 		}
 	})
@@ -185,7 +175,7 @@ func FuzzRequest(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, first, second []byte) {
 		synctest.Test(t, func(t *testing.T) {
-			replica := join(t, &scripted{view: viewOf(members(1))})
+			replica := joinScripted(t, &scripted{view: viewOf(members(1))})
 			for _, request := range [][]byte{first, second} {
 				err := wire.ErrMalformed
 				replica.handle(t.Context(), "peer", request, func(reply []byte) { _, err = wire.Decode[wire.Reply](reply) })
@@ -194,7 +184,7 @@ func FuzzRequest(f *testing.F) {
 				}
 			}
 			replica.Invalidate(purge.Everything())
-			applied, err := ledger.ParsePosition(replica.self.Log.Position().Token())
+			applied, err := ledger.ParsePosition(replica.self.Purges.Position().Token())
 			if records, listed := replica.ledger.Since(applied); err != nil || !listed || len(records) > 0 || replica.self.Store.Memory().Used() != 0 {
 				t.Errorf("%d records are unfinished (%v, %v), and %d bytes in use", len(records), listed, err, replica.self.Store.Memory().Used())
 			}

@@ -36,12 +36,15 @@ func (f *Fleet) Purge(ctx context.Context, asked purge.Purge, confirm bool) (pur
 		pushes.Go(func() { f.pushTo(p, r.Mark) })
 	}
 	purged = f.carryOut(r)
-	ctx, cancel := context.WithTimeout(ctx, 2*f.timeout)
+	ctx, cancel := context.WithTimeout(ctx, 2*f.self.Timeout)
 	defer cancel()
-	go func() {
+	waiting := f.self.Go(func() {
 		pushes.Wait()
 		cancel()
-	}()
+	})
+	if !waiting { // the fleet is closed
+		cancel()
+	}
 	for copied, changed := f.ledger.Copied(r); !copied && ctx.Err() == nil; copied, changed = f.ledger.Copied(r) {
 		select {
 		case <-changed:
@@ -54,7 +57,10 @@ func (f *Fleet) Purge(ctx context.Context, asked purge.Purge, confirm bool) (pur
 func (f *Fleet) reach(r *ledger.Record, members int) *fleet.Reach {
 	copied, _ := f.ledger.Copied(r)
 	s := f.roster.survey()
-	return &fleet.Reach{Published: copied || s.alone(), Members: members, Missing: s.missing}
+	return &fleet.Reach{
+		Published: copied || s.alone(), Members: members, Missing: s.missing,
+		Obstacle: "no peer could be reached, and it will be sent again in the background",
+	}
 }
 
 // purgeAndConfirm waits for the peers, those too that come meanwhile.
@@ -109,7 +115,7 @@ func namesOf(peers []*peer, more ...string) []string {
 func (f *Fleet) names(peers []*peer) []string { return namesOf(peers, f.self.Name) }
 
 func (f *Fleet) pushTo(p *peer, m ledger.Mark) {
-	_ = f.exchangeUntil(f.life, p, wire.Sync{}, func(theirs ledger.Position, _ *wire.Synced) bool { return theirs.Has(m) })
+	_ = f.exchangeUntil(f.self.Life, p, wire.Sync{}, func(theirs ledger.Position, _ *wire.Synced) bool { return theirs.Has(m) })
 }
 
 // pushPause follows each call of the pusher's. So a busy replica's invalidations share
@@ -118,7 +124,7 @@ const pushPause = time.Millisecond
 
 // push sends this replica's records to the peers that lack them, until the fleet is closed.
 func (f *Fleet) push() {
-	for f.outbox.Await(f.life) {
+	for f.outbox.Await(f.self.Life) {
 		latest, calls := f.ledger.Latest(), 0
 		f.inBackground(func(p *peer) bool {
 			behind := p.usable() && p.held != nil && !p.held.Has(latest)
@@ -127,6 +133,6 @@ func (f *Fleet) push() {
 			}
 			return behind
 		}, func(p *peer) { f.pushTo(p, latest) })
-		fleet.Pause(f.life, time.Duration(calls)*pushPause)
+		fleet.Pause(f.self.Life, time.Duration(calls)*pushPause)
 	}
 }

@@ -2,13 +2,13 @@ package peers
 
 import (
 	"cmp"
+	"log/slog"
 	"maps"
 	"slices"
 	"sync"
 	"time"
 
 	"github.com/cespare/xxhash/v2"
-	"github.com/rs/zerolog"
 
 	"github.com/larder-cache/larder/proxy/internal/fleet"
 	"github.com/larder-cache/larder/proxy/internal/fleet/peers/ledger"
@@ -36,7 +36,7 @@ func (p *peer) live() bool { return p.gone.IsZero() }
 // roster is the network's view, with what calls have shown of each peer.
 type roster struct {
 	network Network
-	log     zerolog.Logger
+	log     *slog.Logger
 
 	mu      sync.Mutex
 	view    *mesh.View
@@ -71,7 +71,7 @@ func (r *roster) lock() {
 			delete(r.peers, id)
 		case !taken && p.live():
 			p.gone, p.down = now, true
-			r.log.Warn().Str("peer", p.Name).Str("address", p.Address).Msg("a peer has vanished without leaving")
+			r.log.Warn("a peer has vanished without leaving", "peer", p.Name, "address", p.Address)
 		}
 	}
 }
@@ -119,7 +119,7 @@ func (r *roster) is(of *peer, test func(*peer) bool) (holds bool) {
 func (r *roster) noteFailure(of *peer, err error) {
 	r.update(of.ID, func(p *peer) {
 		if p.usable() {
-			r.log.Warn().Str("peer", p.Name).Str("address", p.Address).Err(err).Msg("cannot reach a peer; going on without it")
+			r.log.Warn("cannot reach a peer; going on without it", "peer", p.Name, "address", p.Address, "error", err)
 		}
 		p.down = true
 	})
@@ -130,7 +130,7 @@ func (r *roster) noteFailure(of *peer, err error) {
 func (r *roster) noteRepair(with *peer) (rejoined bool) {
 	r.update(with.ID, func(p *peer) {
 		if p.down {
-			r.log.Info().Str("peer", p.Name).Msg("a peer is back")
+			r.log.Info("a peer is back", "peer", p.Name)
 		}
 		rejoined, p.down, p.repaired = p.down || !p.repaired, false, true
 	})

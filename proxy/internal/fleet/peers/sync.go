@@ -76,7 +76,7 @@ func (f *Fleet) repair(ctx context.Context, p *peer, leaving bool) error {
 func (f *Fleet) caughtUp() bool {
 	f.rejoining.Lock()
 	defer f.rejoining.Unlock()
-	applied, _ := ledger.ParsePosition(f.self.Log.Position().Token())
+	applied, _ := ledger.ParsePosition(f.self.Purges.Position().Token())
 	return applied.Covers(f.rejoined)
 }
 
@@ -92,7 +92,7 @@ func (f *Fleet) answerSync(ctx context.Context, from string, sync *wire.Sync) (*
 		select {
 		case <-finished:
 			synced.Confirmed = true
-		case <-time.After(f.timeout / 2):
+		case <-time.After(f.self.Timeout / 2):
 		case <-ctx.Done():
 		}
 	}
@@ -116,14 +116,14 @@ func (f *Fleet) absorb(theirs ledger.Position, runs []ledger.Run) {
 	switch {
 	case !joined:
 	case news.Gap:
-		go f.skip(news.Records)
+		f.self.Go(func() { f.skip(news.Records) })
 	default:
 		for _, r := range news.Records {
 			if len(r.Purge.Selectors) == 0 {
 				f.ledger.Finish(r)
 				continue
 			}
-			f.self.Apply(f.life, r.Purge, r.At, func() { f.ledger.Finish(r) })
+			f.self.Apply(r.Purge, r.At, func() { f.ledger.Finish(r) })
 		}
 	}
 	if news.Diverged {
@@ -145,18 +145,18 @@ func (f *Fleet) inBackground(pick func(*peer) bool, work func(*peer)) {
 		return picked
 	})
 	for _, p := range idle {
-		go func() {
+		f.self.Go(func() {
 			work(p)
 			f.roster.update(p.ID, func(p *peer) { p.busy = false })
 			f.outbox.Wake()
-		}()
+		})
 	}
 }
 
 // maintain repairs, retries and bounds a partition until the fleet is closed.
 func (f *Fleet) maintain() {
 	var repaired, flushed time.Time
-	for turn := rand.IntN(1 << 16); fleet.Pause(f.life, retryInterval); { //nolint:gosec // so that replicas begin with different peers
+	for turn := rand.IntN(1 << 16); fleet.Pause(f.self.Life, retryInterval); { //nolint:gosec // so that replicas begin with different peers
 		f.owned.sweep()
 		flushed = f.boundPartition(flushed)
 		if !f.self.HasJoined() {
@@ -170,21 +170,21 @@ func (f *Fleet) maintain() {
 			}
 		}
 		f.inBackground(func(p *peer) bool { return p == next || p.live() && (p.down || !p.repaired) },
-			func(p *peer) { _ = f.repair(f.life, p, false) })
+			func(p *peer) { _ = f.repair(f.self.Life, p, false) })
 	}
 }
 
 // boundPartition empties the cache if a peer has been missing for the configured time, and
 // it has not done so within that. It returns when it last did.
 func (f *Fleet) boundPartition(last time.Time) time.Time {
-	s, limit := f.roster.survey(), f.cfg.FleetMaxDisconnect.Duration
+	s, limit := f.roster.survey(), f.self.MaxDisconnect
 	if s.missing == 0 {
 		f.emptied.Store(0)
 	}
-	if limit == 0 || min(time.Since(s.since), time.Since(last)) < limit {
+	if limit < 0 || min(time.Since(s.since), time.Since(last)) < limit {
 		return last
 	}
-	f.emptied.Store(f.now().UnixNano())
+	f.emptied.Store(f.self.Now().UnixNano())
 	f.self.Flush("a peer has been missing for LARDER_FLEET_MAX_DISCONNECT")
 	return time.Now()
 }

@@ -24,18 +24,18 @@ const (
 // asked for. It takes one peer at a time, and only what it lacks.
 func (f *Fleet) warm() {
 	for !f.self.HasJoined() || f.roster.survey().repaired == 0 { // a replica that seemed to be the first may not be
-		if !fleet.Pause(f.life, retryInterval) {
+		if !fleet.Pause(f.self.Life, retryInterval) {
 			return
 		}
 	}
-	ctx, cancel := context.WithTimeout(f.life, maxWarmTime)
+	ctx, cancel := context.WithTimeout(f.self.Life, maxWarmTime)
 	defer cancel()
 	began, copied := time.Now(), 0
 	for _, p := range f.roster.list((*peer).usable) {
 		copied += f.warmFrom(ctx, p)
 	}
 	if copied > 0 {
-		f.log.Info().Int("entries", copied).Dur("took_ms", time.Since(began)).Msg("warmed from the peers")
+		f.self.Log.Info("warmed from the peers", "entries", copied, "took_ms", time.Since(began))
 	}
 }
 
@@ -45,7 +45,7 @@ func (f *Fleet) warmFrom(ctx context.Context, p *peer) (copied int) {
 		if ctx.Err() != nil || !hasRoom() {
 			return nil
 		}
-		reply, err := f.callWithin(ctx, copyPatience*f.timeout, p, &wire.Request{Copy: &wire.Copy{Keys: keys}})
+		reply, err := f.callWithin(ctx, copyPatience*f.self.Timeout, p, &wire.Request{Copy: &wire.Copy{Keys: keys}})
 		if err != nil {
 			return nil
 		}
@@ -87,7 +87,7 @@ func (f *Fleet) answerCopy(m *wire.Copy, room makeRoom) *wire.Copied {
 	if len(m.Keys) == 0 {
 		return &wire.Copied{Keys: f.hottestKeys()}
 	}
-	copied, size, stamp := &wire.Copied{Keys: m.Keys}, 0, f.self.Log.Position().Token()
+	copied, size, stamp := &wire.Copied{Keys: m.Keys}, 0, f.self.Purges.Position().Token()
 	for ; len(copied.Keys) > 0 && size < copyBytes; copied.Keys = copied.Keys[1:] {
 		for _, o := range f.store.Variants(copied.Keys[0]) {
 			if shareable(o) && size < copyBytes && len(copied.Values) < wire.MaxValues {

@@ -15,7 +15,7 @@ func (f *Fleet) apply(r *record) {
 		}
 		return
 	}
-	f.self.Apply(f.life, r.Purge, r.At, func() {
+	f.self.Apply(r.Purge, r.At, func() {
 		f.history.finish(r)
 		if r.Confirm {
 			f.confirm(r.ID)

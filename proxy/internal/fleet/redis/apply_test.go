@@ -8,8 +8,6 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/rs/zerolog"
-
 	"github.com/larder-cache/larder/proxy/internal/fleet"
 	"github.com/larder-cache/larder/proxy/internal/purge"
 	"github.com/larder-cache/larder/proxy/internal/store"
@@ -25,8 +23,8 @@ func numbered(n uint64, selectors ...purge.Selector) *record {
 func offline(t *testing.T, purgeLocally func(purge.Purge) int) *Fleet {
 	t.Helper()
 	s := store.New(store.Options{Budget: 64 << 20, Now: time.Now})
-	f := &Fleet{self: fleet.NewLocal(fleet.Replica{Store: s, Purge: purgeLocally}, "a", zerolog.Nop()), life: t.Context()}
-	f.history.local = f.self.Log
+	f := &Fleet{self: fleet.NewLocal(fleet.Replica{Store: s, Purge: purgeLocally}, fleet.Options{Name: "a"})}
+	f.history.local = f.self.Purges
 	f.history.remember(numbered(1))
 	f.history.start(numbered(1).stamp)
 	return f
@@ -52,7 +50,7 @@ func TestLongScansDelayThePositionButNoLaterRecord(t *testing.T) {
 			f.history.rejoin()
 			<-purged
 			synctest.Wait()
-			if token := f.self.Log.Position().Token(); token != "1-1 n" || f.history.place().number != last || f.history.caughtUp() {
+			if token := f.self.Purges.Position().Token(); token != "1-1 n" || f.history.place().number != last || f.history.caughtUp() {
 				t.Errorf("during the scans the token is %q, and the log is read to %s", token, f.history.place())
 			}
 			for target, want := range map[string]bool{"/slow": true, "/later": true, "/other": false} {
@@ -67,7 +65,7 @@ func TestLongScansDelayThePositionButNoLaterRecord(t *testing.T) {
 			}
 			close(release)
 			synctest.Wait()
-			if token := f.self.Log.Position().Token(); token != want {
+			if token := f.self.Purges.Position().Token(); token != want {
 				t.Errorf("after the scans the token is %q, want %q", token, want)
 			}
 		})

@@ -43,7 +43,7 @@ func digest(s string) string {
 func (f *Fleet) Claim(ctx context.Context, miss fleet.Miss) (*store.Object, fleet.Lease) {
 	since := parseStamp(miss.Since.Token())
 	seen := map[string]string{} // what has been turned down, by the script's answer
-	deadline := time.Now().Add(f.cfg.UpstreamTimeout.Duration + f.cfg.FleetLease.Duration)
+	deadline := time.Now().Add(f.self.FetchTimeout + f.self.Lease)
 	for wait, answers := pollInterval, 0; f.usable() && ctx.Err() == nil && answers < maxAnswers && time.Now().Before(deadline); {
 		keys, at := f.slots(&miss), since
 		if !miss.Revalidates() { // then the purges during the wait do not touch it
@@ -51,7 +51,7 @@ func (f *Fleet) Claim(ctx context.Context, miss fleet.Miss) (*store.Object, flee
 		}
 		token := nonce() + " " + at.String()
 		reply, err := f.run(claimScript, []string{keys.vary, keys.entry, keys.note, keys.lease},
-			miss.Vary, seen["entry"], seen["note"], token, milliseconds(f.cfg.FleetLease.Duration), seen["wait"])
+			miss.Vary, seen["entry"], seen["note"], token, milliseconds(f.self.Lease), seen["wait"])
 		if err != nil {
 			f.tierFailed(keys.base, err)
 			break
@@ -68,7 +68,7 @@ func (f *Fleet) Claim(ctx context.Context, miss fleet.Miss) (*store.Object, flee
 				seen[kind] = value
 				continue
 			}
-			fleet.Pause(f.life, wait)
+			fleet.Pause(f.self.Life, wait)
 			wait, answers = min(2*wait, maxPoll), answers-1
 		default:
 			seen[kind] = value[:min(len(value), valueStart)]
@@ -117,7 +117,7 @@ func (f *Fleet) outdated(token, key string, request stamp) bool {
 // awaitStamp gives the follower time to reach a stamp from a replica that is a
 // moment ahead.
 func (f *Fleet) awaitStamp(ahead stamp) {
-	for end := time.Now().Add(catchUpWait); time.Now().Before(end); fleet.Pause(f.life, pollInterval) {
+	for end := time.Now().Add(catchUpWait); time.Now().Before(end); fleet.Pause(f.self.Life, pollInterval) {
 		if at := f.history.place(); ahead.epoch != at.epoch || ahead.number <= at.number {
 			break
 		}
@@ -127,20 +127,20 @@ func (f *Fleet) awaitStamp(ahead stamp) {
 // tierFailed leaves the shared tier out of requests until a write to the same
 // hash slot works, so that only the first of them wait for a timeout.
 func (f *Fleet) tierFailed(base string, err error) {
-	if f.self.Errors.Add(1); f.life.Err() != nil || f.tierDown.Swap(true) {
+	if f.self.Errors.Add(1); f.self.Life.Err() != nil || f.tierDown.Swap(true) {
 		return
 	}
-	f.log.Warn().Str("error", explain(err)).Msg("cannot use the shared tier; fetching alone")
-	go func() {
+	f.self.Log.Warn("cannot use the shared tier; fetching alone", "error", explain(err))
+	f.self.Go(func() {
 		for err != nil && f.backOff() {
 			ctx, cancel := f.bounded()
 			err = f.redis.Set(ctx, base+"probe", "", time.Second).Err()
 			cancel()
 		}
 		if f.tierDown.Store(false); err == nil {
-			f.log.Info().Msg("the shared tier is back")
+			f.self.Log.Info("the shared tier is back")
 		}
-	}()
+	})
 }
 
 func milliseconds(d time.Duration) string { return strconv.FormatInt(max(d.Milliseconds(), 1), 10) }

@@ -9,29 +9,23 @@ package redis
 
 import (
 	"context"
-	"crypto/tls"
 	"errors"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	goredis "github.com/redis/go-redis/v9"
-	"github.com/redis/go-redis/v9/maintnotifications"
-	"github.com/rs/zerolog"
 
-	"github.com/larder-cache/larder/config"
 	"github.com/larder-cache/larder/proxy/internal/fleet"
 	"github.com/larder-cache/larder/proxy/internal/purge"
 )
 
 // Fleet implements fleet.Fleet.
 type Fleet struct {
-	cfg     *config.Config
-	log     zerolog.Logger
-	self    *fleet.Local
-	redis   goredis.UniversalClient
-	prefix  string // of every key
-	timeout time.Duration
+	self   *fleet.Local
+	redis  goredis.UniversalClient
+	label  string // names the server in the log
+	prefix string // of every key
 
 	history history
 	outbox  fleet.Signal // wakes the publisher
@@ -43,70 +37,34 @@ type Fleet struct {
 
 	refusesTime bool // Scripts may not call TIME. Only the follower uses this.
 
-	life   context.Context //nolint:containedctx // background work ends with it
-	stop   context.CancelFunc
 	writes sync.RWMutex // held for reading by each write in the background
 }
 
-var silenceLibrary sync.Once
-
-// Join starts following the log. It waits briefly for Redis, so that a normal
-// start serves as a member from the first request, and never fails.
-func Join(cfg *config.Config, log zerolog.Logger, self fleet.Replica) *Fleet {
-	silenceLibrary.Do(func() { goredis.SetLogger(debugLog{log}) })
+// join starts following the log. It waits briefly for Redis, so that after a normal
+// start the replica is a member from its first request.
+func join(opts *Options, self fleet.Replica) *Fleet {
 	f := &Fleet{
-		cfg: cfg, log: log, self: fleet.NewLocal(self, cfg.ReplicaName, log), redis: newClient(cfg),
-		prefix: "larder:" + cfg.Namespace + ":", timeout: cfg.RedisTimeout.Duration,
-		outbox: fleet.NewSignal(),
+		self: fleet.NewLocal(self, opts.Options), redis: newClient(opts), label: opts.Label,
+		prefix: "larder:" + opts.Namespace + ":", outbox: fleet.NewSignal(),
 	}
-	f.history.local = f.self.Log
+	f.history.local = f.self.Purges
 	f.members.Store(&roster{names: []string{}})
-	f.life, f.stop = context.WithCancel(context.Background())
 	tried := make(chan struct{})
-	go f.follow(sync.OnceFunc(func() { close(tried) }))
-	go f.publish()
+	f.self.Go(func() { f.follow(sync.OnceFunc(func() { close(tried) })) })
+	f.self.Go(f.publish)
 	select {
 	case <-tried:
-	case <-time.After(2 * f.timeout):
+	case <-time.After(2 * f.self.Timeout):
 	}
 	return f
 }
 
-func newClient(cfg *config.Config) goredis.UniversalClient {
-	url, timeout := &cfg.Redis, cfg.RedisTimeout.Duration
-	opts := &goredis.UniversalOptions{
-		Addrs: url.Addresses, DB: url.DB, MasterName: url.MasterName, IsClusterMode: url.Cluster,
-		Username: url.Username, Password: string(url.Password),
-		SentinelUsername: url.SentinelUsername, SentinelPassword: string(url.SentinelPassword),
-
-		// The defaults would hold a client's request for many seconds.
-		MaxRetries: -1, DialerRetries: 1, ContextTimeoutEnabled: true,
-		DialTimeout: timeout, ReadTimeout: timeout, WriteTimeout: timeout, PoolTimeout: timeout,
-
-		// A thousand replicas share the server's connections.
-		PoolSize: 16, MaxActiveConns: 32, ConnMaxIdleTime: time.Minute,
-		Protocol: 2, DisableIdentity: true, MaintNotificationsConfig: &maintnotifications.Config{Mode: maintnotifications.ModeDisabled},
-	}
-	if url.TLS {
-		opts.TLSConfig = &tls.Config{RootCAs: cfg.RedisCA.Pool, MinVersion: tls.VersionTLS12} // The cluster client looks at whether this is set.
-		opts.Dialer = tlsDialer{url: url, roots: cfg.RedisCA.Pool, timeout: timeout}.dial
-	}
-	return goredis.NewUniversalClient(opts)
-}
-
-// debugLog takes go-redis's own messages, which repeat the errors it returns.
-type debugLog struct{ log zerolog.Logger }
-
-func (d debugLog) Printf(_ context.Context, format string, args ...any) {
-	d.log.Debug().Msgf(format, args...)
-}
-
 // The log, the members and the confirmations share a hash tag, and so a node.
-func (f *Fleet) logKey(name string) string { return f.prefix + "{" + f.cfg.Namespace + "}:" + name }
+func (f *Fleet) logKey(name string) string { return f.prefix + "{" + f.self.Namespace + "}:" + name }
 
 // bounded returns the context for one command.
 func (f *Fleet) bounded() (context.Context, context.CancelFunc) {
-	return context.WithTimeout(f.life, f.timeout)
+	return context.WithTimeout(f.self.Life, f.self.Timeout)
 }
 
 // run runs a script whose reply is a list of strings.
@@ -124,9 +82,9 @@ func (f *Fleet) run(script *goredis.Script, keys []string, args ...string) ([]st
 // no longer answers, and so cannot redirect.
 func (f *Fleet) backOff() bool {
 	if cluster, ok := f.redis.(*goredis.ClusterClient); ok {
-		cluster.ReloadState(f.life)
+		cluster.ReloadState(f.self.Life)
 	}
-	return fleet.Pause(f.life, retryInterval)
+	return fleet.Pause(f.self.Life, retryInterval)
 }
 
 // Resume implements fleet.Fleet. It waits until the log has been read.
@@ -135,7 +93,7 @@ func (f *Fleet) Resume(ctx context.Context, token string, local *purge.Position)
 		return nil, err
 	}
 	// Joining has emptied the store, and the history covers every purge up to now.
-	*local = f.self.Log.Position()
+	*local = f.self.Purges.Position()
 	since := parseStamp(token)
 	if !f.history.knows(since) {
 		return nil, errors.New("the fleet's purge log does not go back to the snapshot or the disk")
@@ -145,20 +103,22 @@ func (f *Fleet) Resume(ctx context.Context, token string, local *purge.Position)
 
 // Close implements fleet.Fleet.
 func (f *Fleet) Close() {
-	for end := time.Now().Add(2 * f.timeout); f.following.Load() && f.history.pendingCount() > 0 && time.Now().Before(end); {
-		fleet.Pause(f.life, pollInterval)
+	for end := time.Now().Add(2 * f.self.Timeout); f.following.Load() && f.history.pendingCount() > 0 && time.Now().Before(end); {
+		fleet.Pause(f.self.Life, pollInterval)
 	}
 	if n := f.history.pendingCount(); n > 0 {
-		f.log.Warn().Int("purges", n).Msg("leaving with purges that the other replicas may never hear of")
+		f.self.Log.Warn("leaving with purges that the other replicas may never hear of", "purges", n)
 	}
 	f.writes.Lock()
 	defer f.writes.Unlock()
-	if f.stop(); f.following.Load() {
-		ctx, cancel := context.WithTimeout(context.Background(), f.timeout)
+	f.self.Stop()
+	if f.following.Load() {
+		ctx, cancel := context.WithTimeout(context.Background(), f.self.Timeout)
 		defer cancel()
 		f.redis.ZRem(ctx, f.logKey("members"), f.self.Name)
 	}
-	_ = f.redis.Close()
+	_ = f.redis.Close() // which ends the follower's blocking read
+	f.self.Wait()
 }
 
 // Status implements fleet.Fleet.

@@ -28,7 +28,7 @@ var errLostPlace = errors.New("the purge log does not go on from the last record
 // follow applies the log's purges until the fleet is closed.
 func (f *Fleet) follow(tried func()) {
 	heard := f.limitDisconnection()
-	for lost := false; f.life.Err() == nil; {
+	for lost := false; f.self.Life.Err() == nil; {
 		err := f.catchUp(lost)
 		if err == nil {
 			lost = false
@@ -36,14 +36,14 @@ func (f *Fleet) follow(tried func()) {
 			if !f.following.Load() {
 				f.history.rejoin()
 				f.following.Store(true)
-				f.log.Info().Stringer("redis", f.cfg.Redis).Str("replica", f.self.Name).Msg("joined the fleet")
+				f.self.Log.Info("joined the fleet", "redis", f.label, "replica", f.self.Name)
 			}
 			heard()
 			f.outbox.Wake()
 			tried()
 			err = f.listen()
 		}
-		if err == nil || f.life.Err() != nil {
+		if err == nil || f.self.Life.Err() != nil {
 			continue
 		}
 		f.following.Store(false)
@@ -52,7 +52,7 @@ func (f *Fleet) follow(tried func()) {
 			continue
 		}
 		if f.self.Errors.Add(1); !f.cutOff.Swap(true) {
-			f.log.Warn().Stringer("redis", f.cfg.Redis).Str("error", explain(err)).Msg("cannot reach the fleet; serving alone")
+			f.self.Log.Warn("cannot reach the fleet; serving alone", "redis", f.label, "error", explain(err))
 		}
 		tried()
 		f.backOff()
@@ -62,23 +62,24 @@ func (f *Fleet) follow(tried func()) {
 // limitDisconnection empties the local store each time that purges have gone
 // unheard for the configured time. Calling heard starts that time anew.
 func (f *Fleet) limitDisconnection() (heard func()) {
-	limit := f.cfg.FleetMaxDisconnect.Duration
-	if limit == 0 {
+	limit := f.self.MaxDisconnect
+	if limit < 0 {
 		return func() {}
 	}
 	expired := time.NewTicker(limit)
-	go func() {
+	f.self.Go(func() {
+		defer expired.Stop()
 		for {
 			select {
 			case <-expired.C:
 				if !f.following.Load() {
 					f.self.Flush("cut off from the fleet for LARDER_FLEET_MAX_DISCONNECT")
 				}
-			case <-f.life.Done():
+			case <-f.self.Life.Done():
 				return
 			}
 		}
-	}()
+	})
 	return func() { expired.Reset(limit) }
 }
 
@@ -104,7 +105,7 @@ func (f *Fleet) catchUp(lost bool) error {
 	if end.epoch != at.epoch {
 		f.history.resendSince(epochStart(at.epoch, end.epoch, asked, time.Duration(age)*time.Microsecond))
 		if server == "" {
-			f.log.Warn().Msg("Redis refuses INFO or reports no run_id, so a restart or failover that loses purges may go unnoticed; grant +info if it is missing")
+			f.self.Log.Warn("Redis refuses INFO or reports no run_id, so a restart or failover that loses purges may go unnoticed; grant +info if it is missing")
 		}
 	}
 	if lost || end.epoch != at.epoch {
@@ -212,7 +213,7 @@ func (f *Fleet) applyNext(block time.Duration) (int, error) {
 // that is negative.
 func (f *Fleet) read(after stamp, block time.Duration) (records []*record, err error) {
 	// Redis looks at its blocked clients only ten times a second.
-	ctx, cancel := context.WithTimeout(f.life, max(block, 0)+f.timeout+200*time.Millisecond)
+	ctx, cancel := context.WithTimeout(f.self.Life, max(block, 0)+f.self.Timeout+200*time.Millisecond)
 	defer cancel()
 	if block >= 0 {
 		block = max(block, time.Millisecond) // zero would wait for ever

@@ -21,23 +21,28 @@ type lease struct {
 func (f *Fleet) hold(keys slots, token string, at stamp) *lease {
 	l := &lease{fleet: f, keys: keys, token: token, stamp: at, done: make(chan struct{})}
 	if token != "" {
-		go l.renew()
+		f.self.Go(l.renew)
 	}
 	return l
 }
 
 func (l *lease) renew() {
-	term := l.fleet.cfg.FleetLease.Duration
+	term := l.fleet.self.Lease
 	for {
 		select {
 		case <-time.After(term / 3):
 			// If this fails, another replica takes over and both fetch.
 			_, _ = l.fleet.run(renewScript, []string{l.keys.lease}, l.token, milliseconds(term))
+		case <-l.fleet.self.Life.Done():
+			return
 		case <-l.done:
 			return
 		}
 	}
 }
+
+// Term implements fleet.Lease.
+func (l *lease) Term() time.Duration { return l.fleet.self.Lease }
 
 // Finish implements fleet.Lease.
 func (l *lease) Finish(o *store.Object, ttl time.Duration, drop bool) {

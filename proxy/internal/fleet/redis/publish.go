@@ -23,14 +23,14 @@ func (f *Fleet) Invalidate(asked purge.Purge) { f.begin(newPending(asked, false)
 // Redis is back, if this process lives that long.
 func (f *Fleet) Purge(ctx context.Context, asked purge.Purge, confirm bool) (purged int, reach *fleet.Reach) {
 	p, purged := f.begin(newPending(asked, confirm), true)
-	reach = &fleet.Reach{Members: f.members.Load().count}
+	reach = &fleet.Reach{Members: f.members.Load().count, Obstacle: "it could not be published to Redis, and will be tried again in the background"}
 	if f.cutOff.Load() {
 		return purged, reach
 	}
 	select {
 	case <-p.logged:
 		reach.Published = true
-	case <-time.After(2 * f.timeout):
+	case <-time.After(2 * f.self.Timeout):
 		// The follower may be behind while the record is safe.
 		reach.Published = p.accepted.Load()
 	case <-ctx.Done():
@@ -61,9 +61,9 @@ func (f *Fleet) begin(p *pending, awaited bool) (queued *pending, purged int) {
 // publish sends pending purges to the log until the fleet is closed. The
 // follower wakes it each heartbeat, which retries what has failed.
 func (f *Fleet) publish() {
-	for f.outbox.Await(f.life) {
+	for f.outbox.Await(f.self.Life) {
 		for f.following.Load() && f.publishNext() {
-			fleet.Pause(f.life, pollInterval) // a busy replica's invalidations share a record
+			fleet.Pause(f.self.Life, pollInterval) // a busy replica's invalidations share a record
 		}
 	}
 }
@@ -100,7 +100,7 @@ func (f *Fleet) publishNext() (sent bool) {
 	}
 	if err != nil {
 		f.self.Errors.Add(1)
-		f.log.Warn().Str("error", explain(err)).Msg("cannot publish a purge; it will be tried again")
+		f.self.Log.Warn("cannot publish a purge; it will be tried again", "error", explain(err))
 	}
 	return err == nil
 }
@@ -121,7 +121,7 @@ func (f *Fleet) awaitConfirmations(ctx context.Context, p *pending, reach *fleet
 			confirmed[name] = true
 		}
 		if slices.ContainsFunc(members, missing) {
-			fleet.Pause(f.life, wait)
+			fleet.Pause(f.self.Life, wait)
 		}
 	}
 	reach.Members, reach.Confirmed, reach.Unconfirmed = len(members), []string{}, []string{}

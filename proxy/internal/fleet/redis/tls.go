@@ -10,18 +10,11 @@ import (
 	"net/netip"
 	"slices"
 	"strings"
-	"time"
-
-	"github.com/larder-cache/larder/config"
 )
 
-// tlsDialer connects to the servers in the URL, and to those that they announce.
+// tlsDialer connects to the servers in the options, and to those that they announce.
 // Cluster and Sentinel announce IP addresses by default, which certificates seldom list.
-type tlsDialer struct {
-	url     *config.RedisURL
-	roots   *x509.CertPool // nil for the system's
-	timeout time.Duration
-}
+type tlsDialer struct{ opts *Options }
 
 func (d tlsDialer) dial(ctx context.Context, network, address string) (net.Conn, error) {
 	host, _, err := net.SplitHostPort(address)
@@ -29,7 +22,7 @@ func (d tlsDialer) dial(ctx context.Context, network, address string) (net.Conn,
 		return nil, err
 	}
 	names := d.acceptedNames(host)
-	dialer := tls.Dialer{NetDialer: &net.Dialer{Timeout: d.timeout}, Config: &tls.Config{
+	dialer := tls.Dialer{NetDialer: &net.Dialer{Timeout: d.opts.Timeout}, Config: &tls.Config{
 		MinVersion: tls.VersionTLS12,
 		ServerName: names[0],
 		// The built-in check takes a single name, so verify does all of its work instead.
@@ -42,11 +35,11 @@ func (d tlsDialer) dial(ctx context.Context, network, address string) (net.Conn,
 // acceptedNames returns the names of which a host's certificate must have one. The
 // first is sent in the handshake, unless it is an IP address.
 func (d tlsDialer) acceptedNames(host string) []string {
-	names := slices.Clone(d.url.TLSServerNames)
+	names := slices.Clone(d.opts.TLSServerNames)
 	if !isIP(host) {
 		return append([]string{host}, names...)
 	}
-	for _, address := range d.url.Addresses {
+	for _, address := range d.opts.Addresses {
 		if name, _, err := net.SplitHostPort(address); err == nil && !isIP(name) {
 			names = append(names, name)
 		}
@@ -68,7 +61,7 @@ func (d tlsDialer) verify(chain []*x509.Certificate, names []string) error {
 	for _, certificate := range chain[1:] {
 		intermediates.AddCert(certificate)
 	}
-	if _, err := leaf.Verify(x509.VerifyOptions{Roots: d.roots, Intermediates: intermediates}); err != nil {
+	if _, err := leaf.Verify(x509.VerifyOptions{Roots: d.opts.RootCAs, Intermediates: intermediates}); err != nil {
 		return err
 	}
 	if slices.ContainsFunc(names, func(name string) bool { return leaf.VerifyHostname(name) == nil }) {

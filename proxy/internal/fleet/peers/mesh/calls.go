@@ -13,8 +13,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/rs/zerolog"
-
 	"github.com/larder-cache/larder/proxy/internal/fleet/peers/wire"
 )
 
@@ -42,7 +40,7 @@ func (m *Mesh) newClient() *http.Transport {
 }
 
 func (m *Mesh) newServer(handle Handler) *http.Server {
-	timeout, noisy := m.cfg.PeerTimeout.Duration, m.log.Sample(&zerolog.BurstSampler{Burst: 1, Period: time.Minute})
+	timeout := m.opts.Timeout
 	return &http.Server{
 		TLSConfig: m.keys.config("h2", gossipProtocol), Protocols: onlyHTTP2(),
 		TLSNextProto:      map[string]func(*http.Server, *tls.Conn, http.Handler){gossipProtocol: m.gossip.accept},
@@ -51,11 +49,11 @@ func (m *Mesh) newServer(handle Handler) *http.Server {
 		ErrorLog: stdlog.New(lineWriter(func(line string) {
 			switch {
 			case strings.Contains(line, "bad certificate") || strings.Contains(line, errStranger.Error()):
-				noisy.Warn().Str("error", line).Msg("a caller has another LARDER_PEER_SECRET or LARDER_NAMESPACE, or is not Larder")
+				m.warnOfStranger(line)
 			case strings.Contains(line, "panic"):
-				m.log.Error().Msg(line)
+				m.opts.Log.Error(line)
 			default:
-				m.log.Debug().Msg(line)
+				m.opts.Log.Debug(line)
 			}
 		}), "", 0),
 		Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
@@ -64,11 +62,27 @@ func (m *Mesh) newServer(handle Handler) *http.Server {
 				http.Error(w, err.Error(), http.StatusBadRequest)
 				return
 			}
-			handle(r.Context(), memberID(r.TLS), request, func(reply []byte) {
+			send := func(reply []byte) {
 				w.Header()["Content-Length"], w.Header()["Content-Type"], w.Header()["Date"] = []string{strconv.Itoa(len(reply))}, nil, nil
 				_, _ = w.Write(reply)
-			})
+			}
+			if !m.tasks.Do(func() { handle(r.Context(), memberID(r.TLS), request, send) }) {
+				w.WriteHeader(http.StatusServiceUnavailable)
+			}
 		}),
+	}
+}
+
+// warnOfStranger logs a failed handshake, at most once a minute.
+func (m *Mesh) warnOfStranger(problem string) {
+	m.mu.Lock()
+	due := time.Since(m.warned) >= time.Minute
+	if due {
+		m.warned = time.Now()
+	}
+	m.mu.Unlock()
+	if due {
+		m.opts.Log.Warn("a caller has another LARDER_PEER_SECRET or LARDER_NAMESPACE, or is not Larder", "error", problem)
 	}
 }
 
@@ -104,7 +118,7 @@ func (m *Mesh) Call(ctx context.Context, to Member, request []byte) ([]byte, err
 	reply, err := post(ctx, l.conn, to, request)
 	// After a partition, TCP may wait minutes before it tries the old connection again.
 	if err != nil && !errors.Is(ctx.Err(), context.Canceled) {
-		go l.conn.Close() //nolint:errcheck // it has failed already
+		m.tasks.Go(l.close)
 	}
 	return reply, err
 }
@@ -136,19 +150,27 @@ func (m *Mesh) linkTo(to Member) *link {
 		return l
 	}
 	l := &link{ready: make(chan struct{})}
-	if _, alive := m.members[to.ID]; !alive || m.life.Err() != nil {
+	dial := func() {
+		defer close(l.ready)
+		ctx, cancel := context.WithTimeout(m.tasks.Life, 2*m.opts.Timeout)
+		defer cancel()
+		l.conn, l.err = m.client.NewClientConn(ctx, "https", to.Address)
+	}
+	if _, alive := m.members[to.ID]; !alive || !m.tasks.Go(dial) {
 		l.err = errors.New("the peer is not a member")
 		close(l.ready)
 		return l
 	}
 	m.links[to.ID] = l
-	go func() {
-		defer close(l.ready)
-		ctx, cancel := context.WithTimeout(m.life, 2*m.cfg.PeerTimeout.Duration)
-		defer cancel()
-		l.conn, l.err = m.client.NewClientConn(ctx, "https", to.Address)
-	}()
 	return l
+}
+
+// close waits for the dial to end, and closes the connection if there is one.
+func (l *link) close() {
+	<-l.ready
+	if l.conn != nil {
+		_ = l.conn.Close()
+	}
 }
 
 func (l *link) failed() bool {
@@ -160,14 +182,10 @@ func (l *link) failed() bool {
 	}
 }
 
-// unlink closes the link to a member, if there is one. The caller holds m.mu.
+// unlink closes the link to a member, if there is one. Once the mesh is closing, it leaves
+// the link to Close. The caller holds m.mu.
 func (m *Mesh) unlink(id string) {
-	if l := m.links[id]; l != nil {
+	if l := m.links[id]; l != nil && m.tasks.Go(l.close) {
 		delete(m.links, id)
-		go func() {
-			if <-l.ready; l.conn != nil {
-				_ = l.conn.Close()
-			}
-		}()
 	}
 }

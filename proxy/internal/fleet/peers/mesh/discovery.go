@@ -99,14 +99,14 @@ func (r *resolver) addressesOf(entry peerlist.Entry, ips []netip.Addr) (addresse
 
 // relist looks the peers up again.
 func (m *Mesh) relist() answers {
-	a := m.resolver.resolve(m.life)
+	a := m.resolver.resolve(m.tasks.Life)
 	m.update(func() {
 		seeds := map[string]*seed{}
 		for _, address := range slices.AppendSeq(slices.Collect(maps.Keys(a.addresses)), maps.Keys(a.failures)) {
 			s := cmp.Or(m.seeds[address], &seed{Listing: Listing{Address: address}})
 			if err := a.failures[address]; err != nil && !s.joining {
 				s.joining = true // for good: a name is never dialled
-				m.log.Warn().Str("name", address).Err(err).Msg("cannot look the peers up; trying again")
+				m.opts.Log.Warn("cannot look the peers up; trying again", "name", address, "error", err)
 			}
 			seeds[address], s.Withdrawn = s, a.addresses[address]
 		}
@@ -135,13 +135,13 @@ func (m *Mesh) discover() {
 	for {
 		select {
 		case <-time.After(rejoinInterval):
-		case <-m.life.Done():
+		case <-m.tasks.Life.Done():
 			return
 		}
 		if time.Now().After(next) && len(m.relist().failures) == 0 {
 			next = time.Now().Add(lookupInterval)
 		}
-		m.rejoin(func(join func()) { go join() })
+		m.rejoin(func(join func()) { m.tasks.Go(join) })
 	}
 }
 
@@ -166,15 +166,19 @@ func (m *Mesh) rejoin(start func(join func())) {
 // join needs no error: noteDial has seen those that matter, and the address is tried again.
 func (m *Mesh) join(address string) { _, _ = m.list.Join([]string{address}) }
 
+// refusedOnWindows is WSAECONNREFUSED, which Windows returns in place of ECONNREFUSED.
+const refusedOnWindows = syscall.Errno(10061)
+
 // noteDial records who has answered at an address, or why nobody has.
 func (m *Mesh) noteDial(address, id string, err error) {
 	m.update(func() {
 		s := m.seeds[address]
-		if s == nil || m.life.Err() != nil {
+		if s == nil || m.tasks.Life.Err() != nil {
 			return
 		}
 		var problem string
-		switch s.Vacant = errors.Is(err, syscall.ECONNREFUSED); {
+		s.Vacant = errors.Is(err, syscall.ECONNREFUSED) || errors.Is(err, refusedOnWindows)
+		switch {
 		case err == nil:
 			s.Member = id
 		case errors.Is(err, errStranger):
@@ -183,7 +187,7 @@ func (m *Mesh) noteDial(address, id string, err error) {
 			problem = "cannot connect to a peer"
 		}
 		if problem != s.problem && problem != "" {
-			m.log.Warn().Str("address", address).Err(err).Msg(problem)
+			m.opts.Log.Warn(problem, "address", address, "error", err)
 		}
 		s.problem = problem
 	})

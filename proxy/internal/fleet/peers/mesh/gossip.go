@@ -53,14 +53,14 @@ func (t *transport) receive() {
 		}
 		select {
 		case t.packets <- &memberlist.Packet{Buf: slices.Clone(buffer[:n]), From: from, Timestamp: time.Now()}:
-		case <-t.mesh.life.Done():
+		case <-t.mesh.tasks.Life.Done():
 			return
 		}
 	}
 }
 
 func (t *transport) DialTimeout(address string, timeout time.Duration) (net.Conn, error) {
-	ctx, cancel := context.WithTimeout(t.mesh.life, timeout)
+	ctx, cancel := context.WithTimeout(t.mesh.tasks.Life, timeout)
 	defer cancel()
 	c, err := (&tls.Dialer{Config: t.mesh.keys.config(gossipProtocol)}).DialContext(ctx, "tcp", address)
 	var id string
@@ -76,12 +76,12 @@ func (t *transport) accept(_ *http.Server, c *tls.Conn, _ http.Handler) {
 	closed := make(chan struct{})
 	select {
 	case t.streams <- stream{c, sync.OnceFunc(func() { close(closed) })}:
-	case <-t.mesh.life.Done():
+	case <-t.mesh.tasks.Life.Done():
 	}
 	select {
 	case <-closed:
-	case <-time.After(2 * t.mesh.cfg.PeerTimeout.Duration): // its own deadline; it leaves some open that have failed
-	case <-t.mesh.life.Done():
+	case <-time.After(2 * t.mesh.opts.Timeout): // its own deadline; it leaves some open that have failed
+	case <-t.mesh.tasks.Life.Done():
 	}
 }
 

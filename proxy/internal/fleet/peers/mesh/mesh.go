@@ -11,6 +11,7 @@ import (
 	"errors"
 	"fmt"
 	stdlog "log"
+	"log/slog"
 	"maps"
 	"net"
 	"net/http"
@@ -22,10 +23,9 @@ import (
 	"time"
 
 	"github.com/hashicorp/memberlist"
-	"github.com/rs/zerolog"
 
-	"github.com/larder-cache/larder/config"
 	"github.com/larder-cache/larder/internal/peerlist"
+	"github.com/larder-cache/larder/proxy/internal/fleet"
 )
 
 // Member is a process in the fleet.
@@ -54,10 +54,19 @@ type View struct {
 // Handler answers a member's call, by calling reply once.
 type Handler func(ctx context.Context, from string, request []byte, reply func([]byte))
 
+// Options configure a Mesh. Only Advertise may be left out.
+type Options struct {
+	Peers             []string // addresses and DNS names; see package peerlist
+	Secret, Namespace string
+	Listen            string // names the port in errors
+	Advertise         string
+	Timeout           time.Duration
+	Log               *slog.Logger
+}
+
 // Mesh is safe for concurrent use.
 type Mesh struct {
-	cfg      *config.Config
-	log      zerolog.Logger
+	opts     Options
 	self     Member
 	keys     *credentials
 	listener net.Listener
@@ -68,49 +77,59 @@ type Mesh struct {
 	list     *memberlist.Memberlist
 	resolver resolver
 	view     atomic.Pointer[View]
-	life     context.Context //nolint:containedctx // background work ends with it
-	stop     context.CancelFunc
+	tasks    *fleet.Tasks
+	closing  sync.Once
 
 	mu      sync.Mutex
 	members map[string]Member // by ID, without this one
 	seeds   map[string]*seed  // by address
 	links   map[string]*link  // by ID
+	warned  time.Time         // when a stranger was last logged
 }
 
-// Listen opens the port. Nothing is sent or answered before Start.
-func Listen(cfg *config.Config, log zerolog.Logger) (*Mesh, error) {
+// Open takes over a TCP listener, and opens the same port for UDP. Nothing is sent or answered
+// before Start. If Open fails, it closes the listener.
+func Open(listener net.Listener, opts Options) (*Mesh, error) {
 	m := &Mesh{
-		cfg: cfg, log: log, self: Member{ID: rand.Text()[:16], Started: time.Now().UnixNano()},
+		opts: opts, listener: listener, tasks: fleet.NewTasks(), self: Member{ID: rand.Text()[:16], Started: time.Now().UnixNano()},
 		members: map[string]Member{}, seeds: map[string]*seed{}, links: map[string]*link{},
 	}
-	entries, err := peerlist.Parse(cfg.Peers)
-	if err != nil {
-		return nil, fmt.Errorf("LARDER_PEERS: %w", err)
-	}
-	if m.keys, err = newCredentials(string(cfg.PeerSecret), cfg.Namespace, m.self.ID); err != nil {
-		return nil, err
-	}
-	if m.listener, err = cfg.PeerListen.Listen("PEER_LISTEN", log); err != nil {
-		return nil, err
-	}
-	m.life, m.stop = context.WithCancel(context.Background())
-	if m.packets, err = new(net.ListenConfig).ListenPacket(m.life, "udp", m.listener.Addr().String()); err != nil {
-		_ = m.listener.Close()
-		return nil, fmt.Errorf("cannot listen for UDP on %s (LARDER_PEER_LISTEN): %w", cfg.PeerListen, err)
-	}
-	bound := m.listener.Addr().(*net.TCPAddr).AddrPort()
-	m.resolver = resolver{entries: entries, port: bound.Port(), timeout: max(cfg.PeerTimeout.Duration, time.Second), lookup: net.DefaultResolver.LookupNetIP}
-	advertised, err := advertise(string(cfg.PeerAdvertise), bound, m.relist())
-	if err != nil {
+	if err := m.open(); err != nil {
 		m.Close()
 		return nil, err
 	}
+	return m, nil
+}
+
+func (m *Mesh) open() error {
+	entries, err := peerlist.Parse(m.opts.Peers)
+	if err != nil {
+		return fmt.Errorf("the list of peers: %w", err)
+	}
+	bound, err := netip.ParseAddrPort(m.listener.Addr().String())
+	if err != nil {
+		return fmt.Errorf("peers need a TCP port: %w", err)
+	}
+	m.keys, err = newCredentials(m.opts.Secret, m.opts.Namespace, m.self.ID)
+	if err != nil {
+		return err
+	}
+	m.packets, err = new(net.ListenConfig).ListenPacket(m.tasks.Life, "udp", bound.String())
+	if err != nil {
+		return fmt.Errorf("cannot listen for UDP on %s (LARDER_PEER_LISTEN): %w", m.opts.Listen, err)
+	}
+	m.resolver = resolver{entries: entries, port: bound.Port(), timeout: max(m.opts.Timeout, time.Second), lookup: net.DefaultResolver.LookupNetIP}
+	advertised, err := advertise(m.opts.Advertise, bound, m.relist())
+	if err != nil {
+		return err
+	}
 	m.self.Address = advertised.String()
-	if m.resolver.six = advertised.Addr().Is6(); m.resolver.six {
+	m.resolver.six = advertised.Addr().Is6()
+	if m.resolver.six {
 		m.relist()
 	}
 	m.gossip = &transport{mesh: m, advertised: advertised, packets: make(chan *memberlist.Packet), streams: make(chan net.Conn)}
-	return m, nil
+	return nil
 }
 
 // advertise returns where the others can reach a port: the address that is set, or the one
@@ -160,19 +179,19 @@ func (m *Mesh) Start(name string, handle Handler) error {
 		return err
 	}
 	conf := memberlist.DefaultLANConfig()
-	conf.Name, conf.Label, conf.SecretKey, conf.Transport = m.self.ID, m.cfg.Namespace, m.keys.gossip, m.gossip
+	conf.Name, conf.Label, conf.SecretKey, conf.Transport = m.self.ID, m.opts.Namespace, m.keys.gossip, m.gossip
 	conf.Delegate, conf.Events = delegate(meta), events{m}
-	conf.TCPTimeout = 2 * m.cfg.PeerTimeout.Duration
+	conf.TCPTimeout = 2 * m.opts.Timeout
 	conf.EnableCompression = false // its messages are short
-	conf.Logger = stdlog.New(lineWriter(func(line string) { m.log.Debug().Msg(line) }), "", 0)
+	conf.Logger = stdlog.New(lineWriter(func(line string) { m.opts.Log.Debug(line) }), "", 0)
 	if m.list, err = memberlist.Create(conf); err != nil {
 		return err
 	}
-	go m.gossip.receive()
-	go m.server.ServeTLS(m.listener, "", "") //nolint:errcheck // it ends when it is closed
-	m.log.Info().Stringer("peer_listen", m.listener.Addr()).Str("peer_address", m.self.Address).Msg("accepting peers")
+	m.tasks.Go(m.gossip.receive)
+	m.tasks.Go(func() { _ = m.server.ServeTLS(m.listener, "", "") }) // it fails only once it is closed
+	m.opts.Log.Info("accepting peers", "peer_listen", m.listener.Addr().String(), "peer_address", m.self.Address)
 	m.introduce()
-	go m.discover()
+	m.tasks.Go(m.discover)
 	return nil
 }
 
@@ -216,18 +235,25 @@ func (m *Mesh) update(change func()) {
 // leaveWait lets one round of gossip go out. The replica has said goodbye to each peer by then.
 const leaveWait = 250 * time.Millisecond
 
-// Close leaves the fleet and closes the port.
-func (m *Mesh) Close() {
+// Close leaves the fleet, closes the port, and waits for the calls that are being answered.
+// Only the first call counts.
+func (m *Mesh) Close() { m.closing.Do(m.close) }
+
+func (m *Mesh) close() {
 	if m.list != nil {
 		_ = m.list.Leave(leaveWait)
 		_ = m.list.Shutdown()
 		_ = m.server.Close()
 	}
-	m.stop()
-	_, _ = m.listener.Close(), m.packets.Close()
+	m.tasks.Stop()
+	_ = m.listener.Close()
+	if m.packets != nil {
+		_ = m.packets.Close()
+	}
+	m.tasks.Wait()
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	for id := range m.links {
-		m.unlink(id)
+	for _, l := range m.links {
+		l.close()
 	}
 }
