@@ -3,8 +3,11 @@ package proxy
 import (
 	"context"
 	"fmt"
+	"log/slog"
 	"os"
 	"time"
+
+	"github.com/rs/zerolog"
 
 	"github.com/larder-cache/larder/proxy/internal/purge"
 	"github.com/larder-cache/larder/proxy/internal/store/disk"
@@ -20,7 +23,7 @@ func (p *Proxy) openDisk(files dirfs.Files, outdated bool, joined <-chan struct{
 	dir := p.cfg.DiskDir
 	err := p.store.UseDisk(disk.Options{
 		Files: files, Size: int64(p.cfg.DiskSize), Identity: p.identity(), Discard: outdated, PageCache: p.pageCache(),
-		Log: p.log.With().Str("dir", dir).Logger(), Noisy: p.noisy,
+		Log: slog.New(zerolog.NewSlogHandler(p.log)).With("dir", dir), Noisy: slog.New(zerolog.NewSlogHandler(p.noisy)),
 		CatchUp: func(ctx context.Context, token string) (func(*disk.Summary) bool, error) {
 			<-joined
 			purged, err := p.fleet.Resume(ctx, token, new(purge.Position))

@@ -11,7 +11,6 @@ import (
 	"runtime"
 	"sync"
 	"sync/atomic"
-	"unsafe"
 )
 
 // Options configure an Arena.
@@ -100,7 +99,7 @@ func (a *Arena) Free(block []byte) {
 
 // locate finds a block that is in use.
 func (a *Arena) locate(block []byte) (s *segment, offset int) {
-	address := uintptr(unsafe.Pointer(&block[0]))
+	address := addressOf(block)
 	s, offset = a.space.byAddress[address&^(segmentSize-1)], int(address%segmentSize)
 	if s == nil || s.class != &a.classes[classOf(len(block))] || offset%s.size != 0 || s.free.has(offset/s.size) {
 		panic("arena: a block was used after its last reference had ended")
@@ -111,6 +110,9 @@ func (a *Arena) locate(block []byte) (s *segment, offset int) {
 // count notes that a block has come (+1) or gone (-1).
 func (a *Arena) count(s *segment, offset, delta int) {
 	occupied, spare := s.count(offset, delta)
+	if occupied+spare > 0 { // the block lies in a page that had no memory
+		mustHaveMemory(commit(s.memory[offset : offset+s.size]))
+	}
 	a.used.Add(int64(delta * s.size))
 	if occupied != 0 {
 		a.occupied.Add(int64(occupied * pageSize))

@@ -3,8 +3,6 @@ package arena
 import (
 	"os"
 	"unsafe"
-
-	"golang.org/x/sys/unix"
 )
 
 const (
@@ -14,6 +12,15 @@ const (
 )
 
 var pageSize = os.Getpagesize()
+
+func addressOf(memory []byte) uintptr { return uintptr(unsafe.Pointer(&memory[0])) }
+
+// mustHaveMemory panics if the system has refused memory, as the runtime would.
+func mustHaveMemory(err error) {
+	if err != nil {
+		panic("arena: out of memory: " + err.Error())
+	}
+}
 
 // segment is address space for the blocks of one class. A page of it takes memory
 // only once it has been written to.
@@ -103,13 +110,10 @@ func (sp *space) give(s *segment) {
 
 // grow adds segments, each at an address that is a multiple of its size.
 func (sp *space) grow() {
-	region, err := unix.Mmap(-1, 0, regionSegments*segmentSize, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANON|unix.MAP_NORESERVE)
-	if err != nil {
-		panic("arena: out of memory: " + err.Error())
-	}
-	keepPagesSmall(region)
+	region, err := reserve(regionSegments * segmentSize)
+	mustHaveMemory(err)
 	sp.regions = append(sp.regions, region)
-	start := uintptr(unsafe.Pointer(&region[0]))
+	start := addressOf(region)
 	for offset := int(-start % segmentSize); offset+segmentSize <= len(region); offset += segmentSize {
 		s := &segment{memory: region[offset : offset+segmentSize]}
 		sp.segments, sp.unassigned = append(sp.segments, s), append(sp.unassigned, s)
@@ -119,6 +123,6 @@ func (sp *space) grow() {
 
 func (sp *space) unmap() {
 	for _, region := range sp.regions {
-		_ = unix.Munmap(region) // it fails only for what is not mapped
+		unreserve(region)
 	}
 }

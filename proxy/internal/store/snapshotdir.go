@@ -6,6 +6,8 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+
+	"github.com/larder-cache/larder/proxy/internal/store/disk/dirfs"
 )
 
 const (
@@ -36,25 +38,18 @@ func (d *Snapshots) Take() (*os.File, error) {
 	for _, name := range leftovers {
 		_ = os.Remove(filepath.Join(d.dir, name))
 	}
-	path := filepath.Join(d.dir, snapshotFile)
-	f, err := os.Open(path) //nolint:gosec // the operator names the directory
+	f, err := dirfs.OpenFile(d.dir, snapshotFile, os.O_RDONLY)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, nil //nolint:nilnil // a first start
 	}
-	if err = errors.Join(err, os.Remove(path), d.sync()); err != nil {
+	if err := errors.Join(err, dirfs.At(d.dir).Remove(snapshotFile), d.sync()); err != nil {
 		_ = f.Close()
 		return nil, err
 	}
 	return f, nil
 }
 
-func (d *Snapshots) sync() error {
-	dir, err := os.Open(d.dir)
-	if err != nil {
-		return err
-	}
-	return errors.Join(dir.Sync(), dir.Close())
-}
+func (d *Snapshots) sync() error { return dirfs.At(d.dir).Sync() }
 
 // Save writes the store's good responses, all or nothing, and returns how many.
 func (d *Snapshots) Save(s *Store, label Label) (saved int, err error) {

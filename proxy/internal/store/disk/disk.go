@@ -7,14 +7,14 @@
 package disk
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"log/slog"
 	"sync"
 	"sync/atomic"
 	"syscall"
 	"time"
-
-	"github.com/rs/zerolog"
 
 	"github.com/larder-cache/larder/proxy/internal/store/disk/dirfs"
 )
@@ -42,8 +42,8 @@ type Options struct {
 	OnReady func()
 
 	Now   func() time.Time
-	Log   zerolog.Logger
-	Noisy zerolog.Logger // for what could happen on every request
+	Log   *slog.Logger // nil for none
+	Noisy *slog.Logger // for what could happen on every request; nil for Log
 }
 
 // MinSize is the least Options.Size.
@@ -80,7 +80,11 @@ type Disk struct {
 }
 
 // New returns a Disk that holds nothing before Start.
-func New(opts Options) *Disk { return &Disk{opts: opts, done: make(chan struct{})} }
+func New(opts Options) *Disk {
+	opts.Log = cmp.Or(opts.Log, slog.New(slog.DiscardHandler))
+	opts.Noisy = cmp.Or(opts.Noisy, opts.Log)
+	return &Disk{opts: opts, done: make(chan struct{})}
+}
 
 // Start opens the directory, and loads it in the background. It fails only with dirfs.ErrInUse:
 // a disk that does not work costs a warning.
@@ -120,7 +124,7 @@ func (d *Disk) Start() error {
 
 func (d *Disk) noteFailure(err error) {
 	d.errors.Add(1)
-	d.opts.Log.Warn().Err(err).Msg("cannot use the disk; serving from memory")
+	d.opts.Log.Warn("cannot use the disk; serving from memory", "error", err)
 }
 
 // supervise runs a volume, and after each failure opens an empty one, until life ends. v may be nil.
@@ -149,7 +153,7 @@ func (d *Disk) supervise(life context.Context, v *volume) {
 		if v, _ = d.open(size, true); v != nil {
 			d.volume.Store(v)
 			d.outOfStep.Store(false)
-			d.opts.Log.Info().Int64("size", size).Msg("the disk is back, and empty")
+			d.opts.Log.Info("the disk is back, and empty", "size", size)
 		}
 	}
 }
@@ -170,7 +174,7 @@ func (d *Disk) Close() {
 		select {
 		case <-d.done:
 		case <-time.After(backOff):
-			d.opts.Log.Warn().Msg("leaving without waiting for the disk")
+			d.opts.Log.Warn("leaving without waiting for the disk")
 		}
 	})
 }

@@ -30,7 +30,7 @@ func (d *Disk) open(size int64, discard bool) (*volume, error) {
 			return v, nil
 		}
 		if len(numbers) > 0 {
-			d.opts.Log.Warn().Err(err).Msg("cannot use what is on the disk; starting cold")
+			d.opts.Log.Warn("cannot use what is on the disk; starting cold", "error", err)
 		}
 	}
 	// The journal goes first, and then the segments, which may have filled the disk.
@@ -108,7 +108,7 @@ func (v *volume) load(ctx context.Context) error {
 	}
 	if err != nil {
 		if len(numbers) > 0 {
-			log.Warn().Err(err).Msg("cannot use what is on the disk; starting cold")
+			log.Warn("cannot use what is on the disk; starting cold", "error", err)
 		}
 		v.update(func() {
 			v.history.floor = v.nextNumber
@@ -124,7 +124,7 @@ func (v *volume) load(ctx context.Context) error {
 		}
 		select {
 		case <-progress:
-			log.Info().Int64("entries", v.stats().Entries).Int("segments", done+1).Int("of", len(numbers)).Msg("loading the disk")
+			log.Info("loading the disk", "entries", v.stats().Entries, "segments", done+1, "of", len(numbers))
 		default:
 		}
 		if err = errors.Join(err, ctx.Err()); err != nil {
@@ -137,7 +137,7 @@ func (v *volume) load(ctx context.Context) error {
 	v.update(func() { v.loaded, v.history, v.postponed = true, nil, nil })
 	v.fitFileSystem()
 	stats := v.stats()
-	log.Info().Int64("entries", stats.Entries).Int64("slices", stats.Slices).Int64("bytes", stats.Bytes).Dur("took_ms", time.Since(began)).Msg("disk loaded")
+	log.Info("disk loaded", "entries", stats.Entries, "slices", stats.Slices, "bytes", stats.Bytes, "took_ms", time.Since(began))
 	return nil
 }
 

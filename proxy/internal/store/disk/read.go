@@ -211,7 +211,7 @@ func (v *volume) readWithTimeout(read func() ([]byte, error)) ([]byte, error) {
 func (r *Record) noteError(err error) {
 	if v := r.volume; !errors.Is(err, errSlow) && r.Live() {
 		v.errors.Add(1)
-		v.opts.Noisy.Warn().Err(err).Str("file", segmentName(r.segment.number)).Msg("a record on the disk is damaged; it will be fetched again")
+		v.opts.Noisy.Warn("a record on the disk is damaged; it will be fetched again", "error", err, "file", segmentName(r.segment.number))
 		r.Discard()
 	}
 }

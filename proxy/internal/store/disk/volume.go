@@ -154,7 +154,7 @@ func (v *volume) noteSlow() {
 	}
 	if !v.slow() {
 		v.errors.Add(1)
-		v.opts.Log.Warn().Dur("waited_ms", timeout).Msg("the disk is slow; serving from memory")
+		v.opts.Log.Warn("the disk is slow; serving from memory", "waited_ms", timeout)
 	}
 	v.slowUntil = time.Now().Add(backOff)
 }

@@ -70,23 +70,21 @@ func (d *directory) Lock() error {
 	if err := os.MkdirAll(d.path, 0o700); err != nil {
 		return err
 	}
-	lock, err := os.OpenFile(d.at(lockFile), os.O_RDWR|os.O_CREATE, 0o600)
+	lock, err := OpenFile(d.path, lockFile, os.O_RDWR|os.O_CREATE)
 	if err != nil {
 		return err
 	}
-	if err = syscall.Flock(int(lock.Fd()), syscall.LOCK_EX|syscall.LOCK_NB); err == nil {
-		d.lock = lock
-		return nil
+	if err := lockExclusively(lock); err != nil {
+		_ = lock.Close()
+		return err
 	}
-	_ = lock.Close()
-	if errors.Is(err, syscall.EWOULDBLOCK) {
-		return ErrInUse
-	}
-	return &fs.PathError{Op: "flock", Path: lock.Name(), Err: err}
+	d.lock = lock
+	return nil
 }
 
 func (d *directory) Unlock() {
 	if d.lock != nil {
+		unlock(d.lock)
 		_ = d.lock.Close()
 		d.lock = nil
 	}
@@ -99,15 +97,6 @@ func (d *directory) Locked() bool {
 	held, heldErr := d.lock.Stat()
 	named, namedErr := os.Stat(d.at(lockFile))
 	return heldErr == nil && namedErr == nil && os.SameFile(held, named)
-}
-
-func (d *directory) Free() (int64, error) {
-	var stat syscall.Statfs_t
-	err := syscall.Statfs(d.path, &stat)
-	if err == nil && stat.Blocks == 0 { // as some FUSE file systems say
-		err = errors.ErrUnsupported
-	}
-	return int64(stat.Bavail) * int64(stat.Bsize), err //nolint:unconvert // Bsize is narrower on macOS
 }
 
 func (d *directory) List() (names []string, err error) {
@@ -124,7 +113,7 @@ func (d *directory) Exists(name string) bool {
 }
 
 func (d *directory) open(name string, flags int) (File, error) {
-	f, err := os.OpenFile(d.at(name), os.O_RDWR|flags, 0o600)
+	f, err := OpenFile(d.path, name, os.O_RDWR|flags)
 	if err != nil {
 		return nil, err
 	}
@@ -134,17 +123,16 @@ func (d *directory) open(name string, flags int) (File, error) {
 
 func (d *directory) Open(name string) (File, error)   { return d.open(name, 0) }
 func (d *directory) Create(name string) (File, error) { return d.open(name, os.O_CREATE|os.O_TRUNC) }
-func (d *directory) Rename(from, to string) error     { return os.Rename(d.at(from), d.at(to)) }
 
 func (d *directory) Remove(name string) error {
-	if err := os.Remove(d.at(name)); !errors.Is(err, fs.ErrNotExist) {
+	if err := d.remove(name); !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
 	return nil
 }
 
 func (d *directory) Sync() error {
-	dir, err := os.Open(d.path)
+	dir, err := d.openToSync()
 	if err != nil {
 		return err
 	}
