@@ -95,14 +95,11 @@ func (p *Proxy) load(file *os.File, since purge.Position) error {
 	return snap.Err
 }
 
-// save leaves the cache for the next start: on the disk if there is one, or else in a snapshot.
+// save closes the store, and leaves the cache for the next start: on the disk if there is one, or
+// else in a snapshot.
 func (p *Proxy) save() {
-	if tier := p.store.Disk(); tier != nil {
-		p.store.WriteToDisk()
-		tier.Close()
-		return
-	}
-	if p.snapshots == nil {
+	defer p.store.Close()
+	if p.snapshots == nil || p.store.Disk() != nil {
 		return
 	}
 	began := time.Now()

@@ -22,8 +22,8 @@ type Options struct {
 // Poison is what freed blocks are overwritten with. It is not valid anywhere in UTF-8.
 const Poison = 0xFE
 
-// Arena hands out blocks of bytes. It is safe for concurrent use, and must stay
-// reachable while any of its blocks is used.
+// Arena hands out blocks of bytes. It is safe for concurrent use. Once it is closed, it must
+// stay reachable while any of its blocks is used.
 type Arena struct {
 	opts Options
 
@@ -35,15 +35,39 @@ type Arena struct {
 	mu      sync.Mutex
 	classes [classCount]class
 	space   *space
+	closed  bool
 	shared  map[*byte]int // the references to a block beside its first
 	hand    int           // the segment that trim looks at next
 }
 
 // New returns an Arena that holds no memory yet.
 func New(opts Options) *Arena {
-	a := &Arena{opts: opts, space: &space{byAddress: map[uintptr]*segment{}}, shared: map[*byte]int{}}
-	runtime.AddCleanup(a, (*space).unmap, a.space)
-	return a
+	return &Arena{opts: opts, space: newSpace(new(regions)), shared: map[*byte]int{}}
+}
+
+// Close gives the spare pages back to the system, and the address space too as soon as no
+// block is in use. Blocks stay valid until they are freed, and Alloc still works.
+func (a *Arena) Close() {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if a.closed {
+		return
+	}
+	a.closed, a.opts.Spare = true, 0
+	runtime.AddCleanup(a, (*regions).release, a.space.regions) // in case a block is never freed
+	a.giveBack()
+}
+
+// giveBack returns to the system what the arena has no need of.
+func (a *Arena) giveBack() {
+	switch {
+	case a.closed && a.used.Load() == 0:
+		a.space.regions.release()
+		a.space, a.classes = newSpace(a.space.regions), [classCount]class{}
+		a.spare.Store(0)
+	case a.spare.Load() > a.opts.Spare:
+		a.trim()
+	}
 }
 
 // Alloc returns a block of n bytes with one reference. Its content is arbitrary.
@@ -92,9 +116,7 @@ func (a *Arena) Free(block []byte) {
 	}
 	a.count(s, offset, -1)
 	a.classes[classOf(len(block))].give(s, offset)
-	if a.spare.Load() > a.opts.Spare {
-		a.trim()
-	}
+	a.giveBack()
 }
 
 // locate finds a block that is in use.
@@ -151,3 +173,10 @@ func (a *Arena) Stranded() int64 { return a.occupied.Load() - a.used.Load() }
 
 // Resident is all the memory that the arena has from the system.
 func (a *Arena) Resident() int64 { return a.occupied.Load() + a.spare.Load() }
+
+// Reserved is the address space that the arena has from the system.
+func (a *Arena) Reserved() int64 {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	return int64(len(*a.space.regions)) * regionSegments * segmentSize
+}

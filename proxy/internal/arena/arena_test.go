@@ -3,7 +3,9 @@ package arena
 import (
 	"bytes"
 	"math/rand/v2"
+	"runtime"
 	"testing"
+	"time"
 )
 
 func TestClassesFitEverySize(t *testing.T) {
@@ -100,4 +102,38 @@ func TestMovingMisplacedBlocksFreesStrandedMemory(t *testing.T) {
 	if a.Resident() > a.Used()+int64(pageSize) {
 		t.Errorf("%d bytes are resident for %d", a.Resident(), a.Used())
 	}
+}
+
+func TestClosedArenaGivesAllBackAfterItsLastBlock(t *testing.T) {
+	a := New(Options{Spare: 1 << 20, Poison: true})
+	kept := filled(a, 100, 'a')
+	a.Free(filled(a, 60_000, 'b'))
+	a.Close()
+	if a.Resident() != int64(pageSize) || bytes.Count(kept, []byte("a")) != 100 {
+		t.Fatalf("%d bytes are resident, and the block holds %q", a.Resident(), kept)
+	}
+	for range 2 {
+		a.Free(kept)
+		if a.Reserved() != 0 || a.Resident() != 0 {
+			t.Fatalf("%d bytes are reserved and %d resident", a.Reserved(), a.Resident())
+		}
+		kept = filled(a, 100, 'a')
+	}
+}
+
+func TestClosedArenaIsCollectedThoughABlockIsNeverFreed(t *testing.T) {
+	a, collected := New(Options{}), make(chan struct{})
+	a.Alloc(100)
+	a.Close()
+	// The regions are unreachable only once the arena's own cleanup has run.
+	runtime.AddCleanup(a.space.regions, func(c chan struct{}) { close(c) }, collected)
+	for range 1000 {
+		runtime.GC()
+		select {
+		case <-collected:
+			return
+		case <-time.After(10 * time.Millisecond):
+		}
+	}
+	t.Error("the address space was not given back")
 }

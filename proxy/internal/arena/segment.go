@@ -87,11 +87,13 @@ func (s *segment) discardSpare() (pages int) {
 
 // space is an arena's address space.
 type space struct {
-	regions    [][]byte
+	regions    *regions
 	segments   []*segment
 	byAddress  map[uintptr]*segment
 	unassigned []*segment
 }
+
+func newSpace(r *regions) *space { return &space{regions: r, byAddress: map[uintptr]*segment{}} }
 
 func (sp *space) take() *segment {
 	if len(sp.unassigned) == 0 {
@@ -112,7 +114,7 @@ func (sp *space) give(s *segment) {
 func (sp *space) grow() {
 	region, err := reserve(regionSegments * segmentSize)
 	mustHaveMemory(err)
-	sp.regions = append(sp.regions, region)
+	*sp.regions = append(*sp.regions, region)
 	start := addressOf(region)
 	for offset := int(-start % segmentSize); offset+segmentSize <= len(region); offset += segmentSize {
 		s := &segment{memory: region[offset : offset+segmentSize]}
@@ -121,8 +123,13 @@ func (sp *space) grow() {
 	}
 }
 
-func (sp *space) unmap() {
-	for _, region := range sp.regions {
+// regions is the address space as the system gave it. It has no pointer to its arena, so a
+// cleanup can hold it without keeping the arena reachable.
+type regions [][]byte
+
+func (r *regions) release() {
+	for _, region := range *r {
 		unreserve(region)
 	}
+	*r = nil
 }

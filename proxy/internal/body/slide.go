@@ -26,12 +26,21 @@ func (s *Spool) Slide(obstacle vocab.Reason) (readers int) {
 	return len(s.readers)
 }
 
+// Cancel makes AwaitDemand return false from now on, so that a reader that has stopped reading
+// cannot keep the writer waiting. Any goroutine may call it.
+func (s *Spool) Cancel() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.cancelled = true
+	s.demand.Signal()
+}
+
 // AwaitDemand blocks a sliding spool's writer until some reader has nearly caught
-// up, and makes room. It returns false if no reader is left.
+// up, and makes room. It returns false if no reader is left, or after Cancel.
 func (s *Spool) AwaitDemand() bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	for s.sliding() {
+	for s.sliding() && !s.cancelled {
 		fastest, slowest := int64(-1), s.size
 		for _, r := range s.readers {
 			if r.offset >= s.base {
@@ -54,7 +63,7 @@ func (s *Spool) AwaitDemand() bool {
 			return true
 		}
 	}
-	return true
+	return !s.cancelled
 }
 
 // awaitSlowest waits until a reader moves, or maxStall runs out.

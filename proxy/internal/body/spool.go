@@ -40,6 +40,7 @@ type transfer struct {
 	spooled       int64 // its part of Memory.Spooled
 	readers       []*Reader
 	obstacle      vocab.Reason // why the spool slides, if it does
+	cancelled     bool         // the writer is to wait for no reader
 	closed        bool         // the writer has gone
 	err           error        // what readers get after the visible bytes
 	trailer       message.Header

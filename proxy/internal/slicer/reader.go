@@ -169,9 +169,12 @@ func (r *Reader) awaitClaim() error {
 		default:
 			continue
 		}
-		switch awaited = r.joinRun(); {
+		awaited = r.joinRun()
+		switch {
 		case awaited == nil && f.Store.HasPart(f.head, rfc9111.Span{Start: r.offset, Length: 1}):
 			return nil
+		case awaited == nil && f.life.Err() != nil:
+			return f.life.Err()
 		case awaited == nil:
 			awaited, r.provenance = r.startRun(), OwnFetch
 		case awaited.spool != nil:

@@ -43,6 +43,7 @@ func (f *file) start(r *run) {
 	}
 	r.moveOn()
 	f.runs = append(f.runs, r)
+	f.countRun(+1)
 	go r.run()
 }
 
@@ -62,6 +63,7 @@ func (r *run) run() {
 		r.cancel()
 		f.update(func() { r.retire(failure) })
 		f.close()
+		f.countRun(-1)
 	}()
 	if r.content == nil {
 		if failure = r.connect(); failure != nil {
@@ -95,6 +97,16 @@ func (f *file) dropUnwanted() {
 	}
 }
 
+// cancelRuns keeps the runs from waiting for the upstream or for a reader. The caller holds f.mu.
+func (f *file) cancelRuns() {
+	for _, r := range f.runs {
+		r.cancel()
+		if r.spool != nil {
+			r.spool.Cancel()
+		}
+	}
+}
+
 // awaitDemand waits until a reader comes near the next piece, and then starts a spool for
 // it, unless it is only to be skipped. It returns false if the run has no more to do.
 func (r *run) awaitDemand(first bool) bool {
@@ -102,7 +114,7 @@ func (r *run) awaitDemand(first bool) bool {
 	defer time.AfterFunc(maxIdle, func() { f.update(func() { idle = true }) }).Stop()
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	for !f.outdated && !r.ended && !idle && r.offset < r.end {
+	for !f.outdated && !r.ended && !idle && r.offset < r.end && f.life.Err() == nil {
 		needless := !first && f.provided(r.piece, r)
 		switch {
 		case needless && !r.whole:

@@ -8,6 +8,8 @@ package slicer
 import (
 	"context"
 	"errors"
+	"maps"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -44,14 +46,45 @@ type Options struct {
 type Slicer struct {
 	Options
 	life context.Context //nolint:containedctx // fetches belong to no request
+	stop context.CancelFunc
 
-	mu    sync.Mutex
-	files map[*store.Slices]*file
+	mu      sync.Mutex
+	files   map[*store.Slices]*file
+	running int       // runs whose goroutines have not ended
+	ended   sync.Cond // one of those has ended
 }
 
 // New returns a Slicer whose fetches are cancelled when life ends.
 func New(life context.Context, opts Options) *Slicer {
-	return &Slicer{Options: opts, life: life, files: map[*store.Slices]*file{}}
+	s := &Slicer{Options: opts, files: map[*store.Slices]*file{}}
+	s.life, s.stop = context.WithCancel(life)
+	s.ended.L = &s.mu
+	return s
+}
+
+// Close ends every run and waits for their goroutines. It does not wait for readers: those that
+// are open still get what is stored or has arrived, and then fail.
+func (s *Slicer) Close() {
+	s.stop()
+	s.mu.Lock()
+	files := slices.Collect(maps.Values(s.files))
+	s.mu.Unlock()
+	for _, f := range files {
+		f.update(f.cancelRuns)
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for s.running > 0 {
+		s.ended.Wait()
+	}
+}
+
+// countRun notes that a run's goroutine is starting (+1) or ending (-1).
+func (s *Slicer) countRun(delta int) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.running += delta
+	s.ended.Broadcast()
 }
 
 // file is a body that is being read or fetched.

@@ -29,6 +29,9 @@ func (s *Store) SetBudget(bytes int64) {
 func (s *Store) Admits(o *Object, size int64) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	if s.closed {
+		return false
+	}
 	p := s.partition(o)
 	admitted := o.Kind == Good && s.diskHasRoom() || p.policy.Admits(p.idOf(o), o.charge()+size) || s.diskAdmits(o, 0)
 	if !admitted { // it will not come to Put, which counts it otherwise

@@ -19,9 +19,9 @@ type defragmenter struct {
 func (s *Store) defragmentIfDue() {
 	d, stranded := &s.defragmenter, s.memory.Stranded()
 	d.least = min(d.least, stranded)
-	if !d.running && stranded > d.least+slack(s.Budget()) && s.used()+stranded > s.Budget() {
+	if !d.running && !s.closed && stranded > d.least+slack(s.Budget()) && s.used()+stranded > s.Budget() {
 		d.running = true
-		go s.defragment()
+		s.background.Go(s.defragment)
 	}
 }
 

@@ -30,7 +30,7 @@ func withDisk(t *testing.T, s *Store, files dirfs.Files) *Store {
 	if err != nil {
 		t.Fatal(err)
 	}
-	t.Cleanup(s.disk.Close)
+	t.Cleanup(s.Close)
 	s.disk.AwaitLoaded(time.Minute)
 	return s
 }

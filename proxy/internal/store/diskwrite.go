@@ -16,10 +16,14 @@ import (
 // other call.
 func (s *Store) UseDisk(opts disk.Options) error {
 	opts.MaxIndex, opts.MaxQueue, opts.HotBytes = s.opts.Budget/4, min(s.opts.Budget/32, 64<<20), s.opts.Budget/2
-	opts.Now, opts.OnReady = s.opts.Now, s.WriteToDisk
+	opts.Now, opts.OnReady = s.opts.Now, s.writeToDisk
 	opts.Token = func() string { return s.log.Position().Token() }
 	s.disk = disk.New(opts)
-	return s.disk.Start()
+	err := s.disk.Start()
+	if err != nil {
+		s.disk = nil
+	}
+	return err
 }
 
 // Disk is the second tier, or nil.
@@ -201,9 +205,9 @@ func (s *Store) offerSliceToDisk(head, slice *Object, proven bool) {
 	}
 }
 
-// WriteToDisk adds what is in memory and not yet on the disk, the hottest first. A full
+// writeToDisk adds what is in memory and not yet on the disk, the hottest first. A full
 // disk takes only what has been hit.
-func (s *Store) WriteToDisk() {
+func (s *Store) writeToDisk() {
 	for _, hot := range s.good.policy.Hottest() {
 		if hot.Kind != Good {
 			continue

@@ -50,6 +50,10 @@ type Store struct {
 	slicedHeads  int   // of those, the ones with Slices
 	reserved     int64 // what the policy of good has been told to leave free
 	defragmenter defragmenter
+	closed       bool
+
+	closing    sync.Once
+	background sync.WaitGroup // the defragmenter's runs
 }
 
 // New returns an empty store.
@@ -77,6 +81,26 @@ func New(opts Options) *Store {
 		})
 	}
 	return s
+}
+
+// Close writes to the disk what is only in memory, closes the disk, empties the store and waits
+// for its goroutines. A snapshot has to be saved before that. Objects that are pinned and bodies
+// that are open stay readable, and the memory goes back to the system after the last of them.
+// A closed store finds and stores nothing.
+func (s *Store) Close() {
+	s.closing.Do(func() {
+		if s.disk != nil {
+			s.writeToDisk()
+			s.disk.Close()
+		}
+		s.mu.Lock()
+		s.closed = true
+		s.good.policy.Clear()
+		s.notes.policy.Clear()
+		s.mu.Unlock()
+		s.background.Wait()
+		s.memory.Close()
+	})
 }
 
 // Memory is where the bodies of objects come from.

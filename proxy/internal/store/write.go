@@ -115,7 +115,7 @@ func (s *Store) Remove(o *Object) {
 func (s *Store) insert(o, behind *Object) bool {
 	defer s.balance()
 	p, left := s.partition(o), o.Left(s.opts.Now())
-	if left <= 0 {
+	if left <= 0 || s.closed {
 		p.policy.Delete(p.idOf(o))
 		return false
 	}

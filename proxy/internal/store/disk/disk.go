@@ -77,6 +77,31 @@ type Disk struct {
 
 	hits, writes, written, skipped, errors atomic.Int64
 	closing                                sync.Once
+	errands                                errands
+}
+
+// errands are the short goroutines that wait for the device in place of a caller.
+type errands struct {
+	mu      sync.Mutex // keeps start from adding to running during the wait
+	awaited bool
+	running sync.WaitGroup
+}
+
+func (e *errands) start(work func()) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if e.awaited { // a record that was opened before Close is still being read
+		go work()
+		return
+	}
+	e.running.Go(work)
+}
+
+func (e *errands) wait() {
+	e.mu.Lock()
+	e.awaited = true
+	e.mu.Unlock()
+	e.running.Wait()
 }
 
 // New returns a Disk that holds nothing before Start.
@@ -102,8 +127,10 @@ func (d *Disk) Start() error {
 	select {
 	case err := <-opened:
 		if errors.Is(err, dirfs.ErrInUse) {
+			close(d.done)
 			return err
-		} else if err != nil {
+		}
+		if err != nil {
 			d.noteFailure(err)
 		}
 		d.volume.Store(v)
@@ -131,10 +158,13 @@ func (d *Disk) noteFailure(err error) {
 func (d *Disk) supervise(life context.Context, v *volume) {
 	defer close(d.done)
 	defer d.opts.Files.Unlock()
+	defer d.errands.wait()
 	for size := d.opts.Size; ; {
 		if v != nil {
 			err := v.run(life)
 			if err == nil {
+				d.outOfStep.Store(true)
+				d.volume.Store(nil)
 				return
 			}
 			d.outOfStep.Store(v.void() != nil)
@@ -167,7 +197,9 @@ func (d *Disk) AwaitLoaded(most time.Duration) {
 	}
 }
 
-// Close writes what is queued, unless the disk is too slow for that.
+// Close writes what is queued, unlocks the directory and waits for the disk's goroutines, unless
+// the device is too slow for that. Records that are open can still be read. Afterwards the disk
+// finds and takes nothing, and Sync fails.
 func (d *Disk) Close() {
 	d.closing.Do(func() {
 		d.stop()

@@ -145,11 +145,11 @@ func (v *volume) countCached(s *segment, size int64) {
 		}
 	}
 	v.bytesCached = 0
-	go func() {
+	v.errands.start(func() {
 		for _, file := range files {
 			file.Forget()
 		}
-	}()
+	})
 }
 
 // load returns bytes of the segment, which are valid until the next call.
@@ -188,11 +188,11 @@ func (v *volume) readWithTimeout(read func() ([]byte, error)) ([]byte, error) {
 	defer late.Stop()
 	select {
 	case v.reads <- struct{}{}:
-		go func() {
+		v.errands.start(func() {
 			defer func() { <-v.reads }()
 			bytes, err := read()
 			done <- result{bytes, err}
-		}()
+		})
 		select {
 		case r := <-done:
 			if r.err != nil {
@@ -240,5 +240,5 @@ func (r *Record) Close() {
 	r.buffer, r.buffered = nil, nil
 	r.volume.mu.Lock()
 	defer r.volume.mu.Unlock()
-	r.segment.release()
+	r.volume.release(r.segment)
 }

@@ -30,9 +30,12 @@ func (s *segment) bytes() int64 {
 	return (s.size + s.footerSize + trailerSize + fileBlock - 1) / fileBlock * fileBlock
 }
 
-func (s *segment) release() {
-	if s.users--; s.users == 0 && s.file != nil {
-		go s.file.Close() //nolint:errcheck // what matters has been synced; freeing the blocks of a removed file takes time
+// release ends a use of a segment. The caller holds v.mu.
+func (v *volume) release(s *segment) {
+	s.users--
+	if s.users == 0 && s.file != nil {
+		// Freeing the blocks of a removed file takes time. Whatever matters has been synced.
+		v.errands.start(func() { _ = s.file.Close() })
 	}
 }
 

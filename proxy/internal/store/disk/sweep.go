@@ -132,7 +132,7 @@ func (v *volume) eachSegment(ctx context.Context, visit func(s *segment, live fu
 			})
 		}
 		v.mu.Lock()
-		s.release()
+		v.release(s)
 		if err != nil && !errors.Is(err, errSlow) && v.index.has(s.first) {
 			v.errors.Add(1)
 			places := make([]int, s.count)

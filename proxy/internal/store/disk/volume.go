@@ -101,7 +101,7 @@ func (v *volume) run(life context.Context) error {
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	for _, s := range v.segments {
-		s.release()
+		v.release(s)
 	}
 	if v.failure == nil {
 		_ = v.journal.file.Close()

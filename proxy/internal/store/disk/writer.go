@@ -85,7 +85,7 @@ func (v *volume) write() (err error) {
 			case writing:
 				t.done()
 			case removing:
-				v.update(t.segment.release)
+				v.update(func() { v.release(t.segment) })
 			default:
 			}
 		}
