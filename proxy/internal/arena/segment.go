@@ -3,8 +3,6 @@ package arena
 import (
 	"os"
 	"unsafe"
-
-	"golang.org/x/sys/unix"
 )
 
 const (
@@ -14,6 +12,15 @@ const (
 )
 
 var pageSize = os.Getpagesize()
+
+func addressOf(memory []byte) uintptr { return uintptr(unsafe.Pointer(&memory[0])) }
+
+// mustHaveMemory panics if the system has refused memory, as the runtime would.
+func mustHaveMemory(err error) {
+	if err != nil {
+		panic("arena: out of memory: " + err.Error())
+	}
+}
 
 // segment is address space for the blocks of one class. A page of it takes memory
 // only once it has been written to.
@@ -80,11 +87,13 @@ func (s *segment) discardSpare() (pages int) {
 
 // space is an arena's address space.
 type space struct {
-	regions    [][]byte
+	regions    *regions
 	segments   []*segment
 	byAddress  map[uintptr]*segment
 	unassigned []*segment
 }
+
+func newSpace(r *regions) *space { return &space{regions: r, byAddress: map[uintptr]*segment{}} }
 
 func (sp *space) take() *segment {
 	if len(sp.unassigned) == 0 {
@@ -103,13 +112,10 @@ func (sp *space) give(s *segment) {
 
 // grow adds segments, each at an address that is a multiple of its size.
 func (sp *space) grow() {
-	region, err := unix.Mmap(-1, 0, regionSegments*segmentSize, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANON|unix.MAP_NORESERVE)
-	if err != nil {
-		panic("arena: out of memory: " + err.Error())
-	}
-	keepPagesSmall(region)
-	sp.regions = append(sp.regions, region)
-	start := uintptr(unsafe.Pointer(&region[0]))
+	region, err := reserve(regionSegments * segmentSize)
+	mustHaveMemory(err)
+	*sp.regions = append(*sp.regions, region)
+	start := addressOf(region)
 	for offset := int(-start % segmentSize); offset+segmentSize <= len(region); offset += segmentSize {
 		s := &segment{memory: region[offset : offset+segmentSize]}
 		sp.segments, sp.unassigned = append(sp.segments, s), append(sp.unassigned, s)
@@ -117,8 +123,13 @@ func (sp *space) grow() {
 	}
 }
 
-func (sp *space) unmap() {
-	for _, region := range sp.regions {
-		_ = unix.Munmap(region) // it fails only for what is not mapped
+// regions is the address space as the system gave it. It has no pointer to its arena, so a
+// cleanup can hold it without keeping the arena reachable.
+type regions [][]byte
+
+func (r *regions) release() {
+	for _, region := range *r {
+		unreserve(region)
 	}
+	*r = nil
 }
