@@ -139,8 +139,7 @@ func newProxy(cfg *config.Config, log zerolog.Logger, opts store.Options) *Proxy
 
 func (p *Proxy) startEngine() {
 	p.engine = engine.New(p.life, engine.Options{
-		Store: p.store, Fleet: p.fleet, Order: p.order, Observer: &p.observer, Now: p.now, Log: p.noisy, OnPanic: p.logPanic,
-		ClientRefresh:   p.cfg.ClientRefresh,
+		Store: p.store, Fleet: p.fleet, Order: p.order, Observer: &p.observer, Now: p.now, Log: asSlog(p.noisy), OnPanic: p.logPanic,
 		Compresses:      len(p.cfg.Compress) > 0,
 		ForwardTags:     p.cfg.ForwardTags,
 		MaxWaiters:      int(p.cfg.MaxWaiters),

@@ -38,6 +38,7 @@ func (h handler) Serve(client listen.Client, req *message.Request) {
 
 	p.rules.Load().Route(&x.route, req, arrived)
 	plan := &x.route.Plan
+	plan.ClientRefresh = p.cfg.ClientRefresh
 	plan.Origin = x.record.Trace(plan.Origin)
 
 	var local bool
@@ -47,14 +48,15 @@ func (h handler) Serve(client listen.Client, req *message.Request) {
 	x.record.Count(&x.result)
 
 	x.responder.AltSvc = p.altSvc(req)
-	x.record.Delivered(x.responder.Respond(client, plan, &x.result))
+	x.respond(client)
 }
 
 // Refuse answers what the listener could not accept as a request.
 func (h handler) Refuse(client listen.Client, status int, cause string) {
 	p, x := h.p, h.p.exchanges.Get().(*exchange)
 	defer p.recycle(x)
-	arrived := x.record.Begin(&message.Request{})
+	x.route.Request = &message.Request{}
+	arrived := x.record.Begin(x.route.Request)
 	defer x.record.End()
 
 	reason := vocab.BadRequest
@@ -66,7 +68,16 @@ func (h handler) Refuse(client listen.Client, status int, cause string) {
 		x.result.Response.Header = append(x.result.Response.Header, allow)
 	}
 	x.record.Count(&x.result)
-	x.record.Delivered(x.responder.Respond(client, &x.route.Plan, &x.result))
+	x.respond(client)
+}
+
+func (x *exchange) respond(client listen.Client) {
+	if x.result.Abandoned() {
+		x.record.Delivered(respond.Delivery{Status: 499})
+		return
+	}
+	defer x.responder.Close()
+	x.record.Delivered(x.responder.Prepare(client, &x.route.Plan, &x.result).SendTo(client))
 }
 
 func (p *Proxy) newExchange() *exchange {

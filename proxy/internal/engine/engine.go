@@ -9,11 +9,10 @@ package engine
 
 import (
 	"context"
+	"log/slog"
 	"sync"
 	"sync/atomic"
 	"time"
-
-	"github.com/rs/zerolog"
 
 	"github.com/larder-cache/larder/cachecore"
 	"github.com/larder-cache/larder/proxy/internal/fetchorder"
@@ -69,10 +68,10 @@ type Options struct {
 	Order    *fetchorder.Table
 	Observer Observer
 	Now      func() time.Time // the clock by which responses age
-	Log      zerolog.Logger   // for what could happen on every request
+	Log      *slog.Logger     // for what could happen on every request
 	OnPanic  func(*cachecore.PanicError)
 
-	ClientRefresh   bool          // honour a request's no-cache, max-age and min-fresh
+	ForgetsFailures bool          // an error of an Origin's makes no negative entry, though a 5xx does
 	Compresses      bool          // stored text is offered in codings, for which it has to be whole
 	ForwardTags     bool          // leave the tag fields in responses, for a cache in front
 	MaxWaiters      int           // at one fill, beside its leader
@@ -107,6 +106,9 @@ func New(life context.Context, opts Options) *Engine {
 
 // Waiting is the number of requests at a fill that has no outcome yet.
 func (e *Engine) Waiting() int64 { return e.waiting.Load() }
+
+// Wait returns when no fill is running. It comes after the engine's life has ended.
+func (e *Engine) Wait() { e.fills.Wait() }
 
 // state is a step of a transaction. Each has a method of the same name, which
 // returns the next.

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"net/http"
 	"slices"
+	"strings"
 
 	"github.com/larder-cache/larder/proxy/internal/esi"
 	"github.com/larder-cache/larder/proxy/internal/fetchorder"
@@ -45,6 +46,11 @@ func (e *Engine) fetch(ctx context.Context, got *fetched, plan *Plan, req *messa
 		req = &query
 	}
 	res, err := plan.Origin.Do(ctx, req, inform)
+	return e.received(ctx, got, plan, req, res, err)
+}
+
+// received completes got with what an Origin has returned for req.
+func (e *Engine) received(ctx context.Context, got *fetched, plan *Plan, req *message.Request, res *message.Response, err error) *fetched {
 	got.Received = e.Now()
 	if !req.Safe() && (err == nil || errors.Is(err, message.ErrUnanswered)) {
 		e.invalidate(purge.Invalidation(req, res, plan.SelectURL))
@@ -60,11 +66,11 @@ func (e *Engine) fetch(ctx context.Context, got *fetched, plan *Plan, req *messa
 		got.Response, got.failure = Failure(err)
 	}
 	got.err = err
-	if ctx.Err() == nil && got.failure != vocab.BadRequest && !got.unwanted() {
+	if ctx.Err() == nil && got.failure != vocab.BadRequest && !got.void() {
 		report := Fetch{Target: req.Target, Took: got.Received.Sub(got.Sent), Response: res, Failure: got.failure, Err: err}
 		if err != nil {
 			report.Response = nil
-			e.Log.Warn().Err(err).Str("method", req.Method).Str("path", message.PathOf(req.Target)).Msg("no answer from the upstream")
+			e.Log.Warn("no answer from the upstream", "error", err, "method", strings.Clone(req.Method), "path", strings.Clone(message.PathOf(req.Target)))
 		}
 		e.Observer.Fetched(report)
 	}
@@ -74,8 +80,11 @@ func (e *Engine) fetch(ctx context.Context, got *fetched, plan *Plan, req *messa
 	return got
 }
 
-// unwanted reports whether the request was never sent, because its waiters had left.
-func (got *fetched) unwanted() bool { return errors.Is(got.err, message.ErrUnwanted) }
+// void reports whether the fetch has shown nothing of the resource: its request was never
+// sent because its waiters had left, or it has ended in a way that concerns its leader alone.
+func (got *fetched) void() bool {
+	return errors.Is(got.err, message.ErrUnwanted) || errors.Is(got.err, message.ErrLeaderOnly)
+}
 
 // fetchAsSent is fetch for the request as the client sent it.
 func (e *Engine) fetchAsSent(ctx context.Context, got *fetched, plan *Plan, req *message.Request, inform message.Inform) *fetched {

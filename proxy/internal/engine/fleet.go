@@ -49,7 +49,7 @@ func (f *fill) wants(o *store.Object) bool {
 		return o.Fresh(age)
 	case o.Audience < f.plan.Audience || f.stale != nil && o.Born <= f.stale.Born || o.Body.Len() > f.engine.Store.MaxObject():
 		return false
-	case o.Fresh(age) && !f.engine.clientRefuses(&f.plan, o, age):
+	case o.Fresh(age) && !f.plan.clientRefuses(o, age):
 		return true
 	}
 	if f.adopt(o) {

@@ -40,7 +40,8 @@ func (e *Engine) judge(got *fetched, plan *Plan) rfc9111.Verdict {
 		v.Refusal = vocab.UpstreamError
 	case got.partial && !v.Negative && !v.Shareable(): // a fill would save no request
 		v.Refusal = vocab.NoCache
-	case got.failure == vocab.Overloaded: // this is Larder's own state, which says nothing of the URL
+	case got.failure == vocab.Overloaded, // this is Larder's own state, which says nothing of the URL
+		got.err != nil && e.ForgetsFailures:
 		v.Lifetime = 0
 	}
 	return v

@@ -17,7 +17,7 @@ func (t *transaction) lookUp() state {
 	t.findStored()
 	if o := t.stored; o != nil {
 		switch age := o.Age(now); {
-		case t.engine.clientRefuses(t.plan, o, age) && !o.BackingOff(now):
+		case t.plan.clientRefuses(o, age) && !o.BackingOff(now):
 		case o.Fresh(age):
 			return t.answerStored(vocab.Hit, vocab.None)
 		case o.UsableWhileRevalidating(age) && !t.plan.OwnConnection:
@@ -54,7 +54,7 @@ func (t *transaction) findStored() {
 		t.findOnDisk()
 		return
 	}
-	t.setStored(forAudience(o, t.plan.Audience))
+	t.setStored(t.engine.usable(o, t.plan))
 }
 
 func (t *transaction) findOnDisk() {
@@ -67,11 +67,17 @@ func (t *transaction) findOnDisk() {
 	}
 	t.caller.WillWait()
 	o, content := s.Load(ref, t.plan.Key, &t.selector, t.engine.Compresses)
-	t.stored, t.onDisk, t.fromDisk = forAudience(o, t.plan.Audience), content, true
+	t.stored, t.onDisk, t.fromDisk = t.engine.usable(o, t.plan), content, true
 	if t.stored == nil {
 		t.setStored(nil)
 		t.othersOnDisk = o != nil
 	}
+}
+
+// usable returns a stored response as the plan's policy judges it, if the plan's request may
+// have it. It takes over the pin on o, which may be nil.
+func (e *Engine) usable(o *store.Object, plan *Plan) *store.Object {
+	return e.Store.UnderPolicy(forAudience(o, plan.Audience), plan.Policy)
 }
 
 // forAudience returns o if a request of that audience may have it. If not, it
@@ -133,6 +139,6 @@ func (t *transaction) missKind() string {
 
 // clientRefuses reports whether the request's own Cache-Control rules out an object
 // of the given age.
-func (e *Engine) clientRefuses(plan *Plan, o *store.Object, age time.Duration) bool {
-	return e.ClientRefresh && rfc9111.ParseRequestDirectives(plan.Header).Refuse(o.Freshness, age)
+func (p *Plan) clientRefuses(o *store.Object, age time.Duration) bool {
+	return p.ClientRefresh && rfc9111.ParseRequestDirectives(p.Header).Refuse(o.Freshness, age)
 }

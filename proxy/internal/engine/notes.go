@@ -93,11 +93,17 @@ func (t *transaction) findNotesOfForm(partial bool) (negative *store.Object) {
 		note.Release()
 		note = find(t.plan.appendNegativeKey)
 	}
-	if note != nil && note.Kind != store.Negative {
+	return t.engine.asNegative(note, t.plan, t.result.Time)
+}
+
+// asNegative returns a note if it is a negative entry that the plan's policy still has in
+// force. It takes over the pin on the note, which may be nil.
+func (e *Engine) asNegative(note *store.Object, plan *Plan, now time.Time) *store.Object {
+	if note == nil || note.Kind != store.Negative {
 		note.Release()
 		return nil
 	}
-	return note
+	return e.Store.UnderPolicy(note, plan.Policy).IfFresh(now)
 }
 
 // noteUnstored stores a note of why a response was not stored, and returns it.

@@ -12,6 +12,7 @@ type outcome struct {
 	failed bool // the upstream gave a 5xx or nothing, so a stale copy comes first
 	status int  // the upstream's, or zero
 	reason vocab.Reason
+	err    error // the Origin's, if it gave no response
 
 	// These say which waiters would get an unshared response too.
 	holdsFor reach

@@ -44,6 +44,16 @@ func (t *transaction) passWrite() state {
 	return t.relay(got, t.passReason)
 }
 
+// Relay is Resolve for a plan with Bypass whose request the caller has sent by itself, when it
+// arrived. It takes what an Origin would have returned.
+func (e *Engine) Relay(caller Caller, plan *Plan, res *message.Response, err error) Result {
+	t := e.begin(caller, plan)
+	defer t.end()
+	t.got.Sent = plan.Arrived
+	t.relay(e.received(caller.WillWait(), &t.got, plan, plan.Request, res, err), plan.Bypass)
+	return t.result
+}
+
 // probe is pass for a request whose key has lately given responses that could not
 // be shared. If this one can, a fill stores it after all.
 func (t *transaction) probe() state {
@@ -60,7 +70,7 @@ func (t *transaction) probe() state {
 		}
 	}()
 	got := e.fetchAsSent(t.caller.WillWait(), &t.got, plan, plan.Request, t.informer)
-	if t.caller.WillWait().Err() != nil {
+	if got.void() || t.caller.WillWait().Err() != nil {
 		return t.relay(got, marked)
 	}
 
@@ -101,6 +111,7 @@ func (t *transaction) inform(res *message.Response) {
 func (t *transaction) relay(got *fetched, reason vocab.Reason) state {
 	r := &t.result
 	r.Time, r.UpstreamStatus, r.Forward = got.Received, got.status, "bypass"
+	r.Err = got.err
 	if reason == vocab.Method {
 		r.Forward = "method"
 	}

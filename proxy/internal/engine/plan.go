@@ -20,10 +20,10 @@ import (
 type Plan struct {
 	Request *message.Request // what a pass sends
 	Arrived time.Time
-	// Origin ends in package upstream. On the way, observe adds a span if tracing is
-	// on, and route adds the forwarding fields.
-	Origin Origin
-	Policy *rfc9111.Policy
+	Origin  Origin
+	Policy  *rfc9111.Policy
+	// ClientRefresh has the request's no-cache, max-age and min-fresh honoured.
+	ClientRefresh bool
 	// SelectURL finds what an unsafe request invalidates. It is nil for a cached
 	// POST, and under a rule that invalidates no URL.
 	SelectURL purge.URLSelectors
@@ -43,6 +43,8 @@ type Plan struct {
 	Target  string
 	Header  message.Header
 	Content []byte // the body of a cached POST
+	// Former is how the released versions' key for the request differs from Key.
+	Former KeyEdit
 	// KeyedFields are those of which a rule has put all or a part in the key.
 	KeyedFields []string
 
@@ -62,6 +64,21 @@ type Plan struct {
 	// DropsUnnamed means that the rule has dropped parameters or cookies without
 	// naming them. A personal response may depend on those.
 	DropsUnnamed bool
+}
+
+// KeyEdit puts Text in the place of the bytes From to To of a key. The zero value changes nothing.
+type KeyEdit struct {
+	From, To int
+	Text     string
+}
+
+// FormerKey returns the key under which released versions keep the request's response, or ""
+// if that is Key, or they have none that would do.
+func (p *Plan) FormerKey() string {
+	if p.Former.Text == "" {
+		return ""
+	}
+	return p.Key[:p.Former.From] + p.Former.Text + p.Key[p.Former.To:]
 }
 
 // WantsRange reports whether the request asks for a part of a response with the

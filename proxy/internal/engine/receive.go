@@ -3,6 +3,7 @@ package engine
 import (
 	"errors"
 	"io"
+	"strings"
 	"time"
 
 	"github.com/larder-cache/larder/proxy/internal/message"
@@ -37,7 +38,7 @@ func (f *fill) receive(got *fetched, storing bool) {
 		case obstacle != vocab.None || errors.Is(err, io.EOF):
 		case err != nil:
 			obstacle = vocab.Truncated
-			f.engine.Log.Warn().Err(err).Str("path", message.PathOf(f.plan.Target)).Msg("the upstream's body was cut short")
+			f.engine.Log.Warn("the upstream's body was cut short", "error", err, "path", strings.Clone(message.PathOf(f.plan.Target)))
 			if storing && f.keepsStale(f.engine.Now()) {
 				f.engine.Observer.NotStored(obstacle, f.plan.Target)
 				f.keepStaleAfterHeader(got)

@@ -22,6 +22,9 @@ type Result struct {
 	UpstreamStatus int       // zero if the upstream gave none
 	Time           time.Time // the moment at which ages are reckoned
 
+	// Err is why an Origin gave no response, if the answer is Larder's own in its place, or there is none.
+	Err error
+
 	Object *store.Object // pinned until Close
 	// The Body of Response belongs to the engine, which may fetch the response again to
 	// go on with it; see resumingBody.

@@ -9,7 +9,6 @@ import (
 	"github.com/larder-cache/larder/proxy/internal/message"
 	"github.com/larder-cache/larder/proxy/internal/purge"
 	"github.com/larder-cache/larder/proxy/internal/rfc9111"
-	"github.com/larder-cache/larder/proxy/internal/store"
 )
 
 // findStale looks at the store again, now that the fill holds its key and its
@@ -22,7 +21,7 @@ func (f *fill) findStale() (vary string, needed bool) {
 		found.Release()
 		found = nil
 	}
-	f.stale = forAudience(found, f.plan.Audience)
+	f.stale = f.engine.usable(found, &f.plan)
 	if f.class == solo {
 		return vary, true
 	}
@@ -34,9 +33,9 @@ func (f *fill) findStale() (vary string, needed bool) {
 
 func (f *fill) hasNegative(partial bool, now time.Time) bool {
 	f.noteKey = f.plan.appendNegativeKey(f.noteKey[:0], partial)
-	note := f.engine.Store.Note(message.Borrow(f.noteKey), &f.selector, now)
-	defer note.Release()
-	return note != nil && note.Kind == store.Negative
+	negative := f.engine.asNegative(f.engine.Store.Note(message.Borrow(f.noteKey), &f.selector, now), &f.plan, now)
+	defer negative.Release()
+	return negative != nil
 }
 
 // keepsStale reports whether the stale copy stays if the upstream fails.

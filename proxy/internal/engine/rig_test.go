@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"io"
+	"log/slog"
 	"slices"
 	"strings"
 	"testing"
@@ -44,7 +45,7 @@ func run(t *testing.T, scenario func(r *rig)) {
 		r := &rig{t: t, fetches: make(chan *fetch, 100)}
 		r.Engine = New(t.Context(), Options{
 			Store: s, Order: fetchorder.NewTable(), Fleet: fleet.Alone(fleet.Replica{Purge: s.Purge}), Observer: r, Now: time.Now,
-			MaxWaiters: 50, UpstreamTimeout: time.Minute,
+			Log: slog.New(slog.DiscardHandler), MaxWaiters: 50, UpstreamTimeout: time.Minute,
 		})
 		scenario(r)
 		r.expectFetches(0)

@@ -37,7 +37,7 @@ func (t *transaction) share() state {
 		r.Response, r.unwatch = res, message.OnEnd(t.caller.WillWait(), w.body.Interrupt)
 	}
 
-	r.Object, r.Outcome, r.Reason = o.object.Pin(), w.outcome(), o.reason
+	r.Object, r.Outcome, r.Reason, r.Err = o.object.Pin(), w.outcome(), o.reason, o.err
 	switch negative := o.object.Kind == store.Negative; {
 	case o.fromFleet && negative:
 		r.Outcome, r.Reason, r.Forward = vocab.Negative, vocab.NegativeEntry, ""
@@ -91,7 +91,7 @@ func (t *transaction) takeOver() state {
 		return t.passFor(reason)
 	}
 	r := &t.result
-	r.Response, r.Outcome, r.Reason = f.unshared, vocab.Pass, reason
+	r.Response, r.Outcome, r.Reason, r.Err = f.unshared, vocab.Pass, reason, f.outcome.err
 	r.Final = f.sentAsIs()
 	if f.outcome.kind == cacheable || reason == vocab.NotAdmitted { // nothing in the response rules out sharing it
 		r.Outcome = vocab.Miss

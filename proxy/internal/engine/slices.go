@@ -90,5 +90,6 @@ func (t *transaction) afterSlicesFailed(err error) state {
 	}
 	res, reason := Failure(err)
 	t.result = Local(res, reason, t.result.Time)
+	t.result.Err = err
 	return done
 }

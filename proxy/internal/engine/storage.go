@@ -17,7 +17,8 @@ import (
 // from the upstream is stored. It keeps the stale copy in place of a failure, hands the
 // leader a response that cannot be shared, or shares and stores the response.
 func (f *fill) storeOrHandOver(got *fetched) {
-	if got.unwanted() {
+	f.outcome.err = got.err
+	if got.void() {
 		f.endAsNeedless()
 		return
 	}
@@ -107,7 +108,7 @@ func (f *fill) backOff(got *fetched) {
 // handOver keeps a response for the leader, whose state takeOver reads it.
 func (f *fill) handOver(got *fetched, reason vocab.Reason) {
 	f.unshared = got.Response
-	f.outcome = outcome{kind: unshared, failed: f.outcome.failed, status: got.status, reason: reason}
+	f.outcome = outcome{kind: unshared, failed: f.outcome.failed, status: got.status, reason: reason, err: got.err}
 	switch {
 	case got.failsCondition() || f.stale != nil && rfc9111.ConcernsRequester(got.Status, f.plan.Audience):
 		f.outcome.holdsFor = leaderAlone

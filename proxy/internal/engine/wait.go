@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"errors"
 	"net/http"
 	"time"
 
@@ -21,6 +22,10 @@ func (t *transaction) wait() state {
 	case hasOutcome:
 	}
 	o := &f.outcome
+	if leader && errors.Is(o.err, message.ErrLeaderOnly) {
+		t.result.Err = o.err
+		return t.abandon(vocab.Pass)
+	}
 	t.result.UpstreamStatus = o.status
 	if leader && o.failed && (f.stale != nil || !t.fromDisk) {
 		t.setStored(f.stale.Pin()) // the fill has looked more recently

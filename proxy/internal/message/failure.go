@@ -14,6 +14,9 @@ var (
 	ErrClientBody = errors.New("the request's body broke off")
 	// ErrUnwanted means that a request was dropped unsent; see Request.Wanted.
 	ErrUnwanted = errors.New("nobody waits for the response any more")
+	// ErrLeaderOnly comes with a failure that concerns only the request that was sent. Those
+	// that waited for its response try again.
+	ErrLeaderOnly = errors.New("the request has ended without a response")
 	// ErrUnanswered comes with any failure after the request may have arrived.
 	ErrUnanswered = errors.New("the request was sent")
 )

@@ -13,15 +13,15 @@ import (
 	"github.com/larder-cache/larder/proxy/internal/vocab"
 )
 
-// assemble answers with a page that has ESI markup. page is the complete object, or
+// assemble returns the answer from a page that has ESI markup. page is the complete object, or
 // nil if the result's Response is still arriving.
 //
 // The header goes out before any fragment is waited for. It can be exact only if the
 // page and all its fragments are in the store, and otherwise forbids all caching. The
 // client's validators and range are ignored, since the page has no validator of its own.
-func (r *Responder) assemble(client Client, plan *engine.Plan, result *engine.Result, page *store.Object) Delivery {
+func (r *Responder) assemble(caller engine.Caller, plan *engine.Plan, result *engine.Result, page *store.Object) *message.Response {
 	a := &assembly{fragments: r.Fragments, page: plan.Request, now: result.Time}
-	defer a.close()
+	r.assembly = a
 	root := place{base: plan.Target}
 	var res message.Response
 	var pieces []piece
@@ -35,10 +35,10 @@ func (r *Responder) assemble(client Client, plan *engine.Plan, result *engine.Re
 	}
 	r.extra = slices.DeleteFunc(r.extra, func(f message.Field) bool { return f.IsAny("Age", "Vary") }) // those are the template's
 	if slices.ContainsFunc(pieces, func(p piece) bool { return p.err != nil }) {
-		return r.stream(client, engine.Refusal(http.StatusBadGateway, vocab.None, "a fragment of the page could not be included", a.now).Response)
+		return engine.Refusal(http.StatusBadGateway, vocab.None, "a fragment of the page could not be included", a.now).Response
 	}
 
-	r.editor.edited = true // a rule must not undo what the fragments forbid
+	a.edited = true // a rule must not undo what the fragments forbid
 	whole := page != nil && !slices.ContainsFunc(pieces, func(p piece) bool { return p.pending != nil })
 	if !whole {
 		a.combination.AddUnknown()
@@ -49,17 +49,17 @@ func (r *Responder) assemble(client Client, plan *engine.Plan, result *engine.Re
 	case whole:
 		res.Body, res.Length = &pageReader{listed: pieces}, lengthOf(pieces)
 		if !a.combination.Personal() {
-			r.Compressor.compressAssembled(client, plan, &res)
+			r.Compressor.compressAssembled(caller, plan, &res)
 		}
 	case plan.Request.Method == http.MethodHead:
 		res.Body, res.Length = nil, message.Unknown
 	case page != nil:
-		res.Body, res.Length = a.start(client.WillWait(), slices.Values(pieces)), message.Unknown
+		res.Body, res.Length = a.start(caller.WillWait(), slices.Values(pieces)), message.Unknown
 	case source != nil:
-		defer closeBody(source) // This runs before a.close, and ends any read that it would wait for.
-		res.Body, res.Length = a.start(client.WillWait(), a.scan(source, root)), message.Unknown
+		r.opened = source
+		res.Body, res.Length = a.start(caller.WillWait(), a.scan(source, root)), message.Unknown
 	}
-	return r.stream(client, &res)
+	return &res
 }
 
 func closeBody(body io.Closer) { _ = body.Close() }

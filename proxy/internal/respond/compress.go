@@ -55,7 +55,7 @@ func (c *Compressor) preferred(plan *engine.Plan) string {
 
 // compressAssembled compresses a page that has been assembled from the store alone, if
 // the client takes a coding. The result is not kept, as any fragment may change.
-func (c *Compressor) compressAssembled(client Client, plan *engine.Plan, res *message.Response) {
+func (c *Compressor) compressAssembled(caller engine.Caller, plan *engine.Plan, res *message.Response) {
 	if len(c.codings) == 0 || !store.Compressible(res) {
 		return
 	}
@@ -66,7 +66,7 @@ func (c *Compressor) compressAssembled(client Client, plan *engine.Plan, res *me
 	if coding == "" {
 		return
 	}
-	client.WillWait() // for a slot
+	caller.WillWait() // for a slot
 	content, err := c.encode(coding, res.Body)
 	if err != nil {
 		panic(err) // It only reads and writes memory, and so cannot fail.
@@ -84,7 +84,7 @@ func (c *Compressor) encode(coding string, content io.Reader) ([]byte, error) {
 
 // form returns the compressed form of o that suits the client, or nil if it gets o
 // itself. The caller must release it.
-func (c *Compressor) form(client Client, plan *engine.Plan, o *store.Object) *store.Object {
+func (c *Compressor) form(caller engine.Caller, plan *engine.Plan, o *store.Object) *store.Object {
 	coding := c.coding(plan, o)
 	if coding == "" || !o.TakesCodings() {
 		return nil
@@ -96,7 +96,7 @@ func (c *Compressor) form(client Client, plan *engine.Plan, o *store.Object) *st
 		func() *job { return newJob(o, coding) }, c.run)
 	j := flight.State()
 	defer j.leave()
-	if flight.Wait(client.WillWait()) != nil {
+	if flight.Wait(caller.WillWait()) != nil {
 		return nil
 	}
 	return j.form.Pin()

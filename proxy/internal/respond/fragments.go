@@ -74,6 +74,7 @@ type assembly struct {
 	// These are for the page's header, and final before any goroutine starts.
 	combination rfc9111.Combination
 	tags        message.Header
+	edited      bool // the header has the rule's changes
 
 	ctx     context.Context //nolint:containedctx // it spans the page's fetches; nil if there are none
 	cancel  context.CancelFunc

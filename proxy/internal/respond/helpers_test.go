@@ -146,6 +146,8 @@ func (c *cache) answer(plan *engine.Plan, result engine.Result) *client {
 func (c *cache) answerTo(to *client, plan *engine.Plan, result engine.Result) *client {
 	defer result.Close()
 	result.Time, to.method = now, plan.Request.Method
-	to.delivery = (&Responder{Compressor: c.compressor}).Respond(to, plan, &result)
+	responder := &Responder{Compressor: c.compressor}
+	defer responder.Close()
+	to.delivery = responder.Prepare(to, plan, &result).SendTo(to)
 	return to
 }

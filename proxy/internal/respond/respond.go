@@ -1,4 +1,4 @@
-// Package respond turns the engine's Result into one client's answer: it chooses a
+// Package respond turns the engine's Result into one client's reply: it chooses a
 // coding, applies the client's validators and range and the rule's changes, assembles
 // ESI, and says how the cache acted. It never goes upstream by itself.
 package respond
@@ -14,61 +14,78 @@ import (
 	"github.com/larder-cache/larder/proxy/internal/store"
 )
 
-// Client is where an answer goes. It is the part of listen.Client that responding needs.
-type Client interface {
-	WillWait() context.Context
-	Send(head message.Head, extra message.Header, content message.Content) error
-	Stream(res *message.Response, extra message.Header) (sent int64, err error)
-}
-
-// Delivery is what a client was sent.
-type Delivery struct {
-	Status int
-	Bytes  int64 // of content
-}
-
-// statusClientLeft is reported for a request whose client left before its answer.
-const statusClientLeft = 499
-
 // Responder answers one request at a time. It keeps its scratch space from each to
 // the next, so that a hit allocates nothing.
 type Responder struct {
 	Compressor *Compressor
 	Fragments  Fragments
-	AltSvc     string // for the next answer; empty for none
+	AltSvc     string // for the next reply; empty for none
 
+	held
 	editor   editor
 	response message.Response // as it is cut to the request
 	extra    message.Header
 	text     []byte // of the values in extra
 }
 
-// Respond sends the result to the client. A failure ends the client's connection or stream.
-func (r *Responder) Respond(client Client, plan *engine.Plan, result *engine.Result) Delivery {
-	if result.Abandoned() {
-		return Delivery{Status: statusClientLeft}
-	}
+// held is a reply and what it reads from, until Close.
+type held struct {
+	reply    Reply
+	form     *store.Object // the compressed form that is sent
+	assembly *assembly
+	opened   message.Body // a body that the responder has to close
+}
+
+// Prepare returns the reply to a result that is not abandoned. The reply is valid until Close,
+// which comes before the result's.
+func (r *Responder) Prepare(caller engine.Caller, plan *engine.Plan, result *engine.Result) *Reply {
 	r.describe(result)
-	client = r.editor.wrap(client, plan, result)
+	r.chooseContent(caller, plan, result)
+	r.reply.Extra, r.reply.bodiless = r.extra, plan.Request.Method == http.MethodHead
+	r.editor.apply(&r.reply, plan, result, r.assembly != nil && r.assembly.edited)
+	return &r.reply
+}
+
+// Close lets go of the reply, if there is one.
+func (r *Responder) Close() {
+	if r.opened != nil {
+		closeBody(r.opened) // This ends any read that the assembly would wait for.
+	}
+	if r.assembly != nil {
+		r.assembly.close()
+	}
+	r.form.Release()
+	if r.reply.Response != nil {
+		clearResponse(&r.response)
+	}
+	r.editor.reset()
+	r.held, r.AltSvc = held{}, ""
+}
+
+// chooseContent sets the reply's head and body.
+func (r *Responder) chooseContent(caller engine.Caller, plan *engine.Plan, result *engine.Result) {
 	o := result.Object
 	if res := result.Response; res != nil {
 		markup := plan.ESI.Reads(res)
-		o = awaitWhole(client, result, markup || r.Compressor.coding(plan, o) != "")
-		switch {
-		case o == nil && markup:
-			return r.assemble(client, plan, result, nil)
-		case o == nil:
-			return r.sendArriving(client, plan, result)
+		o = awaitWhole(caller, result, markup || r.Compressor.coding(plan, o) != "")
+		if o == nil && !markup {
+			r.reply.Response = r.arriving(plan, result)
+			return
 		}
 	}
-	if o.Template != nil {
-		return r.assemble(client, plan, result, o)
+	if o == nil || o.Template != nil {
+		r.reply.Response = r.assemble(caller, plan, result, o)
+		return
 	}
-	if form := r.Compressor.form(client, plan, o); form != nil {
-		defer form.Release()
-		return r.sendObject(client, plan, form, result.Time, false)
+	r.form = r.Compressor.form(caller, plan, o)
+	if r.form != nil {
+		o = r.form
 	}
-	return r.sendObject(client, plan, o, result.Time, true)
+	if plan.Conditional || len(o.Trailer) > 0 {
+		r.reply.Response = r.cutObject(plan, o, result.Time, r.form == nil)
+		return
+	}
+	r.reply.Head, r.reply.Content = o.Head, &o.Body // These bytes were prepared when it was stored.
 }
 
 // wholeWait is how long a miss waits for the whole body, to have it compressed or
@@ -77,40 +94,31 @@ const wholeWait = 250 * time.Millisecond
 
 // awaitWhole returns the complete object of a response that is still arriving, if
 // that is wanted and it ends soon enough. Otherwise it returns nil.
-func awaitWhole(client Client, result *engine.Result, wanted bool) *store.Object {
+func awaitWhole(caller engine.Caller, result *engine.Result, wanted bool) *store.Object {
 	if !wanted || result.Object == nil {
 		return nil
 	}
-	ctx, cancel := context.WithTimeout(client.WillWait(), wholeWait)
+	ctx, cancel := context.WithTimeout(caller.WillWait(), wholeWait)
 	defer cancel()
 	return result.AwaitObject(ctx)
 }
 
-// sendArriving answers with a response as its body arrives.
-func (r *Responder) sendArriving(client Client, plan *engine.Plan, result *engine.Result) Delivery {
+// arriving returns the answer from a response whose body is still arriving.
+func (r *Responder) arriving(plan *engine.Plan, result *engine.Result) *message.Response {
 	if result.Final {
-		return r.stream(client, result.Response)
+		return result.Response
 	}
 	res := &r.response
-	defer clearResponse(res)
 	copyResponse(res, result.Response)
 	ranges := r.Compressor.coding(plan, result.Object) == ""
 	cutToRequest(res, plan, result.Time, ranges, skipTo(res.Body))
-	return r.stream(client, res)
+	return res
 }
 
-// sendObject answers with a complete object. Without validators or a range, that is
-// one write of bytes that were prepared when it was stored.
-func (r *Responder) sendObject(client Client, plan *engine.Plan, o *store.Object, now time.Time, ranges bool) Delivery {
-	if !plan.Conditional && len(o.Trailer) == 0 {
-		sent := Delivery{Status: int(o.Status)}
-		if client.Send(o.Head, r.extra, &o.Body) == nil && plan.Request.Method != http.MethodHead {
-			sent.Bytes = o.Body.Len()
-		}
-		return sent
-	}
+// cutObject returns the answer from a complete object that has a trailer, or to a request with
+// validators or a range.
+func (r *Responder) cutObject(plan *engine.Plan, o *store.Object, now time.Time, ranges bool) *message.Response {
 	res := &r.response
-	defer clearResponse(res)
 	o.Head.Unpack(res)
 	cutToRequest(res, plan, now, ranges, o.Open)
 	if res.Status == int(o.Status) && !message.Bodiless(res.Status) {
@@ -119,13 +127,8 @@ func (r *Responder) sendObject(client Client, plan *engine.Plan, o *store.Object
 			res.Length = message.Unknown // a trailer can only follow chunks
 		}
 	}
-	defer res.Close()
-	return r.stream(client, res)
-}
-
-func (r *Responder) stream(client Client, res *message.Response) Delivery {
-	sent, _ := client.Stream(res, r.extra)
-	return Delivery{res.Status, sent}
+	r.opened = res.Body
+	return res
 }
 
 // copyResponse makes scratch a copy of res whose header may be changed in place.

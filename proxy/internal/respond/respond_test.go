@@ -89,17 +89,12 @@ func TestWithheldFieldsReachOnlyTheirOwnClient(t *testing.T) {
 	c := newCache(t, 8)
 	r, o := Responder{Compressor: c.compressor}, c.object("a")
 	var first, second client
-	r.Respond(&first, newPlan("GET"), &engine.Result{Object: o, Time: now, Withheld: header("Set-Cookie: a=1", "Set-Cookie: b=2")})
-	r.Respond(&second, newPlan("GET"), &engine.Result{Object: o, Time: now})
+	r.Prepare(&first, newPlan("GET"), &engine.Result{Object: o, Time: now, Withheld: header("Set-Cookie: a=1", "Set-Cookie: b=2")}).SendTo(&first)
+	r.Close()
+	r.Prepare(&second, newPlan("GET"), &engine.Result{Object: o, Time: now}).SendTo(&second)
 	const common = "Age: 12 | X-Cache: HIT | Cache-Status: larder; hit; ttl=48"
 	if first.extra != common+" | Set-Cookie: a=1 | Set-Cookie: b=2" || second.extra != common {
 		t.Errorf("the first client got %q, and the second %q", first.extra, second.extra)
-	}
-}
-
-func TestAnAbandonedResultSendsNothing(t *testing.T) {
-	if got := newCache(t, 8).answer(newPlan("GET"), engine.Result{Outcome: vocab.Miss}); got.calls != nil || got.delivery != (Delivery{Status: 499}) {
-		t.Errorf("called %v, and reported %+v; want nothing and 499", got.calls, got.delivery)
 	}
 }
 
@@ -116,7 +111,11 @@ func TestAHitAllocatesNothing(t *testing.T) {
 	for coding, size := range map[string]int{"identity": len(page), "gzip": 5} {
 		plan := newPlan("GET", "Accept-Encoding: "+coding)
 		var sent Delivery
-		if allocations := testing.AllocsPerRun(100, func() { sent = r.Respond(to, plan, &result) }); allocations != 0 || sent.Bytes != int64(size) {
+		allocations := testing.AllocsPerRun(100, func() {
+			sent = r.Prepare(nil, plan, &result).SendTo(to)
+			r.Close()
+		})
+		if allocations != 0 || sent.Bytes != int64(size) {
 			t.Errorf("%s: %v allocations for %d bytes; want none for %d", coding, allocations, sent.Bytes, size)
 		}
 	}

@@ -46,6 +46,11 @@ type Freshness struct {
 	Source          Source
 	Audience        Audience // the strictest one that may be served
 	Validated       bool     // it has an ETag or Last-Modified
+	// Stamp is that of the Policy which gave these times. It is zero if that is unknown.
+	Stamp uint16
+	// Arrival is the age in seconds that the response had when it arrived, for Rejudge. It
+	// is negative if Policy.TTL has started the age at zero instead.
+	Arrival int16
 }
 
 // keepValidated is how long a stale response is kept for its validators.

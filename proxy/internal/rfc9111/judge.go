@@ -1,6 +1,7 @@
 package rfc9111
 
 import (
+	"math"
 	"net/http"
 	"slices"
 	"time"
@@ -24,6 +25,13 @@ type Policy struct {
 	// ShareCookiePages stores a page with a bare max-age or Expires even if it was
 	// fetched with a cookie.
 	ShareCookiePages bool
+	// Private makes the cache one that acts for a single user (RFC 9111 section 1). It
+	// stores private responses, and ignores what is said to shared caches alone.
+	Private bool
+
+	// Stamp tells this policy from the others of its cache, so that a hit sees at a glance
+	// whether its response was judged by it.
+	Stamp uint16
 }
 
 // Fetch is the circumstances of a response.
@@ -31,6 +39,7 @@ type Fetch struct {
 	Audience       Audience // of the request
 	Carried        Carried
 	Sent, Received time.Time
+	age            time.Duration // the least that it had on arrival, whatever its header says
 }
 
 // Verdict is what may be done with a response.
@@ -45,12 +54,9 @@ type Verdict struct {
 	Withheld []string // fields that only the request that fetched it may see
 }
 
-// Judge applies RFC 9111 section 3 for a shared cache, and Larder's policy.
+// Judge applies RFC 9111 section 3, and Larder's policy.
 func Judge(status int, h message.Header, fetch Fetch, p *Policy) Verdict {
-	d := responseDirectives(h)
-	if p.OverridePrivate {
-		d.private, d.noStore, d.noCache = false, false, false
-	}
+	d := p.directives(h)
 	if refusal := forbidden(status, h, &d); refusal != vocab.None {
 		return Verdict{Refusal: refusal}
 	}
@@ -63,17 +69,19 @@ func Judge(status int, h message.Header, fetch Fetch, p *Policy) Verdict {
 	}
 	v.Validated = h.Has("ETag") || h.Has("Last-Modified")
 	v.Audience = v.audience(&d)
-	v.Age = initialAge(h, date, fetch.Sent, fetch.Received)
+	v.Age = max(initialAge(h, date, fetch.Sent, fetch.Received), fetch.age)
+	v.Stamp, v.Arrival = p.Stamp, int16(min(v.Age/time.Second, math.MaxInt16))
 
 	guessable := heuristicallyCacheable(status) || d.public
 	switch {
 	case p.TTL > 0 && !d.noCache && status < 500 && (guessable || v.Lifetime > 0):
-		v.Lifetime, v.Source, v.Age = p.TTL, FromRule, 0
+		v.Lifetime, v.Source = p.TTL, FromRule
+		v.Age, v.Arrival = 0, -v.Arrival
 	case v.Source == FromNowhere && guessable:
 		v.Lifetime, v.Source = guessedLifetime(status, h, date, p.DefaultTTL)
 	}
 	if status >= 500 && (v.Source == FromNowhere || v.Source == FromLastModified && p.NegativeTTL > 0) {
-		negative := Verdict{Negative: true, Withheld: v.Withheld, Freshness: Freshness{Audience: fetch.Audience}}
+		negative := Verdict{Negative: true, Withheld: v.Withheld, Freshness: Freshness{Audience: fetch.Audience, Stamp: p.Stamp}}
 		negative.Lifetime, negative.Source = negativeLifetime(h, date, p.NegativeTTL)
 		negative.capLifetime(p)
 		return negative
@@ -95,6 +103,20 @@ func Judge(status int, h message.Header, fetch Fetch, p *Policy) Verdict {
 	}
 	v.capLifetime(p)
 	return v
+}
+
+// directives returns what a response says to a cache with this policy.
+func (p *Policy) directives(h message.Header) directives {
+	if p.Private {
+		d := cacheControlDirectives(h)
+		d.private, d.proxyRevalidate, d.sMaxAge = false, false, delta{}
+		return d
+	}
+	d := responseDirectives(h)
+	if p.OverridePrivate {
+		d.private, d.noStore, d.noCache = false, false, false
+	}
+	return d
 }
 
 // mayBePersonal reports whether a page was made with a cookie or an API key at hand,

@@ -3,6 +3,8 @@ package store
 import (
 	"encoding/binary"
 	"errors"
+	"strconv"
+	"strings"
 	"time"
 
 	"github.com/larder-cache/larder/proxy/internal/body"
@@ -20,6 +22,9 @@ import (
 // with times in nanoseconds, and then strings, each after its length:
 //
 //	reason, head, vary, variant, alias, tags, trailer, body
+//
+// A good response has no reason. In its place is "age=" and Freshness.Arrival, unless that is
+// zero. A reader takes any reason that it does not know for none.
 //
 // A head whose body lies in slices has the kind slicedHead, and as its body the varints
 // generation and size of a slice. The shared tier never has one.
@@ -71,10 +76,28 @@ func appendMetadata(dst []byte, o *Object) []byte {
 	} {
 		dst = binary.AppendVarint(dst, n)
 	}
-	for _, s := range [...]string{o.Reason.String(), o.Head.Text(), o.Vary, o.Variant, o.Alias, string(o.Tags), string(o.Trailer.AppendTo(nil))} {
+	for _, s := range [...]string{o.reasonText(), o.Head.Text(), o.Vary, o.Variant, o.Alias, string(o.Tags), string(o.Trailer.AppendTo(nil))} {
 		dst = AppendText(dst, s)
 	}
 	return dst
+}
+
+const arrivalPrefix = "age="
+
+func (o *Object) reasonText() string {
+	if o.Kind == Good && o.Arrival != 0 {
+		return arrivalPrefix + strconv.Itoa(int(o.Arrival))
+	}
+	return o.Reason.String()
+}
+
+func (o *Object) readReason(text string) {
+	if seconds, isArrival := strings.CutPrefix(text, arrivalPrefix); isArrival {
+		arrival, _ := strconv.ParseInt(seconds, 10, 16)
+		o.Arrival = int16(arrival)
+		return
+	}
+	o.Reason = vocab.ParseReason(text)
 }
 
 // Decoder takes a stored form apart. After a mistake it returns zero values.
@@ -141,7 +164,8 @@ func (d *Decoder) metadata(key string) (o *Object, head string) {
 		*duration = time.Duration(d.number(longest))
 	}
 	o.Source, o.Audience = rfc9111.Source(d.number(255)), rfc9111.Audience(d.number(int64(rfc9111.Authorized)))
-	o.Validated, o.Reason = d.number(1) == 1, vocab.ParseReason(d.Text())
+	o.Validated = d.number(1) == 1
+	o.readReason(d.Text())
 	head = message.Borrow(d.bytes())
 	o.Vary, o.Variant, o.Alias, o.Tags = d.Text(), d.Text(), d.Text(), purge.Tags(d.Text())
 	trailer, err := message.ParseHeader(d.Text())

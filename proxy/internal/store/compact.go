@@ -27,7 +27,7 @@ func (o *Object) Compact() *Object {
 		o.Head, o.ownsHead = o.Head.CopyTo(memory.Alloc(o.Head.Size())), true
 	}
 	switch {
-	case o.Tags != "" || len(o.Trailer) > 0 || o.Encoded != nil || o.Template != nil || o.Slices != nil || o.shared:
+	case o.Tags != "" || len(o.Trailer) > 0 || o.Encoded != nil || o.Template != nil || o.Slices != nil || o.diskLength != 0 || o.shared:
 	case o.Vary == "":
 		o.shareExtra(plain)
 	case o.Vary == "accept-encoding" && len(o.Variant) <= maxCommonVariant:

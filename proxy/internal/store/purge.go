@@ -81,6 +81,9 @@ func (s *Store) purgeObject(o *Object, soft bool) (served bool) {
 // makeStale is a soft purge at some age, of an object that nobody else sees yet.
 func (o *Object) makeStale(age time.Duration) {
 	if o.Fresh(age) {
-		o.Lifetime, o.Source = age, rfc9111.FromSoftPurge
+		o.Lifetime = age
+	} else if !o.Shareable() {
+		return
 	}
+	o.Source = rfc9111.FromSoftPurge // also if it was stale, or a rule with a longer lifetime would revive it
 }

@@ -128,11 +128,7 @@ func (s *Store) Peek(key string, v *VariantSelector, now time.Time) (o *Object, 
 // release it.
 func (s *Store) Note(key string, v *VariantSelector, now time.Time) *Object {
 	o, _ := s.notes.get(key, v, now)
-	if o != nil && !o.Fresh(o.Age(now)) {
-		o.Release()
-		return nil
-	}
-	return o
+	return o.IfFresh(now)
 }
 
 func (s *Store) partition(o *Object) *partition {
