@@ -28,7 +28,7 @@ type Config struct {
 	ClientRefresh        bool     `env:"CLIENT_REFRESH" envDefault:"false" example:"true" help:"Honour a request's no-cache, max-age and min-fresh."`
 	ForwardTags          bool     `env:"FORWARD_TAGS" envDefault:"false" example:"true" help:"Pass Surrogate-Key and the other tag headers on, for a CDN in front."`
 
-	Profile     string `env:"PROFILE" group:"Basics" example:"wordpress" oneOf:"wordpress mediawiki nextjs drupal magento symfony" help:"Built-in rules for an application, which apply after your own: wordpress, mediawiki, nextjs, drupal, magento or symfony."`
+	Profile     string `env:"PROFILE" group:"Basics" example:"wordpress" oneOf:"wordpress mediawiki nextjs drupal magento symfony" help:"Built-in rules for an application, which your own rules lie over: wordpress, mediawiki, nextjs, drupal, magento or symfony."`
 	RulesFile   string `env:"RULES" example:"/etc/larder/rules.yaml" help:"A YAML file of rules by host, path and method. It is read again when it changes."`
 	Compress    List   `env:"COMPRESS" group:"Caching" example:"zstd,br,gzip" suggest:"true false zstd br gzip" help:"Codings in which stored text is offered, best first: any of zstd, br and gzip, or true for all three."`
 	SnapshotDir string `env:"SNAPSHOT_DIR" group:"Basics" example:"/var/lib/larder" help:"Where a clean shutdown leaves the cache for the next start."`
@@ -73,7 +73,7 @@ type Config struct {
 	UpstreamTimeout        Duration `env:"UPSTREAM_TIMEOUT" envDefault:"60s" example:"30s" positive:"" help:"Longest wait for a response's header, and for each part of a body that is being stored."`
 	UpstreamConnectTimeout Duration `env:"UPSTREAM_CONNECT_TIMEOUT" envDefault:"5s" example:"2s" positive:"" help:"Longest wait for a connection."`
 	UpstreamHealthPath     string   `env:"UPSTREAM_HEALTH_PATH" example:"/healthz" help:"What to GET to see whether a failing address is back. Without it, any answer to / but 502, 503 and 504 will do."`
-	UpstreamMaxRequests    uint32   `env:"UPSTREAM_MAX_REQUESTS" envDefault:"0" example:"200" off:"0" help:"Cap on concurrent upstream requests; 0 for none."`
+	UpstreamMaxRequests    uint32   `env:"UPSTREAM_MAX_REQUESTS" envDefault:"0" example:"200" off:"0" help:"Cap on concurrent requests to each upstream; 0 for none."`
 	UpstreamQueue          uint32   `env:"UPSTREAM_QUEUE" envDefault:"1000" example:"1000" help:"How many requests may wait for that cap; more get 503."`
 
 	HeaderTimeout   Duration `env:"HEADER_TIMEOUT" group:"Clients" envDefault:"10s" example:"10s" positive:"" help:"Longest wait for a request's whole header, or a TLS handshake."`

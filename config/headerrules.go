@@ -65,4 +65,6 @@ func (h *HeaderRules) finish(key string) (problem string) {
 	return ""
 }
 
-func sortedKeys[V string | List](m map[string]V) []string { return slices.Sorted(maps.Keys(m)) }
+func sortedKeys[V string | List | *NamedUpstream](m map[string]V) []string {
+	return slices.Sorted(maps.Keys(m))
+}

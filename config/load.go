@@ -54,7 +54,7 @@ func (c *Config) finishUpstream(m *mistakes) {
 	if len(c.Upstream) == 0 {
 		m.add("UPSTREAM", "required")
 	}
-	if path := c.UpstreamHealthPath; path != "" && (path[0] != '/' || strings.ContainsAny(path, " \r\n")) {
+	if path := c.UpstreamHealthPath; path != "" && !isHealthPath(path) {
 		m.add("UPSTREAM_HEALTH_PATH", "must be a path that starts with /")
 	}
 }

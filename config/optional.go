@@ -25,6 +25,9 @@ func (o *Optional[T]) UnmarshalYAML(node *yaml.Node) error {
 		text = list.String()
 	}
 	o.Set = true
+	if reflect.TypeFor[T]() == reflect.TypeFor[Upstreams]() && isUpstreamName(node) {
+		return nil // The rule looks the name up.
+	}
 	parser, _ := reflect.TypeAssert[encoding.TextUnmarshaler](reflect.ValueOf(&o.Value))
 	if err := parser.UnmarshalText([]byte(text)); err != nil {
 		return lineError(node, fmt.Sprintf("%q: %v", hidePassword(text), err))

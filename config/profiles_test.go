@@ -43,22 +43,76 @@ func TestProfileSettingNamesEveryProfile(t *testing.T) {
 	}
 }
 
-// Each file has to stand alone, so the list is repeated in all of them.
-func TestProfilesDropTheSameParameters(t *testing.T) {
-	want := lastRule(t, "wordpress").Key.DropQuery
-	for _, name := range profiles.Names() {
-		if got := lastRule(t, name).Key.DropQuery; len(got) == 0 || !slices.Equal(got, want) {
-			t.Errorf("%s drops %v, want %v", name, got, want)
+// Entries of released versions are found by these IDs. A change to one of these rules needs a
+// way to tell what its released form stood for.
+func TestProfilesKeepTheirReleasedIDs(t *testing.T) {
+	for name, want := range map[string]string{
+		"drupal":    "dfa9ee2860855e09",
+		"magento":   "009fd288957663e0",
+		"mediawiki": "efa141511f865ba3",
+		"nextjs":    "aa50a296134e81bb",
+		"symfony":   "172715ff58608710",
+		"wordpress": "7a924a5fc0d52354",
+	} {
+		if got := lastRule(t, name).ID; got != want {
+			t.Errorf("%s: the ID is %s; want %s", name, got, want)
 		}
 	}
 }
 
-// That profile keys on the whole Cookie field, which LARDER_ANALYTICS_COOKIES does not filter.
-func TestNextjsProfileIgnoresEveryAnalyticsCookie(t *testing.T) {
-	ignored := lastRule(t, "nextjs").Key.IgnoreCookies
-	for _, name := range analyticsCookies {
-		if !slices.Contains(ignored, name) {
-			t.Errorf("%s is not ignored", name)
+func TestWarningsOfLayers(t *testing.T) {
+	for text, want := range map[string]string{
+		"- {match: {host: a.test}, upstream: ':81'}":               "",
+		"- {ttl: 1m, continue: true}\n- {bypass: true}":            "",
+		"- {ttl: 1m}\n- {bypass: true}":                            "line 3 never applies",
+		"- {match: {path: /api/a}, ttl: 1m}":                       `lies over the rule "API routes" of the profile nextjs`,
+		"- {match: {path: /api/a}, ttl: 1m, bypass: false}":        "",
+		"- {match: {path: /api/a}, ttl: 1m, profile: None}":        "",
+		"- {match: {path: /wp-json}, ttl: 1m, profile: wordpress}": `"scripts and APIs" of the profile wordpress`,
+	} {
+		rules, problems := parseRules("rules:\n" + text)
+		_, warnings := (&Config{Profile: "nextjs"}).WithProfile(rules)
+		got := strings.Join(append(problems, warnings...), "\n")
+		if !strings.Contains(got, want) || want == "" && got != "" {
+			t.Errorf("%s:\ngot  %q\nwant %q", text, got, want)
+		}
+	}
+}
+
+func TestLayeringKeysAndUpstreamNames(t *testing.T) {
+	rules, problems := parseRules(`
+upstreams:
+  shop: {addresses: [":81", ":82"], max_requests: 8}
+rules:
+  - &first {upstream: shop, bypass: "false", key: {sort_query: no}}
+  - {<<: *first, continue: true, profile: none}
+  - {ttl: 1m}`)
+	if len(problems) > 0 {
+		t.Fatal(problems)
+	}
+	for _, r := range rules[:2] {
+		if u := r.NamedUpstream; u.Name != "shop" || *u.MaxRequests != 8 || u.Queue != nil || len(r.Upstream.Value) != 2 {
+			t.Errorf("the upstream is %+v at %s", u, r.Upstream.Value)
+		}
+		if !r.TurnsOff("bypass") || !r.TurnsOff("sort_query") || r.TurnsOff("override_private") || r.ID != rules[0].ID {
+			t.Errorf("it turns off %v, and has the ID %s", r.turnedOff, r.ID)
+		}
+	}
+	if rules[2].TurnsOff("bypass") {
+		t.Error("a rule turns off what it does not name")
+	}
+	for text, want := range map[string]string{
+		"upstreams: {shop: {addresses: ':81'}}\nrules: [{upstream: shpo}]": `line 2: upstream "shpo": not a URL or host:port, nor a name under "upstreams" (did you mean "shop"?)`,
+		"rules: []\nupstreams:\n  shop: {queue: 1}":                        `line 3: the upstream "shop" needs addresses`,
+		"rules: []\nupstreams: {shop: {addresses: other}}":                 `the upstream "shop" needs addresses`,
+		"rules: []\nupstreams: {'a:1': {addresses: ':81'}}":                "must have a name",
+		"rules: []\nupstreams: {a: {addresses: ':81', health_path: up}}":   "health_path that starts with /",
+		"rules: []\nupstreams: {a: {adresses: ':81'}}":                     `unknown key "adresses" (did you mean "addresses"?)`,
+		"rules: []\nupstreams: {a: {addresses: ':81', max_requests: -1}}":  "expected a whole number",
+		"rules: [{profile: joomla}]":                                       "profile must be none or one of drupal, ",
+	} {
+		if _, problems := parseRules(text); !strings.Contains(strings.Join(problems, "\n"), want) {
+			t.Errorf("%s:\ngot  %q\nwant %q", text, problems, want)
 		}
 	}
 }

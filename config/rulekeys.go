@@ -20,7 +20,8 @@ type section struct {
 }
 
 var sections = []section{
-	{"", "at the top of the file", []string{"rules"}},
+	{"", "at the top of the file", []string{"rules", "upstreams"}},
+	{"upstreams", `under a name in "upstreams"`, keysOf(reflect.TypeFor[NamedUpstream]())},
 	{"rules", `directly in a rule, which starts with "- " under "rules"`, keysOf(reflect.TypeFor[Rule]())},
 	{"match", `under "match"`, append(keysOf(reflect.TypeOf(Rule{}.Match)), keysOf(reflect.TypeFor[writtenConditions]())...)},
 	{"key", `under "key"`, keysOf(reflect.TypeOf(Rule{}.Key))},
@@ -58,6 +59,10 @@ func (s *section) unknownKeys(problems []string, node *yaml.Node) []string {
 			}
 			if problem := fmt.Sprintf("line %d: unknown key %.60q%s", key.Line, key.Value, s.hint(key.Value)); !slices.Contains(problems, problem) {
 				problems = append(problems, problem)
+			}
+		case key.Value == "upstreams": // Its own keys are the user's names.
+			for entry := range slices.Chunk(resolved(pair[1]).Content, 2) {
+				problems = sections[inner].unknownKeys(problems, entry[len(entry)-1])
 			}
 		case inner >= 0:
 			problems = sections[inner].unknownKeys(problems, pair[1])

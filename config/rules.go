@@ -13,18 +13,20 @@ import (
 	"go.yaml.in/yaml/v3"
 	"golang.org/x/net/http/httpguts"
 
+	"github.com/larder-cache/larder/internal/profiles"
 	"github.com/larder-cache/larder/internal/setting"
 )
 
 // These limit a rules file.
 const (
-	maxRulesSize  Size = 1 << 20
-	maxRulesNodes      = 200_000 // Aliases count as what they expand to.
+	maxRulesSize  Size = 4 << 20
+	maxRulesNodes      = 500_000 // Aliases count as what they expand to.
 	maxKeyBody    Size = 1 << 20
 	maxProblems        = 20 // No more are reported.
 )
 
-// Rule is an entry of the rules file. The first that matches a request applies.
+// Rule is an entry of the rules file. The first that matches a request applies, over
+// the next one if it says Continue, and over the profile's.
 // In a list of names or paths, * stands for any run of characters.
 type Rule struct {
 	Name  string `yaml:"name"`
@@ -55,8 +57,8 @@ type Rule struct {
 		Body          Optional[Size] `yaml:"body"`
 	} `yaml:"key"`
 
-	// The ID is a digest of the rule as YAML, and is part of stored keys. Any key that
-	// is added here needs omitempty, so that rules without it keep their IDs.
+	// The ID is a digest of the rule as YAML, by which the entries of earlier releases are
+	// found. Any key that is added here needs omitempty, so that rules without it keep their IDs.
 
 	MaxTTL          Optional[Duration] `yaml:"max_ttl,omitempty"`
 	Invalidate      *bool              `yaml:"invalidate,omitempty"` // nil means true
@@ -65,22 +67,32 @@ type Rule struct {
 	RequestHeaders  HeaderRules        `yaml:"request_headers,omitempty"`
 	ResponseHeaders HeaderRules        `yaml:"response_headers,omitempty"`
 
+	Continue bool   `yaml:"continue,omitempty"`
+	Profile  string `yaml:"profile,omitempty"` // replaces the setting; "none" for no profile
+
+	// NamedUpstream is the entry of the file's upstreams that the rule names, or nil. Upstream
+	// then holds its addresses.
+	NamedUpstream *NamedUpstream `yaml:"-"`
 	// Conditions are the rest of match. All of them must hold.
 	Conditions []Condition `yaml:"-"`
 
-	// ID changes with anything but the rule's name and its place in the file.
+	// ID changes with anything but the rule's name, its place in the file, Continue and Profile.
 	ID string `yaml:"-"`
 
-	line    int    // The rule starts on this line of its file.
-	profile string // It is empty for the user's own rules.
+	line      int      // The rule starts on this line of its file.
+	turnedOff []string // It says false for these switches.
 }
+
+// TurnsOff reports whether the rule's file says false for one of the switches bypass,
+// override_private and sort_query. A rule that leaves a switch out inherits it from the layers beneath.
+func (r *Rule) TurnsOff(key string) bool { return slices.Contains(r.turnedOff, key) }
 
 // finish checks a rule, normalises it and sets its ID.
 func (r *Rule) finish() (problem string) {
 	problem = cmp.Or(
 		r.finishMatch(), r.finishKeyHeaders(),
 		r.RequestHeaders.finish("request_headers"), r.ResponseHeaders.finish("response_headers"),
-		r.finishPolicy(),
+		r.finishPolicy(), r.finishProfile(),
 	)
 	if problem != "" {
 		return problem
@@ -146,10 +158,18 @@ func (r *Rule) finishPolicy() (problem string) {
 	return ""
 }
 
+func (r *Rule) finishProfile() (problem string) {
+	r.Profile = strings.ToLower(r.Profile)
+	if r.Profile == "" || r.Profile == noProfile || slices.Contains(profiles.Names(), r.Profile) {
+		return ""
+	}
+	return fmt.Sprintf("profile must be none or one of %s, not %.60q", strings.Join(profiles.Names(), ", "), r.Profile)
+}
+
 // setID digests a rule that has been normalised.
 func (r *Rule) setID() (problem string) {
 	unnamed := *r
-	unnamed.Name = ""
+	unnamed.Name, unnamed.Continue, unnamed.Profile = "", false, ""
 	canonical, err := yaml.Marshal(unnamed)
 	if err != nil {
 		return err.Error()

@@ -146,7 +146,7 @@ func TestBadRulesNameTheLine(t *testing.T) {
 		"":                                                          `write "rules: []"`,
 		"rules: &loop [*loop]":                                      "aliases expand",
 		bomb:                                                        "aliases expand",
-		"rules: []\n#" + strings.Repeat("x", 1<<20+1):               "larger than 1MiB",
+		"rules: []\n#" + strings.Repeat("x", 4<<20+1):               "larger than 4MiB",
 	} {
 		if _, err := LoadRules(writeFile(t, text)); !strings.Contains(fmt.Sprint(err), want) {
 			t.Errorf("%.60q: %v\nwant %q", text, err, want)

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"regexp"
+	"slices"
 	"strings"
 	"unicode/utf8"
 
@@ -44,19 +45,9 @@ func parseRules(text string) (rules []Rule, problems []string) {
 
 	unquoteSwitches(&document)
 	problems = sections[0].unknownKeys(nil, &document)
-	var file struct {
-		Rules *[]*Rule `yaml:"rules"`
-	}
-	var matches struct {
-		Rules []*struct{ Match writtenConditions }
-	}
-	var places struct{ Rules []yaml.Node }
+	var file rulesFile
 	if document.Kind != 0 {
-		err := document.Decode(&file)
-		if err == nil {
-			err = cmp.Or(document.Decode(&matches), document.Decode(&places))
-		}
-		if err != nil {
+		if err := file.decode(&document); err != nil {
 			problems = append(problems, explainYAML(err)...)
 		}
 	}
@@ -67,13 +58,12 @@ func parseRules(text string) (rules []Rule, problems []string) {
 	if file.Rules == nil {
 		return nil, []string{`line 1: the file has no "rules"; write "rules: []" for none`}
 	}
+	problems = file.finishUpstreams()
 	for i, rule := range *file.Rules {
-		line, problem := places.Rules[i].Line, "the rule is empty"
+		line, problem := file.places.Rules[i].Line, "the rule is empty"
 		if rule != nil {
 			rule.line = line
-			if rule.Conditions, problem = matches.Rules[i].Match.resolve(); problem == "" {
-				problem = rule.finish()
-			}
+			problem = file.finishRule(rule, file.written.Rules[i])
 			rules = append(rules, *rule)
 		}
 		if problem != "" {
@@ -81,6 +71,47 @@ func parseRules(text string) (rules []Rule, problems []string) {
 		}
 	}
 	return rules, append(problems, valueless(&document)...)
+}
+
+// rulesFile is a document, decoded once for each view of it that is needed.
+type rulesFile struct {
+	Rules     *[]*Rule                  `yaml:"rules"`
+	Upstreams map[string]*NamedUpstream `yaml:"upstreams"`
+
+	written struct{ Rules []*writtenRule }
+	places  struct {
+		Rules     []yaml.Node
+		Upstreams map[string]yaml.Node
+	}
+}
+
+// writtenRule has what the fields of Rule cannot hold.
+type writtenRule struct {
+	Match           writtenConditions
+	Upstream        yaml.Node
+	Bypass          *bool
+	OverridePrivate *bool `yaml:"override_private"`
+	Key             struct {
+		SortQuery *bool `yaml:"sort_query"`
+	}
+}
+
+func (f *rulesFile) decode(document *yaml.Node) error {
+	if err := document.Decode(f); err != nil {
+		return err
+	}
+	return cmp.Or(document.Decode(&f.written), document.Decode(&f.places))
+}
+
+func (f *rulesFile) finishRule(r *Rule, written *writtenRule) (problem string) {
+	for key, value := range map[string]*bool{"bypass": written.Bypass, "override_private": written.OverridePrivate, "sort_query": written.Key.SortQuery} {
+		if value != nil && !*value {
+			r.turnedOff = append(r.turnedOff, key)
+		}
+	}
+	slices.Sort(r.turnedOff)
+	r.Conditions, problem = written.Match.resolve()
+	return cmp.Or(problem, f.lookUpUpstream(r, resolved(&written.Upstream)), r.finish())
 }
 
 // mistyped finds the mistakes that cannot be seen, and that YAML explains badly.
@@ -146,7 +177,7 @@ func isBlank(key string, value *yaml.Node) bool {
 	return value.Kind == yaml.ScalarNode && (value.ShortTag() == "!!null" || strings.Trim(value.Value, ", ") == "")
 }
 
-var wrongType = regexp.MustCompile(`(?s)cannot unmarshal !!\w+ (.*?) ?into (bool|string|\[\])?.*`)
+var wrongType = regexp.MustCompile(`(?s)cannot unmarshal !!\w+ (.*?) ?into (bool|string|uint32|\[\])?.*`)
 
 // explainYAML rids the library's messages of Go's type names.
 func explainYAML(err error) (problems []string) {
@@ -161,7 +192,7 @@ func explainYAML(err error) (problems []string) {
 		}
 		return []string{problem}
 	}
-	wanted := map[string]string{"bool": "true or false", "string": "a string", "[]": "a list", "": "keys and values"}
+	wanted := map[string]string{"bool": "true or false", "string": "a string", "uint32": "a whole number", "[]": "a list", "": "keys and values"}
 	for _, problem := range typeErr.Errors {
 		if m := wrongType.FindStringSubmatch(problem); m != nil {
 			problem = strings.Replace(problem, m[0], "expected "+wanted[m[2]]+strings.TrimSuffix(", not "+m[1], ", not "), 1)

@@ -36,7 +36,7 @@ func (r *Rule) hiddenBy(earlier []Rule, budget *int) (by *Rule) {
 			for _, method := range methods {
 				i := slices.IndexFunc(earlier, func(e Rule) bool {
 					*budget -= 1 + len(e.Match.Host) + len(e.Match.Path) + len(e.Conditions)
-					return *budget < 0 || e.takes(host, path, method) && implied(e.Conditions, r.Conditions)
+					return *budget < 0 || !e.Continue && e.takes(host, path, method) && implied(e.Conditions, r.Conditions)
 				})
 				if i < 0 || *budget < 0 {
 					return nil
@@ -88,9 +88,6 @@ func (c Condition) follows(other Condition) bool {
 // label names the rule in a warning.
 func (r *Rule) label() string {
 	place := fmt.Sprintf("at line %d", r.line)
-	if r.profile != "" {
-		place = "of the profile " + r.profile
-	}
 	if r.Name == "" {
 		return "the rule " + place
 	}

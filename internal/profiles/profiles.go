@@ -16,7 +16,7 @@ func Text(name string) (string, error) {
 	if err != nil {
 		return "", fmt.Errorf("%q is not a profile: name one of %s", name, strings.Join(Names(), ", "))
 	}
-	return string(text), nil
+	return lists.Replace(string(text)), nil
 }
 
 // Names lists the profiles in alphabetical order.

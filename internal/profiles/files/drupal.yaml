@@ -1,5 +1,5 @@
 # Drupal 8 and later, which needs a page cache maximum age before it lets pages be shared.
-# The first rule that matches applies, and no other.
+# The first of these rules that matches applies. Your own rules lie over it.
 rules:
   # Drupal cannot know of a password that the web server asks for.
   - name: HTTP authentication
@@ -39,5 +39,4 @@ rules:
       # Drupal's Vary: Cookie does not split it.
       ignore_cookies: "*"
       drop_query: [
-        utm_*, gclid, gclsrc, gbraid, wbraid, gad_source, gad_campaignid, dclid, srsltid, _ga, _gl,
-        fbclid, igshid, msclkid, ttclid, twclid, li_fat_id, yclid, mc_cid, mc_eid, _hsenc, _hsmi]
+        $tracking]

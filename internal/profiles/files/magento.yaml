@@ -1,5 +1,5 @@
 # Magento 2, with Varnish chosen as its caching application.
-# The first rule that matches applies, and no other.
+# The first of these rules that matches applies. Your own rules lie over it.
 rules:
   # The answers depend on tokens and on fields such as Store and Content-Currency.
   - name: APIs
@@ -45,5 +45,4 @@ rules:
       # Each chosen store view has its own copy.
       cookies: [store]
       drop_query: [
-        utm_*, gclid, gclsrc, gbraid, wbraid, gad_source, gad_campaignid, dclid, srsltid, _ga, _gl,
-        fbclid, igshid, msclkid, ttclid, twclid, li_fat_id, yclid, mc_cid, mc_eid, _hsenc, _hsmi]
+        $tracking]

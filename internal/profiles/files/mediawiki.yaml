@@ -1,5 +1,5 @@
 # MediaWiki, which needs $wgUseCdn = true before it lets pages be shared.
-# The first rule that matches applies, and no other.
+# The first of these rules that matches applies. Your own rules lie over it.
 rules:
   # MediaWiki cannot know of a password that the web server asks for.
   - name: HTTP authentication
@@ -48,5 +48,4 @@ rules:
       # A page is fetched without any other cookie, so it cannot hold a user's data.
       ignore_cookies: "*"
       drop_query: [
-        utm_*, gclid, gclsrc, gbraid, wbraid, gad_source, gad_campaignid, dclid, srsltid, _ga, _gl,
-        fbclid, igshid, msclkid, ttclid, twclid, li_fat_id, yclid, mc_cid, mc_eid, _hsenc, _hsmi]
+        $tracking]

@@ -1,5 +1,5 @@
 # Next.js, as served by `next start`, with either router.
-# The first rule that matches applies, and no other.
+# The first of these rules that matches applies. Your own rules lie over it.
 rules:
   # These have a hash in their names or a lifetime that the application chose.
   - name: build output and images
@@ -37,12 +37,9 @@ rules:
       # Cookies of analytics and of consent banners do not count. Add any other that
       # only the browser reads, and remove any that your server reads.
       ignore_cookies: [
-        _ga, _ga_*, _gid, _gat, _gat_*, _gac_*, _gcl_*, _dc_gtm_*, __utm*, __gads, __gpi, __eoi,
-        _fbp, _fbc, _uetsid, _uetvid, _uetmsclkid, _clck, _clsk, _pk_id*, _pk_ses*, _pk_ref*, _hj*,
-        __hstc, __hssc, __hssrc, _ttp, _tt_enable_cookie, _pin_unauth, _rdt_uuid, _ym_*,
+        $analytics,
         "*consent*", "*Consent*", OptanonAlertBoxClosed, cookie_notice_*, cookielawinfo-*, cmplz_*, cc_cookie,
         didomi_token, usprivacy, _iub_cs-*, axeptio_*, klaro]
       # The router's own parameter, _rsc, must stay in the key.
       drop_query: [
-        utm_*, gclid, gclsrc, gbraid, wbraid, gad_source, gad_campaignid, dclid, srsltid, _ga, _gl,
-        fbclid, igshid, msclkid, ttclid, twclid, li_fat_id, yclid, mc_cid, mc_eid, _hsenc, _hsmi]
+        $tracking]

@@ -1,5 +1,5 @@
 # Symfony, with framework.esi and framework.fragments turned on.
-# The first rule that matches applies, and no other.
+# The first of these rules that matches applies. Your own rules lie over it.
 rules:
   # The output of AssetMapper, Encore and bundles is the same for every user.
   - name: assets
@@ -17,5 +17,4 @@ rules:
     esi: true
     key:
       drop_query: [
-        utm_*, gclid, gclsrc, gbraid, wbraid, gad_source, gad_campaignid, dclid, srsltid, _ga, _gl,
-        fbclid, igshid, msclkid, ttclid, twclid, li_fat_id, yclid, mc_cid, mc_eid, _hsenc, _hsmi]
+        $tracking]

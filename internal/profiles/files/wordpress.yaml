@@ -1,5 +1,5 @@
 # WordPress, with or without WooCommerce, at the root or in a subdirectory.
-# The first rule that matches applies, and no other.
+# The first of these rules that matches applies. Your own rules lie over it.
 rules:
   # A new comment redirects to its post, which is thereby purged.
   - name: comments
@@ -60,5 +60,4 @@ rules:
       # A page is fetched without any other cookie, so it cannot hold a user's data.
       ignore_cookies: "*"
       drop_query: [
-        utm_*, gclid, gclsrc, gbraid, wbraid, gad_source, gad_campaignid, dclid, srsltid, _ga, _gl,
-        fbclid, igshid, msclkid, ttclid, twclid, li_fat_id, yclid, mc_cid, mc_eid, _hsenc, _hsmi]
+        $tracking]
