@@ -22,7 +22,7 @@ const maxStartDelay = 500 * time.Millisecond
 func (p *Proxy) openDisk(files dirfs.Files, outdated bool, joined <-chan struct{}) error {
 	dir := p.cfg.DiskDir
 	err := p.store.UseDisk(disk.Options{
-		Files: files, Size: int64(p.cfg.DiskSize), Identity: p.identity(), Discard: outdated, PageCache: p.pageCache(),
+		Files: files, Size: int64(p.cfg.DiskSize), Label: p.identity(), Adopt: p.adopt, Discard: outdated, PageCache: p.pageCache(),
 		Log: slog.New(zerolog.NewSlogHandler(p.log)).With("dir", dir), Noisy: slog.New(zerolog.NewSlogHandler(p.noisy)),
 		CatchUp: func(ctx context.Context, token string) (func(*disk.Summary) bool, error) {
 			<-joined
@@ -34,6 +34,11 @@ func (p *Proxy) openDisk(files dirfs.Files, outdated bool, joined <-chan struct{
 		return fmt.Errorf("LARDER_DISK_DIR=%q: %w; give each replica a directory of its own", dir, err)
 	}
 	return nil
+}
+
+// adopt is the disk.Adopt for the disk and the snapshot.
+func (p *Proxy) adopt(stored string) (label string, rename func(string) string, keep bool) {
+	return p.identity(), nil, stored == p.identity() || stored == p.identityWithoutCookies()
 }
 
 // pageCache is how much of the disk the kernel may keep in memory on this process's account.

@@ -1,7 +1,6 @@
 package proxy
 
 import (
-	"errors"
 	"os"
 	"time"
 
@@ -61,8 +60,8 @@ func (p *Proxy) load(file *os.File, since purge.Position) error {
 	if err != nil {
 		return err
 	}
-	if snap.Identity != p.identity() && snap.Identity != p.identityWithoutCookies() {
-		return errors.New("the snapshot is from another upstream or other settings: " + snap.Identity)
+	if err := snap.Adopt(p.adopt); err != nil {
+		return err
 	}
 	purged, err := p.fleet.Resume(p.life, snap.Position, &since)
 	if p.life.Err() != nil {

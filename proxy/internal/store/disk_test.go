@@ -21,8 +21,14 @@ func goldenDisk(t *testing.T, dir string) *Store {
 }
 
 func withDisk(t *testing.T, s *Store, files dirfs.Files) *Store {
+	return withAdoptedDisk(t, s, files, func(stored string) (string, func(string) string, bool) {
+		return stored, nil, stored == goldenLabel.Identity
+	})
+}
+
+func withAdoptedDisk(t *testing.T, s *Store, files dirfs.Files, adopt disk.Adopt) *Store {
 	err := s.UseDisk(disk.Options{
-		Files: files, Size: 8 << 20, Identity: goldenLabel.Identity,
+		Files: files, Size: 8 << 20, Label: goldenLabel.Identity, Adopt: adopt,
 		CatchUp: func(context.Context, string) (func(*disk.Summary) bool, error) {
 			return func(*disk.Summary) bool { return false }, nil
 		},

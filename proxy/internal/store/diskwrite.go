@@ -16,7 +16,7 @@ import (
 // other call.
 func (s *Store) UseDisk(opts disk.Options) error {
 	opts.MaxIndex, opts.MaxQueue, opts.HotBytes = s.opts.Budget/4, min(s.opts.Budget/32, 64<<20), s.opts.Budget/2
-	opts.Now, opts.OnReady = s.opts.Now, s.writeToDisk
+	opts.Now, opts.Born, opts.OnReady = s.opts.Now, bornOf, s.writeToDisk
 	opts.Token = func() string { return s.log.Position().Token() }
 	s.disk = disk.New(opts)
 	err := s.disk.Start()
@@ -24,6 +24,13 @@ func (s *Store) UseDisk(opts disk.Options) error {
 		s.disk = nil
 	}
 	return err
+}
+
+// bornOf returns the Born of the object that a record has the metadata of.
+func bornOf(metadata []byte) int64 {
+	d := Decoder{Rest: metadata}
+	o, _ := d.metadata("")
+	return o.Born
 }
 
 // Disk is the second tier, or nil.

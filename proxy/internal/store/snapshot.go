@@ -81,9 +81,17 @@ type Snapshot struct {
 	Label
 	Err error // why Objects ended early
 
-	in     *bufio.Reader
-	size   int64
-	record []byte
+	records *io.SectionReader // all of them, from the label on
+	in      *bufio.Reader
+	count   int // of the records that have been read or skipped
+	record  []byte
+
+	rename   func(key string) string // nil for none
+	outdated map[int]bool            // by their count, the records that a newer response takes the place of
+}
+
+func newSnapshot(records *io.SectionReader) *Snapshot {
+	return &Snapshot{records: records, in: bufio.NewReaderSize(io.NewSectionReader(records, 0, records.Size()), 256<<10)}
 }
 
 // OpenSnapshot checks a whole snapshot before any of it is used.
@@ -104,8 +112,8 @@ func OpenSnapshot(file io.ReaderAt, size int64) (*Snapshot, error) {
 	if n, _ := file.ReadAt(stated, size); n < len(stated) || binary.BigEndian.Uint32(stated) != sum.Sum32() {
 		return nil, errors.New("the snapshot is damaged: its checksum is wrong")
 	}
-	snap := &Snapshot{size: size, in: bufio.NewReaderSize(io.NewSectionReader(file, int64(len(line)), size-int64(len(line))), 256<<10)}
-	d, err := snap.next(size)
+	snap := newSnapshot(io.NewSectionReader(file, int64(len(line)), size-int64(len(line))))
+	d, _, err := snap.next(size)
 	snap.Label = Label{d.Text(), d.Text()}
 	if err != nil || d.bad {
 		return nil, errors.New("the snapshot is damaged: it has no label")
@@ -113,51 +121,55 @@ func OpenSnapshot(file io.ReaderAt, size int64) (*Snapshot, error) {
 	return snap, nil
 }
 
-// next reads a record, skipping those larger than limit.
-func (snap *Snapshot) next(limit int64) (Decoder, error) {
-	for {
-		n, err := binary.ReadUvarint(snap.in)
-		switch {
-		case err != nil:
-			return Decoder{}, err
-		case n > uint64(snap.size):
-			return Decoder{}, errMalformed
-		case n > uint64(limit):
-			_, err = snap.in.Discard(int(n))
-		default:
-			snap.record = slices.Grow(snap.record[:0], int(n))[:n]
-			if _, err = io.ReadFull(snap.in, snap.record); err == nil {
-				return Decoder{Rest: snap.record}, nil
-			}
-		}
-		if err != nil {
-			return Decoder{}, errMalformed
-		}
+// beyondBody is above the size of all that a record has beside its body.
+const beyondBody = 1 << 20
+
+// next reads a record, or its first limit bytes, and reports whether that is all of it.
+func (snap *Snapshot) next(limit int64) (d Decoder, whole bool, err error) {
+	size, err := binary.ReadUvarint(snap.in)
+	if err != nil {
+		return d, false, err
 	}
+	if size > uint64(snap.records.Size()) {
+		return d, false, errMalformed
+	}
+	snap.count++
+	n := int(min(int64(size), limit))
+	snap.record = slices.Grow(snap.record[:0], n)[:n]
+	_, readErr := io.ReadFull(snap.in, snap.record)
+	skipped, skipErr := snap.in.Discard(int(size) - n)
+	if readErr != nil || skipErr != nil {
+		return d, false, errMalformed
+	}
+	return Decoder{Rest: snap.record}, skipped == 0, nil
 }
 
 // Objects yields the good responses that are small enough for a store. Each is
 // pinned until the next is asked for. The slices of a head that is stored by then follow
 // it into the store, while there is room.
 func (snap *Snapshot) Objects(s *Store) iter.Seq[*Object] {
-	const beyondBody = 1 << 20
 	return func(yield func(*Object) bool) {
 		var latest *Object // it has been released, which leaves its key, tags and slices readable
 		for more := true; more && snap.Err == nil; {
-			d, err := snap.next(s.opts.MaxObject + beyondBody)
+			d, whole, err := snap.next(s.opts.MaxObject + beyondBody)
 			if errors.Is(err, io.EOF) {
 				return
+			}
+			if err == nil && !whole {
+				continue
 			}
 			key := d.Text()
 			if key == "" && latest != nil && latest.Slices != nil {
 				snap.Err = s.restoreSlice(latest, &d)
 				continue
 			}
-			var o *Object
-			if o, snap.Err = d.Object(key, s.memory); snap.Err == nil {
-				latest = o
-				more = o.Kind != Good || !s.fits(o) || yield(o)
-				o.Release()
+			if snap.rename != nil {
+				key = snap.rename(key)
+			}
+			latest, snap.Err = d.Object(key, s.memory)
+			if snap.Err == nil {
+				more = key == "" || snap.outdated[snap.count] || latest.Kind != Good || !s.fits(latest) || yield(latest)
+				latest.Release()
 			}
 		}
 	}

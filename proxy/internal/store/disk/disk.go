@@ -21,10 +21,11 @@ import (
 
 // Options configure a Disk.
 type Options struct {
-	Files    dirfs.Files
-	Size     int64  // bytes that the files may take together
-	Identity string // what the responses depend on beside their keys
-	Discard  bool   // start empty, because what the directory holds may be out of date
+	Files   dirfs.Files
+	Size    int64  // bytes that the files may take together
+	Label   string // of an empty directory: what its responses depend on beside their keys
+	Adopt   Adopt  // decides on a directory that has a label already
+	Discard bool   // start empty, because what the directory holds may be out of date
 
 	MaxIndex int64 // bytes of memory for the index
 	MaxQueue int64 // bytes of records that may wait to be written
@@ -38,6 +39,8 @@ type Options struct {
 	Token func() string
 	// CatchUp returns a test of whether a record has been purged since a token.
 	CatchUp func(ctx context.Context, token string) (purged func(*Summary) bool, err error)
+	// Born returns when the age of a response was zero, from its record's metadata.
+	Born func(metadata []byte) int64
 	// OnReady is called whenever the disk begins to take records.
 	OnReady func()
 

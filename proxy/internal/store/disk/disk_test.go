@@ -283,7 +283,7 @@ func TestOtherSettingsStartCold(t *testing.T) {
 	run(t, func(t *testing.T, r rig, files *disktest.Files) {
 		r.add(0, 300, 16<<10)
 		other, smaller := options(files.Kill(), size), options(files.Kill(), size/4)
-		other.Identity = "another app"
+		other.Label, other.Adopt = "another app", only("another app")
 		equal(t, "records", start(t, other).count(0, 300), 0)
 		if r = start(t, smaller); r.Stats().Bytes > size/4 || r.count(250, 300) != 50 {
 			t.Errorf("with a smaller size: %+v", r.Stats())

@@ -26,6 +26,7 @@ const (
 	isSlice
 	hasSlices
 	wasRead
+	isRenamed // its key is not the one in its record
 )
 
 // entryFor returns the entry for a record. It is dead if there are too many kinds of Vary.

@@ -22,12 +22,17 @@ type rig struct {
 
 func options(files dirfs.Files, size int64) disk.Options {
 	return disk.Options{
-		Files: files, Size: size, Identity: "app", MaxIndex: 1 << 30, MaxQueue: 1 << 20, HotBytes: 1 << 20,
+		Files: files, Size: size, Label: "app", Adopt: only("app"), MaxIndex: 1 << 30, MaxQueue: 1 << 20, HotBytes: 1 << 20,
 		Token: func() string { return "" }, OnReady: func() {}, Now: time.Now,
 		CatchUp: func(context.Context, string) (func(*disk.Summary) bool, error) {
 			return func(*disk.Summary) bool { return false }, nil
 		},
 	}
+}
+
+// only keeps a directory that has a label, as it is.
+func only(label string) disk.Adopt {
+	return func(stored string) (string, func(string) string, bool) { return label, nil, stored == label }
 }
 
 func start(t *testing.T, opts disk.Options) rig {

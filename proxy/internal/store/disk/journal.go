@@ -17,7 +17,7 @@ import (
 // in a word and that word's CRC-32C, and then entries, each as its length in a word, its
 // bytes and their CRC-32C. An entry is a kind and uvarints or text:
 //
-//	label   salt, identity
+//	label   salt, label. The last such entry counts
 //	floor   the number below which all segments are void
 //	marks   a segment, a time, and the places of records in it, each as a difference from
 //	        the one before. They are removed, or if the time is not zero, stale since then
@@ -122,12 +122,14 @@ func appendLength(dst []byte, length int64) []byte {
 
 // history is what a journal says.
 type history struct {
-	size            int64 // of the journal, up to the end of its last whole entry
-	salt, floor     uint64
-	identity, token string
-	marks           map[uint64][]marks // by segment
-	purges          []*pendingPurge
-	nextNumber      uint64 // above that of any segment that it speaks of
+	size         int64 // of the journal, up to the end of its last whole entry
+	salt, floor  uint64
+	label, token string
+	marks        map[uint64][]marks // by segment
+	purges       []*pendingPurge
+	nextNumber   uint64 // above that of any segment that it speaks of
+
+	rename func(key string) string // Adopt's answer to the label
 }
 
 type marks struct {
@@ -166,7 +168,7 @@ func (h *history) apply(kind byte, p *parser) (ok bool) {
 	switch kind {
 	case labelEntry:
 		h.salt = p.number()
-		h.identity = string(p.rest)
+		h.label = string(p.rest)
 	case floorEntry:
 		h.floor = p.number()
 		h.nextNumber = max(h.nextNumber, h.floor)

@@ -95,7 +95,7 @@ func (v *volume) compactJournal() []byte {
 	if len(v.segments) > 0 {
 		floor = v.segments[0].number
 	}
-	b := append(appendEntry(appendLength([]byte(journalLine), 0), labelEntry, v.opts.Identity, v.salt), encodeFloor(floor)...)
+	b := append(appendEntry(appendLength([]byte(journalLine), 0), labelEntry, v.label, v.salt), encodeFloor(floor)...)
 	b = appendEntry(b, tokenEntry, v.journal.token)
 	for _, s := range v.segments {
 		marked := map[uint32][]id{}

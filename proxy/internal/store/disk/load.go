@@ -25,7 +25,8 @@ func (d *Disk) open(size int64, discard bool) (*volume, error) {
 		v.nextNumber = slices.Max(numbers) + 1
 	}
 	if !discard {
-		if err = v.readJournal(); err == nil {
+		err = v.readJournal()
+		if err == nil {
 			v.inherited = len(numbers) > 0
 			return v, nil
 		}
@@ -39,7 +40,7 @@ func (d *Disk) open(size int64, discard bool) (*volume, error) {
 		err = errors.Join(err, d.opts.Files.Remove(segmentName(number)))
 	}
 	v.salt = rand.Uint64() | 1 //nolint:gosec // no secret
-	v.history = &history{floor: v.nextNumber}
+	v.label, v.history = d.opts.Label, &history{floor: v.nextNumber}
 	whole := v.compactJournal()
 	v.journal.size = int64(len(whole))
 	if err == nil {
@@ -76,17 +77,19 @@ func (v *volume) readJournal() error {
 	if err == nil || size == 0 {
 		h, err = parseJournal(whole)
 	}
-	if err == nil && h.identity != v.opts.Identity {
-		err = errors.New("it is from another upstream or other settings: " + h.identity)
-	}
 	if err == nil { // the last process may have been killed before its sync, and it must not be undone later
 		err = errors.Join(file.Truncate(h.size), file.Sync(), v.opts.Files.Sync())
 	}
+	if err == nil {
+		v.journal.file = file
+		err = v.adopt(h)
+	}
 	if err != nil {
+		v.journal.file = nil
 		_ = file.Close()
 		return err
 	}
-	v.journal.file, v.journal.size, v.journal.token = file, h.size, h.token
+	v.journal.size, v.journal.token = h.size, h.token
 	v.history, v.salt, v.nextNumber = h, h.salt, max(v.nextNumber, h.nextNumber)
 	v.setPurges(h.purges)
 	for _, p := range h.purges {
@@ -115,22 +118,30 @@ func (v *volume) load(ctx context.Context) error {
 			v.addToJournal(encodeFloor(v.nextNumber))
 		})
 	}
+	var outdated []id
 	progress := time.Tick(time.Second)
 	for done, number := range numbers {
 		if number < v.history.floor {
 			err = v.opts.Files.Remove(segmentName(number))
 		} else {
-			err = v.loadSegment(number, purged)
+			outdated, err = v.loadSegment(outdated, number, purged)
 		}
 		select {
 		case <-progress:
 			log.Info("loading the disk", "entries", v.stats().Entries, "segments", done+1, "of", len(numbers))
 		default:
 		}
-		if err = errors.Join(err, ctx.Err()); err != nil {
+		if err := errors.Join(err, ctx.Err()); err != nil {
 			return err
 		}
 	}
+	if v.history.rename != nil { // first, since a response that has expired still outdates an older one
+		v.removeOlderRivals(ctx)
+	}
+	if ctx.Err() != nil {
+		return ctx.Err()
+	}
+	v.update(func() { v.removeAll(outdated) })
 	// Every response that has come meanwhile is among the pending purges, and reads would
 	// have to try them all.
 	v.sweepTargets()
@@ -141,26 +152,33 @@ func (v *volume) load(ctx context.Context) error {
 	return nil
 }
 
-func (v *volume) loadSegment(number uint64, purged func(*Summary) bool) error {
+// loadSegment adds a segment to the index. It appends to outdated the records that have expired
+// or that the fleet has purged, which the caller has still to remove.
+func (v *volume) loadSegment(outdated []id, number uint64, purged func(*Summary) bool) ([]id, error) {
 	file, err := v.opts.Files.Open(segmentName(number))
 	if errors.Is(err, fs.ErrNotExist) {
-		return nil
-	} else if err != nil {
-		return err
+		return outdated, nil
 	}
-	found := &segment{seed: segmentSeed(v.salt, number), file: file}
+	if err != nil {
+		return nil, err
+	}
+	found := &segment{seed: segmentSeed(v.salt, number), file: file, rename: v.history.rename}
 	footer, err := found.readFooter(nil)
 	if err != nil {
 		footer, err = found.repair()
 	}
 	if err != nil || len(footer) == 0 {
-		return errors.Join(err, file.Close(), v.opts.Files.Remove(segmentName(number)))
+		return outdated, errors.Join(err, file.Close(), v.opts.Files.Remove(segmentName(number)))
 	}
-	var outdated []int
+	var dropped []int
 	place, now := 0, v.opts.Now().Unix()
 	for _, summary := range (&parser{rest: footer}).listed {
-		if summary.Slice == 0 && summary.Until < now || purged(summary) {
-			outdated = append(outdated, place)
+		found.renameKey(summary)
+		switch {
+		case summary.Key == "":
+			dropped = append(dropped, place)
+		case summary.Slice == 0 && summary.Until < now || purged(summary):
+			outdated = append(outdated, v.index.next+id(place)) // only the loading adds to the index
 		}
 		place++
 	}
@@ -168,24 +186,31 @@ func (v *volume) loadSegment(number uint64, purged func(*Summary) bool) error {
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	s, p := v.appendSegment(number), &parser{rest: footer}
+	s.rename = found.rename
 	left := len(footer)
 	for size, summary := range p.listed {
-		v.list(v.entryFor(summary), size, int64(left-len(p.rest)), summary.Until)
+		renamed := s.renameKey(summary)
+		e := v.entryFor(summary)
+		if renamed {
+			e.flags |= isRenamed
+		}
+		v.list(e, size, int64(left-len(p.rest)), summary.Until)
 		left = len(p.rest)
 	}
 	s.file, s.written, s.sealed = file, s.size, true
 	for _, m := range v.history.marks[number] {
 		for place := uint64(0); len(m.places.rest) > 0 && !m.places.bad; {
-			if place += m.places.number(); place < uint64(s.count) {
+			place += m.places.number()
+			if place < uint64(s.count) {
 				v.mark(s.first+id(place), m.staleAt)
 			}
 		}
 	}
-	v.markAll(s, outdated, 0)
+	v.markAll(s, dropped, 0)
 	for v.bytes > v.capacity() || v.index.len() > v.maxRecords() { // the settings may have changed
 		v.dropOldest()
 	}
-	return nil
+	return outdated, nil
 }
 
 // readFooter returns the footer of a sealed segment, in buffer if that has room.

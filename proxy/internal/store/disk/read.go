@@ -20,6 +20,7 @@ type Record struct {
 	Hot      bool   // it was last read a short while ago
 	Old      bool   // it is among the next to be evicted
 
+	storedKey  string // Key, before any renaming
 	segment    *segment
 	bodyOffset int64
 	buffer     *buffer
@@ -96,6 +97,8 @@ func (v *volume) read(i id, forClient bool) (*Record, error) {
 		return nil, err
 	}
 	r.Summary = (&parser{rest: front[headerSize:]}).summary()
+	r.storedKey = r.Key
+	r.segment.renameKey(&r.Summary)
 	r.Metadata, r.Length, r.bodyOffset = front[headerSize+h.summary:], h.body, offset+h.front()
 	return r, nil
 }

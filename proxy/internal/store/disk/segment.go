@@ -15,6 +15,8 @@ type segment struct {
 	size   int64  // of its records, written or not
 	until  int64  // when the last of its responses is of no more use, in Unix seconds
 	footer []byte // nil once it is in the file
+	// rename is Adopt's, if an earlier process wrote the segment. It may be nil.
+	rename func(key string) string
 
 	footerSize int64
 	sealed     bool       // it takes no more records

@@ -124,8 +124,11 @@ func (v *volume) eachSegment(ctx context.Context, visit func(s *segment, live fu
 			visit(s, func(yield func(int, *Summary) bool) {
 				place := 0
 				for _, summary := range (&parser{rest: footer}).listed {
-					if alive[place] && !yield(place, summary) {
-						return
+					if alive[place] {
+						s.renameKey(summary)
+						if !yield(place, summary) {
+							return
+						}
 					}
 					place++
 				}

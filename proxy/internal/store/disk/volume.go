@@ -14,6 +14,7 @@ type volume struct {
 	*Disk
 	limit   int64 // the size that the volume was opened with
 	salt    uint64
+	label   string
 	memory  atomic.Int64
 	voided  chan struct{} // closed once Disk.outOfStep says what has become of a failure
 	history *history      // what the journal said at the opening; nil once the volume is loaded
