@@ -10,7 +10,8 @@ import (
 const maxFailures = 1024
 
 // Load returns the value under key, calling loader on a miss and storing its
-// result as Set would. Concurrent callers share one call.
+// result as Set would. Concurrent callers share one call, and get its value even
+// if that is not stored, as when it has expired already: see Options.StrictTTL.
 //
 // loader runs in a goroutine of its own, with the values of the first caller's
 // context but not its cancellation, so it must bound its own time. A caller
@@ -66,9 +67,11 @@ func (c *Cache[K, V]) runLoad(ctx context.Context, key K, l *load[V], loader fun
 func (c *Cache[K, V]) beginLoad(key K, l *load[V]) (needed bool, err error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	var found bool
-	if l.value, found = c.Peek(key); !found {
-		if err = c.loads.failure(key, c.now()); err == nil {
+	value, found := c.Peek(key)
+	l.value = value
+	if !found {
+		err = c.loads.failure(key, c.now())
+		if err == nil {
 			c.loads.register(key, l)
 			return true, nil
 		}
@@ -130,7 +133,8 @@ func (ls *loads[K, V]) remember(key K, f failure) {
 			if other.deadline <= deadline {
 				oldest, deadline = k, other.deadline
 			}
-			if seen++; seen == 8 {
+			seen++
+			if seen == 8 {
 				break
 			}
 		}
