@@ -37,6 +37,7 @@ type Reader struct {
 
 // claim is a reader's place at a piece that a run has begun.
 type claim struct {
+	run   *run
 	piece rfc9111.Span
 	*body.Reader
 }
@@ -104,13 +105,23 @@ func (r *Reader) openPiece() error {
 // advance tells the runs where the reader is, and gives up its claims on what lies behind.
 func (r *Reader) advance() {
 	r.position = r.offset
+	r.dropClaims(func(c claim) bool { return c.piece.End() <= r.position })
+}
+
+// dropClaims gives up the claims that are unwanted. The caller holds file.mu.
+func (r *Reader) dropClaims(unwanted func(claim) bool) {
 	r.claims = slices.DeleteFunc(r.claims, func(c claim) bool {
-		behind := c.piece.End() <= r.position
-		if behind {
+		drop := unwanted(c)
+		if drop {
 			_ = c.Close()
 		}
-		return behind
+		return drop
 	})
+}
+
+// isWithin reports whether a piece starts at most count slices after the reader's position.
+func (r *Reader) isWithin(count int64, piece rfc9111.Span) bool {
+	return piece.Start-r.position <= count*r.file.Size
 }
 
 // claim takes a place at the piece that a run is receiving. The caller holds file.mu.
@@ -120,7 +131,7 @@ func (r *Reader) claim(at *run) (ok bool) {
 	}
 	reader, err := at.spool.NewReader(math.MaxInt)
 	if err == nil {
-		r.claims = append(r.claims, claim{at.piece, reader})
+		r.claims = append(r.claims, claim{at, at.piece, reader})
 	}
 	return err == nil
 }
@@ -312,10 +323,8 @@ func (r *Reader) Close() error {
 	}
 	f := r.file
 	f.update(func() {
-		for _, c := range r.claims {
-			_ = c.Close()
-		}
-		r.claims, f.readers = nil, slices.DeleteFunc(f.readers, func(other *Reader) bool { return other == r })
+		r.dropClaims(func(claim) bool { return true })
+		f.readers = slices.DeleteFunc(f.readers, func(other *Reader) bool { return other == r })
 		f.dropUnwanted()
 	})
 	f.close()

@@ -30,6 +30,9 @@ type run struct {
 const (
 	// readAhead is how many slices a run may be ahead of its foremost reader.
 	readAhead = 2
+	// maxLag is how many slices a reader may be behind a run and still be given all that it
+	// brings. Socket buffers alone put several slices between clients that are equally fast.
+	maxLag = 16
 	// maxIdle is how long a run waits for readers that have paused. It is below the time
 	// after which common servers give up on a client that does not read.
 	maxIdle = 30 * time.Second
@@ -116,11 +119,12 @@ func (r *run) awaitDemand(first bool) bool {
 	defer f.mu.Unlock()
 	for !f.outdated && !r.ended && !idle && r.offset < r.end && f.life.Err() == nil {
 		needless := !first && f.provided(r.piece, r)
+		hasRoom := f.Store.AffordsToHold(r.piece.Length)
 		switch {
 		case needless && !r.whole:
-		case slices.ContainsFunc(f.readers, r.isDueFor) || slices.ContainsFunc(f.readers, r.isNear) && f.Store.AffordsReadAhead():
+		case slices.ContainsFunc(f.readers, r.isDueFor) || slices.ContainsFunc(f.readers, r.isNear) && hasRoom:
 			if !needless {
-				r.startSpool()
+				r.startSpool(hasRoom)
 			}
 			return true
 		case f.holds > 0 || slices.ContainsFunc(f.readers, r.isAheadOf):
@@ -141,7 +145,7 @@ func (r *run) isAheadOf(reader *Reader) bool {
 func (r *run) isDueFor(reader *Reader) bool { return holds(r.piece, reader.position) }
 
 func (r *run) isNear(reader *Reader) bool {
-	return r.isAheadOf(reader) && r.piece.Start-reader.position <= readAhead*r.file.Size
+	return r.isAheadOf(reader) && reader.isWithin(readAhead, r.piece)
 }
 
 // provided reports whether a piece is stored, or is arriving by another run than this. If this
@@ -152,13 +156,17 @@ func (f *file) provided(piece rfc9111.Span, this *run) bool {
 }
 
 // startSpool gives each reader that is near a place at the piece, so that none depends on
-// the store's keeping it.
-func (r *run) startSpool() {
+// the store's keeping it. If memory has room, so it does for those that follow further behind.
+func (r *run) startSpool(hasRoom bool) {
 	f := r.file
 	r.spool = new(body.Spool)
 	r.spool.Start(f.Store.Memory(), f.Size, r)
 	for _, reader := range f.readers {
-		if r.isNear(reader) {
+		switch {
+		case !r.isAheadOf(reader):
+		case !reader.isWithin(maxLag, r.piece): // It is not keeping up, and should not hold memory for long.
+			reader.dropClaims(func(c claim) bool { return c.run == r && !reader.isWithin(readAhead, c.piece) })
+		case hasRoom || r.isNear(reader):
 			reader.claim(r)
 		}
 	}

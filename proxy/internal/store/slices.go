@@ -168,9 +168,11 @@ func (s *Store) OpenSlice(head *Object, offset int64) message.Body {
 	return slice.Open(rfc9111.Span{Start: offset - slice.offset, Length: slice.span().End() - offset})
 }
 
-// AffordsReadAhead reports whether slices may be fetched before their readers have come to
-// them. Slow readers would otherwise hold all of the cache.
-func (s *Store) AffordsReadAhead() bool { return s.memory.Spooled() < s.Budget()/inFlightShare }
+// AffordsToHold reports whether a slice of some size may be held for readers that have not yet
+// come to it, whether or not it is stored. Slow readers would otherwise hold all of the cache.
+func (s *Store) AffordsToHold(size int64) bool {
+	return s.memory.Spooled() < s.Budget()/inFlightShare && budget{s}.Affords(size, size)
+}
 
 // AdmitsSlice is Admits for size bytes from an offset on. It refuses while readers hold half
 // of the cache.
