@@ -30,8 +30,6 @@ type attempt struct {
 	probed *fetched      // a response to store in place of fetching one
 	seen   *store.Object // what the leader found stored; it is only compared
 
-	sparesDisk bool // the disk's copy is for a laxer audience, so this response does not outdate it
-
 	class fillClass // with the plan's key, it names the fill among those that run
 	// trial means that the fill sends a partial request as it is, because nothing shows
 	// yet that the resource can be shared.
@@ -71,7 +69,7 @@ type attempt struct {
 // newFill returns a fill with this request as its leader. key is a copy of the plan's.
 func (t *transaction) newFill(key string) *fill {
 	f := t.engine.takeFill(t.plan, key)
-	f.class, f.probed, f.seen, f.sparesDisk = t.class, t.probed, t.stored, t.othersOnDisk
+	f.class, f.probed, f.seen = t.class, t.probed, t.stored
 	if f.probed != nil {
 		return f.prepare(f.probed.since)
 	}

@@ -61,8 +61,7 @@ func (f *fill) wants(o *store.Object) bool {
 
 // adopt stores another replica's response, and reports whether it has.
 func (f *fill) adopt(o *store.Object) (stored bool) {
-	f.engine.Store.MakeWayFor(o)
-	return f.ticket.UnlessOvertaken(&f.selector, func() bool { return f.engine.Store.Put(o, f.since) == vocab.None })
+	return f.engine.Store.Put(o, f.since, putTurn{f}) == vocab.None
 }
 
 // boundFleetWait sends the other replicas upstream if the body takes longer than a

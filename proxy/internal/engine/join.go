@@ -140,7 +140,7 @@ func (t *transaction) refreshInBackground() {
 	t.class = t.variantClass(t.vary)
 	t.engine.fills.Join(key+string(t.class),
 		func(running *fill) bool {
-			return running.seen == t.stored || t.fromDisk && running.seen != nil && running.seen.Born == t.stored.Born && running.seen.Source == t.stored.Source
+			return running.seen == t.stored || t.loaded && running.seen != nil && running.seen.Born == t.stored.Born && running.seen.Source == t.stored.Source
 		},
 		func() *fill {
 			f := t.newFill(key)

@@ -1,7 +1,6 @@
 package engine
 
 import (
-	"cmp"
 	"net/http"
 	"time"
 
@@ -43,35 +42,17 @@ func (t *transaction) lookUp() state {
 // findStored sets t.stored and t.vary. Only a request's first look-up counts
 // toward the popularity of its key.
 func (t *transaction) findStored() {
-	var o *store.Object
-	if t.rounds == 0 {
-		o, t.vary = t.engine.Store.Find(t.plan.Key, &t.selector, t.result.Time)
-	} else {
-		o, t.vary = t.engine.Store.Peek(t.plan.Key, &t.selector, t.result.Time)
-	}
-	// Without a caller nothing may wait.
-	if o == nil && t.engine.Store.Disk() != nil && t.caller != nil {
-		t.findOnDisk()
-		return
-	}
-	t.setStored(t.engine.usable(o, t.plan))
-}
-
-func (t *transaction) findOnDisk() {
-	s := t.engine.Store
-	t.setStored(nil)
-	ref, vary := s.FindOnDisk(t.plan.Key, &t.selector)
-	t.vary = cmp.Or(t.vary, vary)
-	if !ref.Found() {
-		return
-	}
-	t.caller.WillWait()
-	o, content := s.Load(ref, t.plan.Key, &t.selector, t.engine.Compresses)
-	t.stored, t.onDisk, t.fromDisk = t.engine.usable(o, t.plan), content, true
+	found := t.engine.Store.Find(&store.Query{
+		Key: t.plan.Key, Selector: &t.selector, Now: t.result.Time,
+		Repeated: t.rounds > 0, Compresses: t.engine.Compresses, Caller: t.caller,
+	})
+	t.vary = found.Vary
+	t.setStored(t.engine.usable(found.Object, t.plan))
 	if t.stored == nil {
-		t.setStored(nil)
-		t.othersOnDisk = o != nil
+		_ = found.Stream.Close()
+		return
 	}
+	t.stream, t.loaded = found.Stream, found.Loaded
 }
 
 // usable returns a stored response as the plan's policy judges it, if the plan's request may

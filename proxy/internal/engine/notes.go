@@ -118,7 +118,7 @@ func (e *Engine) noteUnstored(plan *Plan, selector *store.VariantSelector, got *
 		note.Tags = got.tags
 		note.Compact()
 	}
-	e.Store.Put(note, since)
+	e.Store.Put(note, since, nil)
 	return note
 }
 

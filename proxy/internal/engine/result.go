@@ -12,7 +12,7 @@ import (
 // Result is the answer to a request, in one of four forms:
 //
 //	Object only    a complete response, from the store or a fill
-//	both           a response whose body is arriving, or lies in slices or on disk; Object has its metadata
+//	both           a response whose body is arriving, or lies in slices or in a store.Stream; Object has its metadata
 //	Response only  a response for this request alone
 //	neither        the caller left before there was an answer
 type Result struct {

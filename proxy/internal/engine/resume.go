@@ -11,18 +11,18 @@ import (
 	"github.com/larder-cache/larder/proxy/internal/store"
 )
 
-// resumable wraps a body from a fill or from the disk in a resumingBody. res is its response.
+// resumable wraps a body from a fill or a store.Stream in a resumingBody. res is its response.
 func (t *transaction) resumable(content message.Body, res *message.Response) message.Body {
 	b := &resumingBody{Body: content, engine: t.engine, plan: t.plan, caller: t.caller, status: res.Status, etag: res.Header.Get("ETag"), length: res.Length}
-	if onDisk, ok := content.(*store.DiskBody); ok && b.etag != "" && !strings.HasPrefix(b.etag, "W/") {
+	if stream, ok := content.(*store.Stream); ok && b.etag != "" && !strings.HasPrefix(b.etag, "W/") {
 		b.trustsETag = true
-		return &resumingDiskBody{resumingBody: b, onDisk: onDisk, left: res.Length}
+		return &resumingStream{resumingBody: b, stream: stream, left: res.Length}
 	}
 	return b
 }
 
 // resumingBody reads a body that may fail through no fault of the upstream's: a sliding
-// spool leaves it behind, or the disk is damaged. It then fetches the response for itself
+// spool leaves it behind, or the store cannot read it. It then fetches the response for itself
 // and goes on from there, provided that the new body starts with the very bytes that the
 // client already has. Only one goroutine may use it.
 type resumingBody struct {
@@ -41,7 +41,7 @@ type resumingBody struct {
 
 func (b *resumingBody) Read(p []byte) (int, error) {
 	n, err := b.Body.Read(p)
-	if (errors.Is(err, body.ErrLeftBehind) || errors.Is(err, store.ErrDisk)) && b.resume() {
+	if (errors.Is(err, body.ErrLeftBehind) || errors.Is(err, store.ErrUnreadable)) && b.resume() {
 		n, err = b.Body.Read(p)
 	}
 	b.offset, b.sum = b.offset+int64(n), crc32.Update(b.sum, store.Castagnoli, p[:n])
@@ -64,34 +64,34 @@ func (b *resumingBody) resume() bool {
 	return err == nil && (b.trustsETag || sum.Sum32() == b.sum)
 }
 
-// resumingDiskBody is a resumingBody with a strong ETag. It need not see the bytes, and so
+// resumingStream is a resumingBody with a strong ETag. It need not see the bytes, and so
 // can lend them, and skip those before a range.
-type resumingDiskBody struct {
+type resumingStream struct {
 	*resumingBody
-	onDisk *store.DiskBody // nil once it has failed
+	stream *store.Stream // nil once it has failed
 	left   int64
-	buffer []byte // for lending once onDisk has failed
+	buffer []byte // for lending once stream has failed
 }
 
 // Narrow implements message.Seeker.
-func (b *resumingDiskBody) Narrow(start, length int64) {
-	b.onDisk.Narrow(start, length)
+func (b *resumingStream) Narrow(start, length int64) {
+	b.stream.Narrow(start, length)
 	b.offset, b.left = start, length
 }
 
-func (b *resumingDiskBody) Read(p []byte) (n int, err error) {
+func (b *resumingStream) Read(p []byte) (n int, err error) {
 	n, err = b.resumingBody.Read(p[:min(int64(len(p)), b.left)])
-	if b.Body != message.Body(b.onDisk) {
-		b.onDisk = nil
+	if b.Body != message.Body(b.stream) {
+		b.stream = nil
 	}
 	return n, b.took(n, err)
 }
 
 // Lend implements message.Lender.
-func (b *resumingDiskBody) Lend(limit int) ([]byte, error) {
-	if b.onDisk != nil {
-		part, err := b.onDisk.Lend(limit)
-		if !errors.Is(err, store.ErrDisk) {
+func (b *resumingStream) Lend(limit int) ([]byte, error) {
+	if b.stream != nil {
+		part, err := b.stream.Lend(limit)
+		if !errors.Is(err, store.ErrUnreadable) {
 			b.offset += int64(len(part))
 			return part, b.took(len(part), err)
 		}
@@ -104,7 +104,7 @@ func (b *resumingDiskBody) Lend(limit int) ([]byte, error) {
 }
 
 // took counts n bytes as read. It returns io.EOF at the end of the range, and otherwise err.
-func (b *resumingDiskBody) took(n int, err error) error {
+func (b *resumingStream) took(n int, err error) error {
 	if b.left -= int64(n); b.left == 0 {
 		return io.EOF
 	}

@@ -26,7 +26,7 @@ func (t *transaction) readSlices() state {
 	if t.plan.Request.Method == http.MethodHead || status != http.StatusOK && status != http.StatusPartialContent {
 		return done
 	}
-	missing := !e.Store.HasPart(head, part)
+	missing := !e.Store.Sliced(head).Has(part)
 	if refusal := t.plan.refusesSlices(res.Header, r); refusal != vocab.None && missing {
 		t.dropAnswer()
 		return t.passFor(refusal)
@@ -74,7 +74,7 @@ func (t *transaction) afterSlicesFailed(err error) state {
 		t.result.Object.BackOff(t.engine.Now().Add(t.plan.Policy.NegativeTTL))
 	}
 	if changed { // a 304 may have stored it once more
-		t.engine.Store.RemoveGeneration(t.result.Object)
+		t.engine.Store.Sliced(t.result.Object).Remove()
 	}
 	t.dropAnswer()
 	switch {

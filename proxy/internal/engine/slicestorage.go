@@ -40,8 +40,7 @@ func strikeKey(key string) string {
 // row, the resource is not sliced for a while: each attempt may break off a download.
 func (e *Engine) noteChange(head *store.Object) {
 	since, now := e.Store.Log().Position(), e.Now()
-	e.Store.RemoveGeneration(head)
-	e.Store.AwaitRemovals()
+	e.Store.Sliced(head).Remove()
 	e.Observer.NotStored(vocab.Unsliceable, keying.Split(head.Key).Target)
 	strike := newNote(strikeKey(head.Key), vocab.Unsliceable, int(head.Status), head.Tags, now)
 	earlier := e.Store.Note(strike.Key, new(store.VariantSelector), now)
@@ -52,7 +51,7 @@ func (e *Engine) noteChange(head *store.Object) {
 	case head.Slices.Fetched < earlier.Born: // another variant has shown this change
 		return
 	}
-	e.Store.Put(strike, since)
+	e.Store.Put(strike, since, nil)
 }
 
 // asWhole turns the 206 that answers a trial into the 200 that it is a part of, unless

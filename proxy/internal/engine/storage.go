@@ -170,17 +170,7 @@ func (f *fill) commit(got *fetched, content body.Body, trailer message.Header) {
 // commitWhole is the end of commit, for an object that changes no more.
 func (f *fill) commitWhole(got *fetched, o *store.Object) {
 	f.whole = o
-	f.engine.Store.MakeWayFor(o)
-	obstacle := vocab.Overtaken
-	since, subject := f.since, o.Subject()
-	if since.Advance(&subject) { // which leaves Put little to check while the ticket is locked
-		obstacle = vocab.Purged
-	}
-	f.ticket.UnlessOvertaken(&f.selector, func() bool {
-		f.tellFleet(o)
-		obstacle = f.engine.Store.Put(o, since)
-		return obstacle == vocab.None
-	})
+	obstacle := f.engine.Store.Put(o, f.since, putTurn{f})
 	switch {
 	case o.Kind == store.Negative: // its own reason says why the URL is not cached
 		obstacle = vocab.None
@@ -188,7 +178,6 @@ func (f *fill) commitWhole(got *fetched, o *store.Object) {
 		f.removeNote()
 		if f.stale != nil && f.stale.Vary != o.Vary {
 			f.engine.Store.Remove(f.stale)
-			f.engine.Store.AwaitRemovals()
 		}
 	case obstacle != vocab.Overtaken:
 		f.giveUp(got, obstacle)
@@ -234,15 +223,7 @@ func (f *fill) outdates(got *fetched, reason vocab.Reason) bool {
 
 // dropStored removes the request's stored variant, unless it comes from a later fetch.
 func (f *fill) dropStored() {
-	f.ticket.UnlessReplaced(&f.selector, func() {
-		found, _ := f.engine.Store.Peek(f.plan.Key, &f.selector, f.engine.Now())
-		if found == nil && !f.sparesDisk {
-			f.engine.Store.RemoveFromDisk(f.plan.Key, &f.selector)
-		} else if o := forAudience(found, f.plan.Audience); o != nil {
-			f.outdated = true
-			f.engine.Store.Remove(o)
-			o.Release()
-		}
-	})
-	f.engine.Store.AwaitRemovals()
+	if f.engine.Store.RemoveVariant(f.plan.Key, &f.selector, f.plan.Audience, removeTurn{f}) {
+		f.outdated = true
+	}
 }

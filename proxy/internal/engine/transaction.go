@@ -28,12 +28,11 @@ type progress struct {
 	result Result // filled in on the way; its Time is renewed after each wait
 
 	// These are what the last look-up found. The objects are pinned.
-	stored       *store.Object   // this request's variant, fresh or not
-	onDisk       *store.DiskBody // its body, if it is OnDisk
-	fromDisk     bool            // it may not be in memory, where a fill would find it
-	othersOnDisk bool            // the disk has the variant, but for a laxer audience
-	vary         string          // the Vary of the key's stored responses
-	marker       *store.Object   // a note that the key's responses cannot be shared; see notes.go
+	stored *store.Object // this request's variant, fresh or not
+	stream *store.Stream // its body, if that is not in the object
+	loaded bool          // a fill may not find it; see store.Found
+	vary   string        // the Vary of the key's stored responses
+	marker *store.Object // a note that the key's responses cannot be shared; see notes.go
 
 	rounds  int       // how many fills the request has joined
 	detours int       // of those, how many do not count against maxRounds
@@ -71,8 +70,8 @@ func (t *transaction) end() {
 // setStored takes over the pin of the request's stored variant, which may be nil.
 func (t *transaction) setStored(o *store.Object) {
 	t.stored.Release()
-	_ = t.onDisk.Close()
-	t.stored, t.onDisk, t.fromDisk = o, nil, false
+	_ = t.stream.Close()
+	t.stored, t.stream, t.loaded = o, nil, false
 }
 
 // answer ends the transaction with a complete object, and takes over its pin.
@@ -84,11 +83,11 @@ func (t *transaction) answer(o *store.Object, outcome vocab.Outcome, reason voca
 // answerStored ends the transaction with the request's stored variant.
 func (t *transaction) answerStored(outcome vocab.Outcome, reason vocab.Reason) state {
 	o := t.stored
-	if t.onDisk != nil {
+	if t.stream != nil {
 		res := o.Head.Response()
-		res.Body, t.result.Response = t.resumable(t.onDisk, res), res
+		res.Body, t.result.Response = t.resumable(t.stream, res), res
 	}
-	t.stored, t.onDisk = nil, nil
+	t.stored, t.stream = nil, nil
 	return t.answer(o, outcome, reason)
 }
 

@@ -27,7 +27,7 @@ func (t *transaction) wait() state {
 		return t.abandon(vocab.Pass)
 	}
 	t.result.UpstreamStatus = o.status
-	if leader && o.failed && (f.stale != nil || !t.fromDisk) {
+	if leader && o.failed && (f.stale != nil || !t.loaded) {
 		t.setStored(f.stale.Pin()) // the fill has looked more recently
 	}
 

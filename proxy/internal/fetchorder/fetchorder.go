@@ -119,27 +119,26 @@ func (t *Ticket) Overtake(response *store.Object) {
 	}
 }
 
-// UnlessOvertaken calls put, unless a later fetch already has a response for the selector's
-// request. No fetch overtakes this one while put runs. Both report whether this fetch's
-// response has been stored.
-func (t *Ticket) UnlessOvertaken(selector *store.VariantSelector, put func() bool) (stored bool) {
+// BeginPut starts a turn to store this fetch's response, in which no fetch overtakes it. It returns
+// false if a later fetch already has a response for the selector's request. End must follow either way.
+func (t *Ticket) BeginPut(selector *store.VariantSelector) bool {
 	t.bucket.mu.Lock()
-	defer t.bucket.mu.Unlock()
-	stored = !t.hasOvertaker(selector) && put()
-	if t.own != nil {
-		t.own.stored = stored
-	}
-	return stored
+	return !t.hasOvertaker(selector)
 }
 
-// UnlessReplaced calls remove while whatever is stored for the selector's request is
-// older than this fetch, and not at all if a later one has stored its response.
-func (t *Ticket) UnlessReplaced(selector *store.VariantSelector, remove func()) {
+// BeginRemove starts a turn to remove what is stored for the selector's request. It returns false
+// if that comes from a later fetch. End must follow either way.
+func (t *Ticket) BeginRemove(selector *store.VariantSelector) bool {
 	t.bucket.mu.Lock()
-	defer t.bucket.mu.Unlock()
-	if !slices.ContainsFunc(t.overtakers, func(o *overtaker) bool { return o.stored && selector.Selects(o.variant) }) {
-		remove()
+	return !slices.ContainsFunc(t.overtakers, func(o *overtaker) bool { return o.stored && selector.Selects(o.variant) })
+}
+
+// End ends a turn, and notes whether this fetch's response has been stored in it.
+func (t *Ticket) End(stored bool) {
+	if stored && t.own != nil {
+		t.own.stored = true
 	}
+	t.bucket.mu.Unlock()
 }
 
 // Overtaken reports whether a later fetch has a response for the selector's request.

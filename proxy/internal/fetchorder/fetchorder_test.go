@@ -26,9 +26,10 @@ func TestResponseOvertakesOnlyEarlierFetchesOfItsVariant(t *testing.T) {
 	tb := NewTable()
 	earlier, otherKey, answered, later := send(tb, "a"), send(tb, "b"), send(tb, "a"), send(tb, "a")
 	answered.Overtake(response("x"))
-	if earlier.UnlessOvertaken(request("x"), func() bool { return true }) {
-		t.Error("the earlier fetch has stored its response")
+	if earlier.BeginPut(request("x")) {
+		t.Error("the earlier fetch may store its response")
 	}
+	earlier.End(false)
 	if earlier.Overtaken(request("y")) || otherKey.Overtaken(request("x")) || later.Overtaken(request("x")) {
 		t.Error("another variant, another key or a later fetch is overtaken")
 	}
@@ -36,11 +37,13 @@ func TestResponseOvertakesOnlyEarlierFetchesOfItsVariant(t *testing.T) {
 
 func TestOvertakenFetchRemovesNoNewerResponse(t *testing.T) {
 	for _, stored := range []bool{false, true} {
-		tb, removed := NewTable(), false
+		tb := NewTable()
 		earlier, later := send(tb, "a"), send(tb, "a")
 		later.Overtake(response("x"))
-		later.UnlessOvertaken(request("x"), func() bool { return stored })
-		earlier.UnlessReplaced(request("x"), func() { removed = true })
+		later.BeginPut(request("x"))
+		later.End(stored)
+		removed := earlier.BeginRemove(request("x"))
+		earlier.End(false)
 		if removed == stored {
 			t.Errorf("the later response is stored: %t; the earlier fetch removes: %t", stored, removed)
 		}

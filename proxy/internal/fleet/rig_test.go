@@ -161,7 +161,7 @@ func (r *replica) get(miss fleet.Miss, content string) string {
 	}
 	o = r.response(miss.Key, content)
 	defer o.Release()
-	if reason := r.store.Put(o, miss.Since); reason != vocab.None {
+	if reason := r.store.Put(o, miss.Since, nil); reason != vocab.None {
 		r.t.Fatalf("the response is not stored: %v", reason)
 	}
 	if lease != nil {

@@ -153,8 +153,6 @@ func (c *Compressor) run(j *job) error {
 	if err != nil {
 		return err
 	}
-	e := c.store.NewEncoded(j.plain, j.coding, content)
-	j.form = e.Form
-	c.store.AddEncoded(j.plain, e)
+	j.form = c.store.AddEncoded(j.plain, j.coding, content).Form
 	return nil
 }

@@ -130,7 +130,7 @@ func (c *cache) object(content string, fields ...string) *store.Object {
 
 func (c *cache) put(o *store.Object) *store.Object {
 	c.t.Helper()
-	if reason := c.Put(o, c.Log().Position()); reason != vocab.None {
+	if reason := c.Put(o, c.Log().Position(), nil); reason != vocab.None {
 		c.t.Fatalf("not stored: %s", reason)
 	}
 	return o

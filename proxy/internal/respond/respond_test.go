@@ -106,7 +106,7 @@ func (sink) Send(message.Head, message.Header, message.Content) error { return n
 func TestAHitAllocatesNothing(t *testing.T) {
 	c := newCache(t, 64, "gzip")
 	o := c.object(page, "Content-Type: text/html")
-	o.Encoded = []store.Encoded{c.NewEncoded(o, "gzip", []byte("short"))}
+	o.Encoded = []store.Encoded{c.AddEncoded(o, "gzip", []byte("short"))}
 	r, to, result := Responder{Compressor: c.compressor}, Client(sink{}), engine.Result{Object: o, Time: now}
 	for coding, size := range map[string]int{"identity": len(page), "gzip": 5} {
 		plan := newPlan("GET", "Accept-Encoding: "+coding)

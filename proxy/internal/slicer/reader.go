@@ -92,7 +92,7 @@ func (r *Reader) openPiece() error {
 		}
 		if r.takeClaim() {
 			r.provenance = max(r.provenance, SharedFetch)
-		} else if r.current = f.Store.OpenSlice(f.head, r.offset); r.current == nil {
+		} else if r.current = f.stored.Open(r.offset); r.current == nil {
 			if err := r.awaitClaim(); err != nil {
 				return err
 			}
@@ -182,7 +182,7 @@ func (r *Reader) awaitClaim() error {
 		}
 		awaited = r.joinRun()
 		switch {
-		case awaited == nil && f.Store.HasPart(f.head, rfc9111.Span{Start: r.offset, Length: 1}):
+		case awaited == nil && f.stored.Has(rfc9111.Span{Start: r.offset, Length: 1}):
 			return nil
 		case awaited == nil && f.life.Err() != nil:
 			return f.life.Err()

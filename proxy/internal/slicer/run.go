@@ -119,7 +119,7 @@ func (r *run) awaitDemand(first bool) bool {
 	defer f.mu.Unlock()
 	for !f.outdated && !r.ended && !idle && r.offset < r.end && f.life.Err() == nil {
 		needless := !first && f.provided(r.piece, r)
-		hasRoom := f.Store.AffordsToHold(r.piece.Length)
+		hasRoom := f.stored.AffordsToHold()
 		switch {
 		case needless && !r.whole:
 		case slices.ContainsFunc(f.readers, r.isDueFor) || slices.ContainsFunc(f.readers, r.isNear) && hasRoom:
@@ -152,7 +152,7 @@ func (r *run) isNear(reader *Reader) bool {
 // is nil, it is enough that the piece is the next of some run.
 func (f *file) provided(piece rfc9111.Span, this *run) bool {
 	return slices.ContainsFunc(f.runs, func(r *run) bool { return r != this && r.piece == piece && (r.spool != nil || this == nil) }) ||
-		f.Store.HasPart(f.head, piece)
+		f.stored.Has(piece)
 }
 
 // startSpool gives each reader that is near a place at the piece, so that none depends on
@@ -175,7 +175,7 @@ func (r *run) startSpool(hasRoom bool) {
 
 // Admits implements body.Owner.
 func (r *run) Admits(size int64) bool {
-	return r.file.Store.AdmitsSlice(r.file.head, r.piece.Start, size)
+	return r.file.stored.Admits(r.piece.Start, size)
 }
 
 // Abandon implements body.Owner.
@@ -206,8 +206,7 @@ func (r *run) transfer() (whole bool) {
 		return false
 	}
 	if obstacle == vocab.None {
-		f.Store.AwaitDisk()
-		f.Store.PutSlice(f.head, r.piece.Start, spool.Seal())
+		f.stored.Put(r.piece.Start, spool.Seal())
 	}
 	f.update(r.moveOn) // first, so that a reader that has the piece finds the run at the next
 	spool.Complete(nil)

@@ -92,6 +92,7 @@ type file struct {
 	*Slicer
 	*store.Slices
 	head      *store.Object // pinned
+	stored    store.Sliced
 	validator string
 	changing  atomic.Pointer[chan struct{}] // closed when OnChange has returned
 	users     int                           // readers, runs and holds; guarded by Slicer.mu
@@ -111,7 +112,7 @@ func (s *Slicer) open(head *store.Object) *file {
 	defer s.mu.Unlock()
 	f := s.files[head.Slices]
 	if f == nil {
-		f = &file{Slicer: s, Slices: head.Slices, head: head.Pin(), address: head.Slices.Address}
+		f = &file{Slicer: s, Slices: head.Slices, head: head.Pin(), stored: s.Store.Sliced(head), address: head.Slices.Address}
 		f.validator = strings.Clone(validatorOf(head.Head)) // requests to the upstream carry it
 		f.progress.L = &f.mu
 		s.files[head.Slices] = f

@@ -41,7 +41,7 @@ func newRig(t *testing.T, budget int64) *rig {
 		Freshness: rfc9111.Freshness{Lifetime: time.Hour}, Extra: &store.Extra{Slices: s.NewSlices(fileSize, 0)},
 	}
 	r.head.SetHead(&message.Response{Status: http.StatusOK, Length: fileSize, Header: message.Header{{Name: "ETag", Value: `"1"`}}})
-	s.Put(r.head, s.Log().Position())
+	s.Put(r.head, s.Log().Position(), nil)
 	t.Cleanup(func() {
 		r.Close()
 		r.head.Release()

@@ -61,7 +61,7 @@ func (s *source) connect() error {
 	})
 	if errors.Is(err, ErrRefused) && s.acceptsWhole {
 		if err = s.askEachAddress(nil); errors.Is(err, ErrRefused) { // the next client must not be broken off too
-			s.file.Store.MarkStale(s.file.head)
+			s.file.stored.MarkStale()
 		}
 	}
 	if errors.Is(err, ErrChanged) {

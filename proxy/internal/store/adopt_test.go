@@ -2,6 +2,7 @@ package store
 
 import (
 	"bytes"
+	"context"
 	"io"
 	"math/rand/v2"
 	"os"
@@ -52,8 +53,8 @@ func (x text) put(s *Store) {
 	}
 	slice := o.Body
 	o.Body, o.Slices = s.memory.Copy(nil), s.NewSlices(slice.Len(), 0)
-	s.Put(o, s.log.Position())
-	s.PutSlice(o, 0, slice)
+	s.Put(o, s.log.Position(), nil)
+	s.Sliced(o).Put(0, slice)
 }
 
 // expectContent checks what a request gets from either tier. It is empty for a miss.
@@ -61,7 +62,7 @@ func expectContent(t *testing.T, s *Store, path, flavour, want string) {
 	t.Helper()
 	var got []byte
 	if o := findInEitherTier(s, "http://a.test"+path, page{flavour: flavour}.selector()); o != nil && o.Slices != nil {
-		slice := s.OpenSlice(o, 0)
+		slice := s.Sliced(o).Open(0)
 		defer slice.Close()
 		got, _ = io.ReadAll(slice)
 	} else if o != nil {
@@ -73,12 +74,13 @@ func expectContent(t *testing.T, s *Store, path, flavour, want string) {
 }
 
 func findInEitherTier(s *Store, key string, v *VariantSelector) *Object {
-	o, _ := s.Find(key, v, s.opts.Now())
-	if ref, _ := s.FindOnDisk(key, v); o == nil && ref.Found() {
-		o, _ = s.Load(ref, key, v, false)
-	}
-	return o
+	return s.Find(&Query{Key: key, Selector: v, Now: s.opts.Now(), Caller: patient{}}).Object
 }
+
+// patient is a caller that waits for the disk.
+type patient struct{}
+
+func (patient) WillWait() context.Context { return context.Background() }
 
 // reopenSnapshot returns a store with the responses of a snapshot, less their rules.
 func reopenSnapshot(t *testing.T, s *Store, file []byte) *Store {

@@ -46,7 +46,7 @@ func TestReadersOutliveTheStore(t *testing.T) {
 		request(s, "/", "", size)
 		o := find(s, "/", "")
 		inMemory := o.Open(rfc9111.Span{Length: size})
-		onDisk := newDiskBody(s.findOnDisk(o).Open(), 0)
+		onDisk := newStream(s.findOnDisk(o).Open(), 0)
 		o.Release()
 		s.Close()
 		for _, r := range []io.ReadCloser{onDisk, inMemory} {

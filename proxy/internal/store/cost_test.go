@@ -243,7 +243,7 @@ func BenchmarkFindAmongAMillion(b *testing.B) {
 			b.ResetTimer()
 			for i := range b.N {
 				start := time.Now()
-				o, _ := s.Find(keys[i%million], &selector, start)
+				o, _ := s.good.get(keys[i%million], &selector, start)
 				o.Release()
 				took[i] = time.Since(start)
 				total += took[i]

@@ -49,9 +49,8 @@ func TestMovedObjectIsTheSameResponse(t *testing.T) {
 	s := newStore(1<<20, new(clock).now)
 	gaps := []*Object{variant(s, "/a", "", 1000).Compact(), variant(s, "/b", "", 30).Compact()}
 	o := variant(s, "/page", "", 1000).Compact()
-	form := s.NewEncoded(o, "gzip", bytes.Repeat([]byte("z"), 30))
 	put(s, o.Pin(), s.log.Position())
-	s.AddEncoded(o, form)
+	form := s.AddEncoded(o, "gzip", bytes.Repeat([]byte("z"), 30))
 	head, formHead := o.Head.Response(), form.Form.Head.Response()
 	for _, gone := range append(gaps, form.Form) {
 		gone.Release()

@@ -13,14 +13,6 @@ import (
 	"github.com/larder-cache/larder/proxy/internal/vocab"
 )
 
-// FindOnDisk is Find in the disk's index, which reads nothing.
-func (s *Store) FindOnDisk(key string, v *VariantSelector) (found disk.Ref, vary string) {
-	if s.disk == nil {
-		return disk.Ref{}, ""
-	}
-	return s.disk.Find(key, v.Variant)
-}
-
 // findOnDisk returns the record of an object's variant, or of a response that does not vary.
 func (s *Store) findOnDisk(o *Object) (found disk.Ref) {
 	if s.disk != nil {
@@ -32,13 +24,13 @@ func (s *Store) findOnDisk(o *Object) (found disk.Ref) {
 	return found
 }
 
-// Load reads what FindOnDisk has found, and returns nil if that is damaged or of no use. The
+// load reads the record that the index has for a query, and returns nil if that is damaged or of no use. The
 // caller must release it. A hot response moves up to memory, and so does one that is to be
-// revalidated or, if compresses is set, compressed.
+// revalidated or, if the query says so, compressed.
 //
 // A large body that stays on the disk is read only as it is sent: the object is then OnDisk,
 // and the caller must close its content.
-func (s *Store) Load(ref disk.Ref, key string, v *VariantSelector, compresses bool) (o *Object, content *DiskBody) {
+func (s *Store) load(ref disk.Ref, q *Query) (o *Object, content *Stream) {
 	// A purge that is under way may reach the record after it has been read, and memory before.
 	since, running, now := s.log.Position(), s.log.Running(), s.opts.Now()
 	record := ref.Open()
@@ -46,18 +38,18 @@ func (s *Store) Load(ref disk.Ref, key string, v *VariantSelector, compresses bo
 		return nil, nil
 	}
 	o = s.decodeRecord(record)
-	if o == nil || o.Key != key || o.Left(now) <= 0 || !v.Selects(o) || !s.fits(o) {
+	if o == nil || o.Key != q.Key || o.Left(now) <= 0 || !q.Selector.Selects(o) || !s.fits(o) {
 		record.Discard() // it would keep the next response off the disk
 		record.Close()
 		return nil, nil
 	}
-	promotes := record.Hot || record.Old || s.hasRoom(record.Length) || !o.Fresh(o.Age(now)) || o.Slices != nil || compresses && o.Compressible
+	promotes := record.Hot || record.Old || s.hasRoom(record.Length) || !o.Fresh(o.Age(now)) || o.Slices != nil || q.Compresses && o.Compressible
 	whole, err := body.Body{}, body.ErrNoMemory
 	if promotes || record.Length <= s.opts.ChunkSize || len(o.Trailer) > 0 {
 		whole, err = s.memory.Gather(record.Length, record.Block)
 	}
 	if errors.Is(err, body.ErrNoMemory) && len(o.Trailer) == 0 {
-		content = newDiskBody(record, 0)
+		content = newStream(record, 0)
 		if content.block, err = record.Block(0); err == nil { // damage that is found now costs only a miss
 			return o, content
 		}
@@ -110,15 +102,17 @@ func (s *Store) promote(o *Object, from *disk.Record, since purge.Position) {
 	})
 }
 
-func (s *Store) findSliceOnDisk(sl *Slices, offset int64) disk.Ref {
+func (b Sliced) findOnDisk(offset int64) disk.Ref {
+	s, sl := b.store, b.head.Slices
 	if s.disk == nil {
 		return disk.Ref{}
 	}
 	return s.disk.FindSlice(sl.Generation, sl.onDisk(offset))
 }
 
-func (s *Store) openSliceOnDisk(head *Object, offset int64) message.Body {
-	ref, span := s.findSliceOnDisk(head.Slices, offset), head.Slices.Around(offset)
+func (b Sliced) openOnDisk(offset int64) message.Body {
+	s, head := b.store, b.head
+	ref, span := b.findOnDisk(offset), head.Slices.Around(offset)
 	if !ref.Found() {
 		return nil
 	}
@@ -139,11 +133,11 @@ func (s *Store) openSliceOnDisk(head *Object, offset int64) message.Body {
 			}
 			slice := &Object{Body: whole.Share(), Extra: plain}
 			defer slice.Release()
-			s.putSlice(head, span.Start, whole, true)
+			b.put(span.Start, whole, true)
 			return slice.Open(rfc9111.Span{Start: offset - span.Start, Length: span.End() - offset})
 		}
 	}
-	return newDiskBody(record, offset-span.Start)
+	return newStream(record, offset-span.Start)
 }
 
 // selectOnDisk calls visit for the responses that a prepared purge would cover, and that are

@@ -56,13 +56,6 @@ func (s *Store) diskAdmits(o *Object, slice int64) bool {
 	return s.disk.Admits(&summary)
 }
 
-// AwaitDisk gives a disk that is behind a moment to catch up, before more is stored.
-func (s *Store) AwaitDisk() {
-	if s.disk != nil {
-		s.disk.AwaitRoom()
-	}
-}
-
 // Sync waits until no restart can bring back what has been replaced or removed, unless the
 // disk is known to be too slow for that.
 func (s *Store) Sync() error {
@@ -72,9 +65,9 @@ func (s *Store) Sync() error {
 	return s.disk.Sync(false)
 }
 
-// AwaitRemovals is Sync for a caller with a response to send. It drops the error: the disk
+// awaitRemovals is Sync for a caller with a response to send. It drops the error: the disk
 // has logged its failure, which must not fail the response.
-func (s *Store) AwaitRemovals() { _ = s.Sync() }
+func (s *Store) awaitRemovals() { _ = s.Sync() }
 
 func (s *Store) summaryOf(o *Object) disk.Summary {
 	now := s.opts.Now()
@@ -102,9 +95,9 @@ func (s *Store) addToDisk(o *Object, proven bool) bool {
 	}})
 }
 
-// MakeWayFor comes before the Put of a new response. It waits until no restart can bring back
+// makeWayFor comes before a new response is written. It waits until no restart can bring back
 // what that supersedes, which a client would otherwise get after the new one.
-func (s *Store) MakeWayFor(o *Object) {
+func (s *Store) makeWayFor(o *Object) {
 	if s.disk == nil || o.Kind != Good {
 		return
 	}
@@ -114,7 +107,7 @@ func (s *Store) MakeWayFor(o *Object) {
 		o.used.Store(true)
 	}
 	s.mu.Unlock()
-	s.AwaitRemovals()
+	s.awaitRemovals()
 }
 
 // replaceOnDisk reports whether the disk takes a new response.
@@ -168,16 +161,6 @@ func (s *Store) removeFromDisk(o *Object) {
 	}
 }
 
-// RemoveFromDisk removes the variant that a request selects. The caller has still to Sync.
-func (s *Store) RemoveFromDisk(key string, v *VariantSelector) {
-	if s.disk == nil {
-		return
-	}
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.disk.Remove(key, func(vary string) (disk.Outdated, string) { return disk.One, v.Variant(vary) }, 0)
-}
-
 // offerToDisk adds a response that is in memory. The caller holds s.mu.
 func (s *Store) offerToDisk(o *Object, proven bool) {
 	if s.disk != nil && !s.isLeaving(o) {
@@ -192,9 +175,10 @@ func (s *Store) isLeaving(o *Object) bool { return o.superseded || mayCover(s.lo
 // forever is the Until of a slice, which is of use for as long as its head is refreshed.
 const forever = 1 << 40
 
-// offerSliceToDisk adds a whole slice, and then the head without which it is of no use. The
-// caller holds s.mu.
-func (s *Store) offerSliceToDisk(head, slice *Object, proven bool) {
+// offerToDisk adds a whole slice, and then the head without which it is of no use. The
+// caller holds Store.mu.
+func (b Sliced) offerToDisk(slice *Object, proven bool) {
+	s, head := b.store, b.head
 	if s.disk == nil || slice.span() != head.Slices.Around(slice.offset) {
 		return
 	}
@@ -235,7 +219,7 @@ func (s *Store) writeToDisk() {
 		for _, slice := range o.Slices.all() {
 			if s.disk.Drain() && (proven || s.disk.HasRoom()) {
 				s.mu.Lock()
-				s.offerSliceToDisk(o, slice, proven)
+				s.Sliced(o).offerToDisk(slice, proven)
 				s.mu.Unlock()
 			}
 			slice.Release()

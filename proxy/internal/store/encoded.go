@@ -67,26 +67,22 @@ func (e Encoded) Relabelled(identity *message.Response) Encoded {
 	return e
 }
 
-// NewEncoded returns content as the form of o in a coding. The caller must release
-// the form.
-func (s *Store) NewEncoded(o *Object, coding string, content []byte) Encoded {
-	if int64(len(content)) >= o.Body.Len() {
-		return Encoded{Coding: coding}
+// AddEncoded returns content as the form of o in a coding, and keeps that with the stored response
+// that o is a copy of, unless that has been replaced. The caller must release the form.
+func (s *Store) AddEncoded(o *Object, coding string, content []byte) Encoded {
+	e := Encoded{Coding: coding}
+	if int64(len(content)) < o.Body.Len() {
+		headless := &Object{Body: s.memory.Copy(content), Extra: plain}
+		e = Encoded{coding, headless}.Relabelled(o.Head.Response())
+		headless.Release()
 	}
-	headless := &Object{Body: s.memory.Copy(content), Extra: plain}
-	defer headless.Release()
-	return Encoded{coding, headless}.Relabelled(o.Head.Response())
-}
-
-// AddEncoded keeps a form with the stored response that o is a copy of, unless that
-// has been replaced.
-func (s *Store) AddEncoded(o *Object, e Encoded) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if current := s.good.current(o); current != nil {
 		with := current.Clone()
 		defer with.Release()
-		with.Encoded = append(slices.Clip(with.Encoded), Encoded{e.Coding, e.Form.Pin()})
+		with.Encoded = append(slices.Clip(with.Encoded), Encoded{coding, e.Form.Pin()})
 		s.insert(with, current)
 	}
+	return e
 }

@@ -56,7 +56,7 @@ func newStore(budget int64, now func() time.Time) *Store {
 // put stores an object and lets go of it.
 func put(s *Store, o *Object, since purge.Position) vocab.Reason {
 	defer o.Release()
-	return s.Put(o, since)
+	return s.Put(o, since, nil)
 }
 
 // isLarge reports whether an object's body is charged outside the cache.
@@ -136,8 +136,8 @@ func (m *model) purge(covers func(page) bool, soft bool, now time.Time) (purged 
 		}
 		if _, already := m.softly[r]; !soft || p.kind != Good {
 			delete(m.pages, r)
-		} else if !already && r.Age(now) < r.Lifetime {
-			m.softly[r] = now
+		} else if !already && r.Shareable() {
+			m.softly[r] = time.Unix(0, r.Born).Add(min(r.Age(now), r.Lifetime))
 		}
 	}
 	return purged
@@ -204,7 +204,7 @@ func TestStoreFollowsModel(t *testing.T) {
 					got, want := s.Note(p.key(), p.selector(), now), m.find(p)
 					if p.kind == Good {
 						got.Release()
-						got, _ = s.Find(p.key(), p.selector(), c.now())
+						got, _ = s.good.get(p.key(), p.selector(), c.now())
 					}
 					if got == nil {
 						if roomy && want != nil {
@@ -271,7 +271,7 @@ func TestConcurrentUseNeverUndoesAPurge(t *testing.T) {
 					mu.Lock()
 					earlier := purges
 					mu.Unlock()
-					r, _ := s.Find(p.key(), p.selector(), c.now())
+					r, _ := s.good.get(p.key(), p.selector(), c.now())
 					if r == nil || !r.Fresh(r.Age(c.now())) {
 						r.Release()
 						continue

@@ -62,7 +62,7 @@ func (s *Store) Adopt(o *Object, since purge.Position, outdates func(old *Object
 	if !newest || o.Body.Len() > s.opts.MaxObject {
 		return false
 	}
-	s.MakeWayFor(o)
+	s.makeWayFor(o)
 	return s.unlessPurged(o, since, func() vocab.Reason {
 		if !isNewest() {
 			return vocab.Overtaken

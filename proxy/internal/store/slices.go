@@ -10,8 +10,6 @@ import (
 	"sync/atomic"
 
 	"github.com/larder-cache/larder/cachecore"
-	"github.com/larder-cache/larder/proxy/internal/body"
-	"github.com/larder-cache/larder/proxy/internal/message"
 	"github.com/larder-cache/larder/proxy/internal/rfc9111"
 )
 
@@ -138,92 +136,4 @@ func (s *Store) countHead(sl *Slices, delta int) {
 	}
 }
 
-// HasPart reports whether all of a part of the body that head stands for is stored, in either
-// tier. It looks up no slice if memory has the whole body.
-func (s *Store) HasPart(head *Object, part rfc9111.Span) bool {
-	sl := head.Slices
-	if sl.Bytes() == sl.Length {
-		return true
-	}
-	for offset := part.Start; offset < part.End(); {
-		end := min(sl.Around(offset).End(), part.End())
-		if !sl.inMemory(rfc9111.Span{Start: offset, Length: end - offset}) && !s.findSliceOnDisk(sl, offset).Found() {
-			return false
-		}
-		offset = end
-	}
-	return true
-}
-
-// OpenSlice returns a reader of what is stored from an offset on, as far as its slice
-// goes, or nil. It counts the access, for the head too.
-func (s *Store) OpenSlice(head *Object, offset int64) message.Body {
-	s.good.policy.Get(s.good.idOf(head))
-	s.good.policy.Get(s.sliceID(head.Slices, offset))
-	slice := head.Slices.pinned(offset)
-	defer slice.Release()
-	if slice == nil || offset < slice.offset || offset >= slice.span().End() {
-		return s.openSliceOnDisk(head, offset)
-	}
-	return slice.Open(rfc9111.Span{Start: offset - slice.offset, Length: slice.span().End() - offset})
-}
-
-// AffordsToHold reports whether a slice of some size may be held for readers that have not yet
-// come to it, whether or not it is stored. Slow readers would otherwise hold all of the cache.
-func (s *Store) AffordsToHold(size int64) bool {
-	return s.memory.Spooled() < s.Budget()/inFlightShare && budget{s}.Affords(size, size)
-}
-
-// AdmitsSlice is Admits for size bytes from an offset on. It refuses while readers hold half
-// of the cache.
-func (s *Store) AdmitsSlice(head *Object, offset, size int64) bool {
-	if s.memory.Spooled() > s.Budget()/2 {
-		return false
-	}
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return head.Slices.heads > 0 && (s.diskHasRoom() || s.good.policy.Admits(s.sliceID(head.Slices, offset), size) ||
-		s.diskAdmits(head, head.Slices.onDisk(offset)))
-}
-
-// PutSlice stores a part of a body that lies within one slice, and takes over the reference
-// to its content. It stores nothing once the head has gone.
-func (s *Store) PutSlice(head *Object, offset int64, content body.Body) {
-	s.putSlice(head, offset, content, false)
-}
-
-// putSlice is PutSlice with a choice of disk.Item's Proven.
-func (s *Store) putSlice(head *Object, offset int64, content body.Body, proven bool) {
-	sl := head.Slices
-	slice := &Object{Kind: Slice, Body: content, Extra: &Extra{Slices: sl, offset: offset}}
-	defer slice.Release()
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if old := sl.stored[offset/sl.Size]; sl.heads == 0 || old != nil && old.Body.Len() >= content.Len() {
-		return
-	}
-	s.offerSliceToDisk(head, slice, proven)
-	defer s.balance()
-	sl.add(slice)
-	s.balance() // a body that was in flight is about to be charged as stored
-	if !s.good.policy.Set(s.sliceID(sl, offset), slice, slice.sliceCharge(), 0) {
-		s.unlink(slice)
-	}
-}
-
 func (o *Object) sliceCharge() int64 { return o.Size() + cachecore.EntryOverhead }
-
-// RemoveGeneration removes the stored head that has the same slices as head.
-func (s *Store) RemoveGeneration(head *Object) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	for _, o := range s.good.variantsOf(nil, head.Key) {
-		if o.Slices != nil && o.Slices.Generation == head.Slices.Generation {
-			s.delete(o)
-		}
-	}
-	s.removeFromDisk(head)
-}
-
-// MarkStale makes the copy of a head in memory stale, so that the next request revalidates it.
-func (s *Store) MarkStale(head *Object) { s.purgeObject(head, true) }

@@ -12,7 +12,7 @@ func TestHasPartFollowsSlicesAsTheyComeAndGo(t *testing.T) {
 	s := newStore(1<<20, new(clock).now)
 	head := variant(s, "/large", "", 0)
 	head.Slices = &Slices{Generation: 7, Length: 25, Size: 10}
-	s.Put(head, s.log.Position())
+	s.Put(head, s.log.Position(), nil)
 	defer head.Release()
 
 	var stored [25]bool
@@ -25,7 +25,7 @@ func TestHasPartFollowsSlicesAsTheyComeAndGo(t *testing.T) {
 			}
 			for end := start + 1; end <= len(stored); end++ {
 				want := !slices.Contains(stored[start:end], false)
-				if s.HasPart(head, rfc9111.Span{Start: int64(start), Length: int64(end - start)}) != want {
+				if s.Sliced(head).Has(rfc9111.Span{Start: int64(start), Length: int64(end - start)}) != want {
 					t.Fatalf("after %s, HasPart from %d to %d is not %t", after, start, end, want)
 				}
 			}
@@ -35,7 +35,7 @@ func TestHasPartFollowsSlicesAsTheyComeAndGo(t *testing.T) {
 		}
 	}
 	for _, part := range []struct{ start, end int }{{0, 10}, {17, 20}, {20, 25}, {12, 20}, {10, 20}, {11, 20}} {
-		s.PutSlice(head, int64(part.start), s.memory.Copy(make([]byte, part.end-part.start)))
+		s.Sliced(head).Put(int64(part.start), s.memory.Copy(make([]byte, part.end-part.start)))
 		for i := part.start; i < part.end; i++ {
 			stored[i] = true
 		}
@@ -48,7 +48,7 @@ func TestHasPartFollowsSlicesAsTheyComeAndGo(t *testing.T) {
 	clear(stored[10:20])
 	check("an eviction")
 
-	s.RemoveGeneration(head)
+	s.Sliced(head).Remove()
 	clear(stored[:])
 	check("removing the head")
 }

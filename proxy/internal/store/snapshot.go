@@ -188,7 +188,7 @@ func (s *Store) restoreSlice(head *Object, d *Decoder) error {
 		return errMalformed
 	}
 	if s.used()+length+length/8 <= s.Budget() {
-		s.PutSlice(head, offset, s.memory.Copy(content))
+		s.Sliced(head).Put(offset, s.memory.Copy(content))
 	}
 	return nil
 }

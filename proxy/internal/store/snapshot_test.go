@@ -94,8 +94,8 @@ func TestSnapshotVersion2StillOpens(t *testing.T) {
 	head.Body, head.Slices = s.memory.Copy(nil), &Slices{Generation: 7, Length: 25, Size: 10}
 	head.SetHead(&message.Response{Status: 200, Length: 25})
 	put(s, head.Pin(), s.log.Position())
-	s.PutSlice(head, 0, s.memory.Copy([]byte("0123456789")))
-	s.PutSlice(head, 17, s.memory.Copy([]byte("hij")))
+	s.Sliced(head).Put(0, s.memory.Copy([]byte("0123456789")))
+	s.Sliced(head).Put(17, s.memory.Copy([]byte("hij")))
 	var written bytes.Buffer
 	_, writeErr := s.writeSnapshot(&written, goldenLabel)
 	golden, readErr := os.ReadFile("testdata/snapshot.v2")
@@ -111,10 +111,10 @@ func TestSnapshotVersion2StillOpens(t *testing.T) {
 		for o := range snap.Objects(s) {
 			s.Restore(o, s.log.Position())
 		}
-		o, _ := s.Find(head.Key, new(VariantSelector), goldenTime)
-		first, _ := io.ReadAll(s.OpenSlice(o, 2))
-		second, _ := io.ReadAll(s.OpenSlice(o, 17))
-		if o.Length() != 25 || string(first) != "23456789" || string(second) != "hij" || s.OpenSlice(o, 16) != nil || snap.Err != nil {
+		o, _ := s.good.get(head.Key, new(VariantSelector), goldenTime)
+		first, _ := io.ReadAll(s.Sliced(o).Open(2))
+		second, _ := io.ReadAll(s.Sliced(o).Open(17))
+		if o.Length() != 25 || string(first) != "23456789" || string(second) != "hij" || s.Sliced(o).Open(16) != nil || snap.Err != nil {
 			t.Errorf("%d bytes, with %q and %q: %v", o.Length(), first, second, snap.Err)
 		}
 	}

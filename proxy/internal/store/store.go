@@ -112,18 +112,6 @@ func (s *Store) Log() *purge.Log { return s.log }
 // MaxObject is the largest body that is stored whole.
 func (s *Store) MaxObject() int64 { return s.opts.MaxObject }
 
-// Find returns the good response that a request selects, fresh or not, and counts
-// the access. The caller must release it. vary is that of the response or, if there are
-// only other variants, of the newest of those.
-func (s *Store) Find(key string, v *VariantSelector, now time.Time) (o *Object, vary string) {
-	return s.good.get(key, v, now)
-}
-
-// Peek is Find without counting the access.
-func (s *Store) Peek(key string, v *VariantSelector, now time.Time) (o *Object, vary string) {
-	return s.good.find(key, s.good.hash(key), v, now)
-}
-
 // Note returns the note that a request selects, if it is in force. The caller must
 // release it.
 func (s *Store) Note(key string, v *VariantSelector, now time.Time) *Object {

@@ -29,7 +29,7 @@ func variant(s *Store, target, flavour string, size int) *Object {
 
 func find(s *Store, target, flavour string) *Object {
 	p := page{host: "a.test", target: target, flavour: flavour}
-	o, _ := s.Find(p.key(), p.selector(), s.opts.Now())
+	o, _ := s.good.get(p.key(), p.selector(), s.opts.Now())
 	return o
 }
 
@@ -161,8 +161,7 @@ func TestPinKeepsABodyAndItsFormsThroughAPurge(t *testing.T) {
 	o := variant(s, "/", "", 0)
 	o.Body = s.memory.Copy(content)
 	put(s, o, s.log.Position())
-	e := s.NewEncoded(o, "gzip", content[:150_000])
-	s.AddEncoded(o, e)
+	e := s.AddEncoded(o, "gzip", content[:150_000])
 	e.Form.Release()
 
 	pinned := find(s, "/", "")

@@ -7,10 +7,31 @@ import (
 	"github.com/larder-cache/larder/proxy/internal/vocab"
 )
 
-// Put stores o in place of the same variant, unless a purge after since covers it.
-// It returns why o was not stored, or None. The caller keeps its pin, and puts no
-// object twice. For a new response, MakeWayFor comes first.
-func (s *Store) Put(o *Object, since purge.Position) vocab.Reason {
+// Turn keeps a write in order with those of other fetches, by a lock of the caller's. The store
+// does its waiting for the disk outside the turn.
+type Turn interface {
+	// Begin starts the turn, and reports whether the write is still to be made. End always follows.
+	Begin() bool
+	// End ends the turn, and is told whether a response has been stored in it.
+	End(stored bool)
+}
+
+// Put stores o in place of the same variant, unless a purge after since covers it. It returns why
+// o was not stored, or None. No restart can bring back what o has replaced. The caller keeps its
+// pin, and puts no object twice. turn may be nil.
+func (s *Store) Put(o *Object, since purge.Position, turn Turn) (obstacle vocab.Reason) {
+	s.makeWayFor(o)
+	if turn != nil {
+		obstacle = vocab.Overtaken
+		subject := o.Subject()
+		if since.Advance(&subject) { // This leaves little of the log to be read during the turn.
+			obstacle = vocab.Purged
+		}
+		defer func() { turn.End(obstacle == vocab.None) }()
+		if !turn.Begin() {
+			return obstacle
+		}
+	}
 	return s.unlessPurged(o, since, func() vocab.Reason { return s.write(o) })
 }
 
@@ -96,17 +117,6 @@ func (s *Store) insertAmongNewer(o *Object) bool {
 		}
 	}
 	return len(variants) < MaxVariants && !slices.ContainsFunc(variants, o.supersedes) && s.insert(o, newer)
-}
-
-// Remove removes the stored object that o is a copy of, unless that has been replaced.
-// With a disk, the caller has still to Sync.
-func (s *Store) Remove(o *Object) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if current := s.partition(o).current(o); current != nil {
-		s.delete(current)
-	}
-	s.removeFromDisk(o)
 }
 
 // insert offers o to the policy, which drops any older copy of the same variant,

@@ -9,28 +9,28 @@ import (
 	"github.com/larder-cache/larder/proxy/internal/store/disk"
 )
 
-// ErrDisk means that the rest of a body cannot be read from the disk.
-var ErrDisk = errors.New("the body cannot be read from the disk")
+// ErrUnreadable means that the rest of a body cannot be read from the disk.
+var ErrUnreadable = errors.New("the body cannot be read from the disk")
 
-// DiskBody reads a body from the disk, block by block. It is a message.Body, and fails
-// with ErrDisk.
-type DiskBody struct {
+// Stream reads a body from the disk, block by block. It is a message.Body, and fails
+// with ErrUnreadable.
+type Stream struct {
 	mu          sync.Mutex   // keeps Close from releasing what Read is copying
 	record      *disk.Record // nil once closed
 	block       []byte       // what has been checked, from the offset on
 	offset, end int64
 }
 
-func newDiskBody(record *disk.Record, offset int64) *DiskBody {
-	return &DiskBody{record: record, offset: offset, end: record.Length}
+func newStream(record *disk.Record, offset int64) *Stream {
+	return &Stream{record: record, offset: offset, end: record.Length}
 }
 
 // Narrow implements message.Seeker.
-func (b *DiskBody) Narrow(start, length int64) {
+func (b *Stream) Narrow(start, length int64) {
 	b.block, b.offset, b.end = b.block[min(start, int64(len(b.block))):], start, start+length
 }
 
-func (b *DiskBody) Read(p []byte) (int, error) {
+func (b *Stream) Read(p []byte) (int, error) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	part, err := b.Lend(len(p))
@@ -38,13 +38,13 @@ func (b *DiskBody) Read(p []byte) (int, error) {
 }
 
 // Lend implements message.Lender.
-func (b *DiskBody) Lend(limit int) (part []byte, err error) {
+func (b *Stream) Lend(limit int) (part []byte, err error) {
 	if b.record == nil {
 		return nil, message.ErrClosed
 	}
 	if len(b.block) == 0 && b.offset < b.end {
 		if b.block, err = b.record.Block(b.offset); err != nil {
-			return nil, ErrDisk
+			return nil, ErrUnreadable
 		}
 	}
 	part = b.block[:min(int64(min(len(b.block), limit)), b.end-b.offset)]
@@ -56,7 +56,7 @@ func (b *DiskBody) Lend(limit int) (part []byte, err error) {
 }
 
 // Close implements message.Body. It accepts nil.
-func (b *DiskBody) Close() error {
+func (b *Stream) Close() error {
 	if b == nil {
 		return nil
 	}
@@ -70,7 +70,7 @@ func (b *DiskBody) Close() error {
 }
 
 // Ready implements message.Body.
-func (*DiskBody) Ready() bool { return true }
+func (*Stream) Ready() bool { return true }
 
 // Trailer implements message.Body. A response that has one is never OnDisk.
-func (*DiskBody) Trailer() message.Header { return nil }
+func (*Stream) Trailer() message.Header { return nil }
