@@ -50,7 +50,8 @@ type Fleet interface {
 type Miss struct {
 	Key string
 	// FormerKey is the key under which earlier releases keep the response. It is empty if
-	// that is Key, or if what they keep must not be used.
+	// that is Key, or if what they keep must not be used. While such a release is in the
+	// fleet, it is given this replica's responses under that key too.
 	FormerKey string
 
 	Vary     string // as far as is known here

@@ -107,6 +107,8 @@ type replica struct {
 	t     *testing.T
 	store *store.Store
 	leave func()
+	// released means that it plays an earlier release, which knows only former keys.
+	released bool
 }
 
 func newStore() *store.Store {

@@ -60,6 +60,7 @@ func (f *Fleet) handle(ctx context.Context, from string, data []byte, send func(
 		send(wire.Encode(&wire.Reply{Error: "this replica's message was refused: " + err.Error()}))
 		return
 	}
+	f.rename(req)
 	var taken []chan struct{}
 	send(wire.Encode(f.answer(ctx, from, req, func(size int64) bool {
 		if size <= bulkSize {

@@ -33,6 +33,7 @@ type claim struct {
 	*Fleet
 	ctx     context.Context //nolint:containedctx // it lasts for one call of Claim
 	miss    fleet.Miss
+	keys    keys
 	request wire.Claim
 	late    bool // a call has run into its timeout
 }
@@ -44,7 +45,8 @@ func (f *Fleet) Claim(ctx context.Context, miss fleet.Miss) (*store.Object, flee
 	c := f.newClaim(ctx, miss)
 	deadline := time.Now().Add(f.self.FetchTimeout + f.self.Lease)
 	for answers := 0; f.self.HasJoined() && ctx.Err() == nil && answers < maxAnswers && time.Now().Before(deadline); answers++ {
-		owner, runnerUp, alone := f.roster.rank(miss.Key)
+		key, fallback := f.roster.placement(c.keys)
+		owner, runnerUp, alone := f.roster.rank(key)
 		if alone {
 			break
 		}
@@ -63,7 +65,7 @@ func (f *Fleet) Claim(ctx context.Context, miss fleet.Miss) (*store.Object, flee
 		case o != nil:
 			return o, nil
 		case verdict.Outcome == wire.Granted:
-			return c.fetchOrPeek(owner, runnerUp)
+			return c.fetchOrPeek(owner, c.earlierOwners(owner, runnerUp, fallback))
 		case verdict.Outcome == wire.Taken && c.outdated(verdict.Holder.Stamp):
 			c.request.TakesOver = verdict.Holder.ID
 		case verdict.Outcome == wire.Taken:
@@ -77,7 +79,7 @@ func (f *Fleet) Claim(ctx context.Context, miss fleet.Miss) (*store.Object, flee
 }
 
 func (f *Fleet) newClaim(ctx context.Context, miss fleet.Miss) *claim {
-	c := &claim{Fleet: f, ctx: ctx, miss: miss, request: wire.Claim{
+	c := &claim{Fleet: f, ctx: ctx, miss: miss, keys: keys{miss.Key, miss.FormerKey}, request: wire.Claim{
 		Lease: wire.Lease{Key: miss.Key, ID: rand.Text()[:12], Term: f.self.Lease}, Audience: uint8(miss.Audience),
 	}}
 	c.setVary(miss.Vary)
@@ -96,6 +98,7 @@ func (c *claim) setVary(vary string) {
 
 // ask returns a member's verdict, or nil, and with it any marker or object that ends the miss.
 func (c *claim) ask(member *peer) (*wire.Verdict, *store.Object) {
+	c.request.Key = c.keys.at(member)
 	reply, err := c.call(c.ctx, member, &wire.Request{Claim: &c.request})
 	if err != nil {
 		c.late = errors.Is(err, context.DeadlineExceeded)
@@ -124,23 +127,38 @@ func (c *claim) ask(member *peer) (*wire.Verdict, *store.Object) {
 	return verdict, nil
 }
 
-// fetchOrPeek follows the grant of a lease. If the owner is new, the one before it may have
-// the response, which then ends the lease.
-func (c *claim) fetchOrPeek(owner, runnerUp *peer) (*store.Object, fleet.Lease) {
-	granted, arrived := c.hold(owner), c.started
+// earlierOwners returns the peers that may have the response because they owned it lately: the
+// next in rank if the owner is new, and the owner of the fallback key if there is one.
+func (c *claim) earlierOwners(owner, runnerUp *peer, fallback string) (earlier []*peer) {
+	arrived := c.started
 	if owner != nil {
 		arrived = owner.arrived
 	}
+	if time.Since(arrived) < youth {
+		earlier = append(earlier, runnerUp)
+	}
+	if fallback != "" {
+		other, _, _ := c.roster.rank(fallback)
+		earlier = append(earlier, other)
+	}
+	return slices.DeleteFunc(slices.Compact(earlier), func(p *peer) bool { return p == nil || p == owner })
+}
+
+// fetchOrPeek follows the grant of a lease. A response that an earlier owner has ends the lease.
+func (c *claim) fetchOrPeek(owner *peer, earlier []*peer) (*store.Object, fleet.Lease) {
+	granted := c.hold(owner)
 	c.request.Peeks = true
-	for tries := 0; runnerUp != nil && time.Since(arrived) < youth && tries < 2; tries++ {
-		verdict, o := c.ask(runnerUp)
-		if o != nil {
-			granted.Stamp = verdict.Value.Stamp
-			granted.Finish(o, o.Left(c.self.Now()), false)
-			return o, nil
-		}
-		if verdict == nil || verdict.Outcome != wire.Varies {
-			break
+	for _, member := range earlier {
+		for range 2 {
+			verdict, o := c.ask(member)
+			if o != nil {
+				granted.Stamp = verdict.Value.Stamp
+				granted.Finish(o, o.Left(c.self.Now()), false)
+				return o, nil
+			}
+			if verdict == nil || verdict.Outcome != wire.Varies {
+				break
+			}
 		}
 	}
 	c.self.Misses.Add(1)

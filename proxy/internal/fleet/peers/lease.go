@@ -14,6 +14,7 @@ import (
 type lease struct {
 	wire.Lease
 	fleet    *Fleet
+	keys     keys
 	owner    *peer // nil for this replica
 	audience uint8
 	replaces []int64
@@ -23,7 +24,7 @@ type lease struct {
 
 func (c *claim) hold(owner *peer) *lease {
 	f := c.Fleet
-	l := &lease{Lease: c.request.Lease, fleet: f, owner: owner, audience: c.request.Audience, replaces: c.request.TurnedDown}
+	l := &lease{Lease: c.request.Lease, fleet: f, keys: c.keys, owner: owner, audience: c.request.Audience, replaces: c.request.TurnedDown}
 	var ctx context.Context
 	if ctx, l.stop = context.WithCancel(f.self.Life); l.ID != "" {
 		renewal := &wire.Request{Renew: &wire.Lease{Key: l.Key, Variant: l.Variant, ID: l.ID, Term: l.Lease.Term}}
@@ -69,10 +70,12 @@ func (l *lease) Finish(o *store.Object, ttl time.Duration, drop bool) {
 			_, err := f.call(f.self.Life, l.owner, &wire.Request{Finish: &finish})
 			delivered = err == nil && l.owner != nil
 		}
-		if owner, runnerUp, alone := f.roster.rank(l.Key); !delivered && !alone && o != nil && o.Kind == store.Good {
+		key, _ := f.roster.placement(l.keys)
+		if owner, runnerUp, alone := f.roster.rank(key); !delivered && !alone && o != nil && o.Kind == store.Good {
 			if finish.ID = ""; owner == nil {
 				owner = runnerUp
 			}
+			finish.Key = l.keys.at(owner)
 			_, _ = f.call(f.self.Life, owner, &wire.Request{Finish: &finish})
 		}
 	})

@@ -43,6 +43,9 @@ type roster struct {
 	peers   map[string]*peer     // by ID
 	ownHash uint64               // of this replica's address
 	silent  map[string]time.Time // since when each address is missing
+
+	mixed        bool      // some member in the view knows only former keys
+	mixedChanged time.Time // when that last changed, or the first view came
 }
 
 // lock also takes in a new view.
@@ -51,6 +54,10 @@ func (r *roster) lock() {
 	view := r.network.View()
 	if view == r.view {
 		return
+	}
+	mixed := slices.ContainsFunc(view.Others, func(m mesh.Member) bool { return m.FormerKeys })
+	if r.view == nil || mixed != r.mixed {
+		r.mixed, r.mixedChanged = mixed, time.Now()
 	}
 	if r.peers == nil {
 		r.peers, r.ownHash = map[string]*peer{}, xxhash.Sum64String(view.Self.Address)

@@ -62,7 +62,7 @@ func (f *Fleet) warmFrom(ctx context.Context, p *peer) (copied int) {
 				return copied
 			}
 			for i := range got.Values {
-				if v := &got.Values[i]; hasRoom() && f.keep(v, v.Key, func(*store.Object) bool { return false }) {
+				if v := &got.Values[i]; hasRoom() && f.keep(v, f.self.Rename(v.Key), func(*store.Object) bool { return false }) {
 					copied++
 				}
 			}
@@ -72,8 +72,9 @@ func (f *Fleet) warmFrom(ctx context.Context, p *peer) (copied int) {
 	return copied
 }
 
+// has reports whether the store has a response under a peer's key.
 func (f *Fleet) has(key string) bool {
-	variants := f.store.Variants(key)
+	variants := f.store.Variants(f.self.Rename(key))
 	for _, o := range variants {
 		o.Release()
 	}

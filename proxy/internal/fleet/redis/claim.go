@@ -26,9 +26,9 @@ const (
 // digest: a URL may hold braces, and secrets.
 type slots struct{ base, vary, entry, note, lease string }
 
-func (f *Fleet) slots(miss *fleet.Miss) slots {
-	base := f.prefix + "{" + digest(miss.Key) + "}:"
-	variant := digest(miss.Vary + miss.Selector.Variant(miss.Vary))
+func (f *Fleet) slots(key, vary string, miss *fleet.Miss) slots {
+	base := f.prefix + "{" + digest(key) + "}:"
+	variant := digest(vary + miss.Selector.Variant(vary))
 	return slots{base, base + "vary", base + "entry:" + variant, base + "note:" + strconv.Itoa(int(miss.Audience)), base + "lease:" + variant}
 }
 
@@ -45,12 +45,13 @@ func (f *Fleet) Claim(ctx context.Context, miss fleet.Miss) (*store.Object, flee
 	seen := map[string]string{} // what has been turned down, by the script's answer
 	deadline := time.Now().Add(f.self.FetchTimeout + f.self.Lease)
 	for wait, answers := pollInterval, 0; f.usable() && ctx.Err() == nil && answers < maxAnswers && time.Now().Before(deadline); {
-		keys, at := f.slots(&miss), since
+		shared, fallback := f.sharedKeys(&miss)
+		keys, at := f.slots(shared, miss.Vary, &miss), since
 		if !miss.Revalidates() { // then the purges during the wait do not touch it
 			at = f.applied()
 		}
 		token := nonce() + " " + at.String()
-		reply, err := f.run(claimScript, []string{keys.vary, keys.entry, keys.note, keys.lease},
+		reply, fallbackEntry, err := f.runClaim(&miss, fallback, []string{keys.vary, keys.entry, keys.note, keys.lease},
 			miss.Vary, seen["entry"], seen["note"], token, milliseconds(f.self.Lease), seen["wait"])
 		if err != nil {
 			f.tierFailed(keys.base, err)
@@ -61,8 +62,7 @@ func (f *Fleet) Claim(ctx context.Context, miss fleet.Miss) (*store.Object, flee
 		case "vary":
 			miss.Vary = value
 		case "lease":
-			f.self.Misses.Add(1)
-			return nil, f.hold(keys, token, at)
+			return f.fetchOrCopy(&miss, f.hold(keys, fallbackEntry, token, at))
 		case "wait":
 			if f.outdated(value, miss.Key, since) {
 				seen[kind] = value
@@ -72,11 +72,11 @@ func (f *Fleet) Claim(ctx context.Context, miss fleet.Miss) (*store.Object, flee
 			wait, answers = min(2*wait, maxPoll), answers-1
 		default:
 			seen[kind] = value[:min(len(value), valueStart)]
-			switch o := f.check(&miss, map[string]string{"entry": keys.entry, "note": keys.note}[kind], value); {
+			switch o, _ := f.check(&miss, map[string]string{"entry": keys.entry, "note": keys.note}[kind], value); {
 			case o == nil:
 			case o.Kind == store.Marker:
 				o.Release()
-				return nil, f.hold(keys, "", at)
+				return nil, f.hold(keys, fallbackEntry, "", at)
 			case miss.Wanted(o):
 				f.self.Hits.Add(1)
 				return o, nil
@@ -88,20 +88,37 @@ func (f *Fleet) Claim(ctx context.Context, miss fleet.Miss) (*store.Object, flee
 	return nil, nil
 }
 
+// fetchOrCopy follows the grant of a lease. A response under the fallback key ends the lease.
+func (f *Fleet) fetchOrCopy(miss *fleet.Miss, l *lease) (*store.Object, fleet.Lease) {
+	value, found := f.readFallback(l.fallbackEntry)
+	if found {
+		o, at := f.check(miss, l.fallbackEntry, value)
+		if o != nil && o.Kind == store.Good && miss.Wanted(o) {
+			f.self.Hits.Add(1)
+			l.stamp, l.fallbackEntry = at, ""
+			l.Finish(o, o.Left(f.self.Now()), false)
+			return o, nil
+		}
+		o.Release()
+	}
+	f.self.Misses.Add(1)
+	return nil, l
+}
+
 // check returns the object in a value if it is whole, this request's variant and
 // not purged. The caller must release it.
-func (f *Fleet) check(miss *fleet.Miss, redisKey, value string) *store.Object {
+func (f *Fleet) check(miss *fleet.Miss, redisKey, value string) (*store.Object, stamp) {
 	at, o, err := decodeValue(redisKey, []byte(value), miss.Key, f.self.Store.Memory())
 	if err != nil {
 		f.self.Errors.Add(1)
-		return nil
+		return nil, at
 	}
 	f.awaitStamp(at)
 	if !miss.Selector.Selects(o) || f.history.voids(at, o.Subject(), anyRecord) {
 		o.Release()
-		return nil
+		return nil, at
 	}
-	return o
+	return o, at
 }
 
 // outdated reports whether a lease's fetch began before a purge of key that a request

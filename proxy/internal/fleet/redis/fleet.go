@@ -71,11 +71,15 @@ func (f *Fleet) bounded() (context.Context, context.CancelFunc) {
 func (f *Fleet) run(script *goredis.Script, keys []string, args ...string) ([]string, error) {
 	ctx, cancel := f.bounded()
 	defer cancel()
-	untyped := make([]any, len(args))
+	return script.Run(ctx, f.redis, keys, untyped(args)...).StringSlice()
+}
+
+func untyped(args []string) []any {
+	all := make([]any, len(args))
 	for i, arg := range args {
-		untyped[i] = arg
+		all[i] = arg
 	}
-	return script.Run(ctx, f.redis, keys, untyped...).StringSlice()
+	return all
 }
 
 // backOff is the pause after a failure. A cluster may have replaced a node that
@@ -115,7 +119,7 @@ func (f *Fleet) Close() {
 	if f.following.Load() {
 		ctx, cancel := context.WithTimeout(context.Background(), f.self.Timeout)
 		defer cancel()
-		f.redis.ZRem(ctx, f.logKey("members"), f.self.Name)
+		_ = leaveScript.Eval(ctx, f.redis, []string{f.logKey("members"), f.logKey("upgraded")}, f.self.Name)
 	}
 	_ = f.redis.Close() // which ends the follower's blocking read
 	f.self.Wait()

@@ -100,8 +100,9 @@ func (f *Fleet) catchUp(lost bool) error {
 	}
 	end, server, added := parseStamp(reply[0]+" unknown"), reply[2], reply[3] == "1"
 	age, _ := strconv.ParseInt(reply[1], 10, 64)
-	count, _ := strconv.Atoi(reply[4])
-	f.members.Store(f.members.Load().next(count, reply[5:], added))
+	upgraded, _ := strconv.Atoi(reply[4])
+	count, _ := strconv.Atoi(reply[5])
+	f.members.Store(f.members.Load().next(count, upgraded, reply[6:], added))
 	if end.epoch != at.epoch {
 		f.history.resendSince(epochStart(at.epoch, end.epoch, asked, time.Duration(age)*time.Microsecond))
 		if server == "" {
@@ -122,7 +123,7 @@ func (f *Fleet) catchUp(lost bool) error {
 // sync runs syncScript. It names the scratch key only to a server that needs it, since
 // a cluster that is moving a slot refuses a script if one of its keys is absent.
 func (f *Fleet) sync(at stamp) ([]string, error) {
-	keys := []string{f.logKey("log"), f.logKey("members")}
+	keys := []string{f.logKey("log"), f.logKey("members"), f.logKey("upgraded")}
 	if f.refusesTime {
 		keys = append(keys, f.logKey("clock"))
 	}

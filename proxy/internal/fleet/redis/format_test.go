@@ -79,7 +79,7 @@ func TestValueVersion1StillOpens(t *testing.T) {
 // Replicas of different releases must agree on where things are.
 func TestKeysOfVersion1(t *testing.T) {
 	selector := &store.VariantSelector{Header: message.Header{{Name: "X", Value: "1"}}}
-	got := fmt.Sprint((&Fleet{prefix: "larder:shop:"}).slots(&fleet.Miss{Key: "http://a/{b}", Vary: "x", Selector: selector, Audience: rfc9111.WithCookie}))
+	got := fmt.Sprint((&Fleet{prefix: "larder:shop:"}).slots("http://a/{b}", "x", &fleet.Miss{Selector: selector, Audience: rfc9111.WithCookie}))
 	if want := string(golden(t, "keys.v1")); got != want {
 		t.Errorf("keys are %s, want %s", got, want)
 	}

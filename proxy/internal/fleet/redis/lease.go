@@ -16,10 +16,12 @@ type lease struct {
 	stamp stamp
 	done  chan struct{}
 	ended atomic.Bool
+
+	fallbackEntry string
 }
 
-func (f *Fleet) hold(keys slots, token string, at stamp) *lease {
-	l := &lease{fleet: f, keys: keys, token: token, stamp: at, done: make(chan struct{})}
+func (f *Fleet) hold(keys slots, fallbackEntry, token string, at stamp) *lease {
+	l := &lease{fleet: f, keys: keys, fallbackEntry: fallbackEntry, token: token, stamp: at, done: make(chan struct{})}
 	if token != "" {
 		f.self.Go(l.renew)
 	}
@@ -72,6 +74,9 @@ func (l *lease) Finish(o *store.Object, ttl time.Duration, drop bool) {
 		}
 		if drop {
 			dropping = "drop"
+		}
+		if l.fallbackEntry != "" && (drop || kind == "entry") {
+			f.dropFallback(l.fallbackEntry)
 		}
 		if _, err := f.run(finishScript, []string{keys.vary, keys.entry, keys.note, keys.lease, entry},
 			token, kind, message.Borrow(value), milliseconds(ttl), vary, dropping); err != nil {

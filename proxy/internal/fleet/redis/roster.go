@@ -11,6 +11,7 @@ import (
 type roster struct {
 	count int
 	names []string // the first hundred
+	mixed bool     // some member knows only the former keys of responses
 	at    time.Time
 
 	// former is the roster from before Redis lost the members. Those on it may be
@@ -20,8 +21,8 @@ type roster struct {
 
 // next returns the roster that follows r. If this replica had to be added to it,
 // others may be missing too.
-func (r *roster) next(count int, names []string, added bool) *roster {
-	next := &roster{count: count, names: union(names), at: time.Now(), former: r.former}
+func (r *roster) next(count, upgraded int, names []string, added bool) *roster {
+	next := &roster{count: count, names: union(names), mixed: upgraded < count, at: time.Now(), former: r.former}
 	if added {
 		next.former = &roster{names: union(r.names, r.missing()), at: r.at}
 	}

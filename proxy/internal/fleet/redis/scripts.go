@@ -81,14 +81,15 @@ end
 `
 
 // syncScript checks a replica's place in the log, and is its heartbeat.
-// KEYS: log, members, and optionally a scratch key for the clock.
+// KEYS: log, members, upgraded, and optionally a scratch key for the clock. The upgraded
+// are the members that know the present keys of responses; earlier releases are not among them.
 // ARGV: fresh nonce, epoch, number, nonce, name, member TTL.
 // It returns the last record's ID, the epoch's age in microseconds, the run_id,
-// 1 if the replica was not a member, and the members' count and names. A server
-// that takes no writes fails it: purges may be going elsewhere. If it needs
+// 1 if the replica was not a member, the counts of the upgraded and of the members, and the members'
+// names. A server that takes no writes fails it: purges may be going elsewhere. If it needs
 // the scratch key and has none, it does nothing and returns an empty list.
 var syncScript = goredis.NewScript(logPrelude + `
-local now, rounding = clock(KEYS[3])
+local now, rounding = clock(KEYS[4])
 if not now then return {} end
 local epoch, number, _, server = last_record(ARGV[1], function(epoch, number)
   if epoch ~= ARGV[2] then return false end
@@ -97,18 +98,30 @@ local epoch, number, _, server = last_record(ARGV[1], function(epoch, number)
   return tonumber(ARGV[3]) > number or mine and mine[2][2] ~= ARGV[4]
 end, now)
 local second = math.floor(now / 1000000)
-if not read('ZREMRANGEBYSCORE', KEYS[2], '-inf', decimal(second - tonumber(ARGV[6]))) then redis.call('DEL', KEYS[2]) end
-local added = redis.call('ZADD', KEYS[2], decimal(second), ARGV[5])
--- A former master whose clock was ahead has left heartbeats that would expire late.
-while epoch ~= ARGV[2] do
-  local latest = redis.call('ZRANGE', KEYS[2], -1, -1, 'WITHSCORES')
-  if (tonumber(latest[2]) or math.huge) <= second then break end
-  redis.call('ZADD', KEYS[2], decimal(second), latest[1])
+local function sign_in(set)
+  if not read('ZREMRANGEBYSCORE', set, '-inf', decimal(second - tonumber(ARGV[6]))) then redis.call('DEL', set) end
+  local added = redis.call('ZADD', set, decimal(second), ARGV[5])
+  -- A former master whose clock was ahead has left heartbeats that would expire late.
+  while epoch ~= ARGV[2] do
+    local latest = redis.call('ZRANGE', set, -1, -1, 'WITHSCORES')
+    if (tonumber(latest[2]) or math.huge) <= second then break end
+    redis.call('ZADD', set, decimal(second), latest[1])
+  end
+  return added
 end
+local added = sign_in(KEYS[2])
+sign_in(KEYS[3])
 local reply = {epoch .. '-' .. decimal(number), decimal(now + rounding - tonumber(epoch)),
-  server, decimal(added), decimal(redis.call('ZCARD', KEYS[2]))}
+  server, decimal(added), decimal(redis.call('ZCARD', KEYS[3])), decimal(redis.call('ZCARD', KEYS[2]))}
 for _, name in ipairs(redis.call('ZRANGE', KEYS[2], 0, 99)) do reply[#reply + 1] = name end
 return reply
+`)
+
+// leaveScript ends a membership. KEYS: members, upgraded. ARGV: name.
+var leaveScript = goredis.NewScript(`
+redis.call('ZREM', KEYS[1], ARGV[1])
+redis.call('ZREM', KEYS[2], ARGV[1])
+return {}
 `)
 
 // publishScript appends a record. KEYS: log. ARGV: fresh nonce, nonce, body.

@@ -99,6 +99,8 @@ func (s stream) Close() error {
 type metadata struct {
 	Name    string `json:"name"`
 	Started int64  `json:"started"`
+	// Upgraded means that it knows the present keys of responses. Earlier releases leave it out.
+	Upgraded bool `json:"upgraded"`
 }
 
 // delegate implements memberlist.Delegate for its encoded metadata. Gossip carries nothing else.
@@ -117,7 +119,9 @@ func (e events) NotifyJoin(node *memberlist.Node) {
 	if m := e.mesh; node.Name != m.self.ID {
 		meta := metadata{Name: node.Name}
 		_ = json.Unmarshal(node.Meta, &meta)
-		m.update(func() { m.members[node.Name] = Member{node.Name, meta.Name, node.Address(), meta.Started} })
+		m.update(func() {
+			m.members[node.Name] = Member{node.Name, meta.Name, node.Address(), meta.Started, !meta.Upgraded}
+		})
 	}
 }
 

@@ -34,6 +34,8 @@ type Member struct {
 	Name    string
 	Address string
 	Started int64 // in Unix nanoseconds
+	// FormerKeys means that it runs a release which knows responses only by their former keys.
+	FormerKeys bool
 }
 
 // Listing is an address that LARDER_PEERS stands for, or a name in it that has no answer.
@@ -174,7 +176,7 @@ func (m *Mesh) Start(name string, handle Handler) error {
 	m.self.Name = name
 	m.update(func() {})
 	m.client, m.server = m.newClient(), m.newServer(handle)
-	meta, err := json.Marshal(metadata{name, m.self.Started})
+	meta, err := json.Marshal(metadata{Name: name, Started: m.self.Started, Upgraded: true})
 	if err != nil {
 		return err
 	}
