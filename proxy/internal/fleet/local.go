@@ -22,11 +22,13 @@ type Local struct {
 	Replica
 	Options
 	*Tasks
-	Purges               *purge.Log // the store's log, where the fleet records its tokens
-	Hits, Misses, Errors atomic.Int64
+	Purges *purge.Log // the store's log, where the fleet records its tokens
+	Errors atomic.Int64
 
 	joined             chan struct{} // closed by MarkJoined
+	hits, misses       atomic.Int64
 	flushes, lag       atomic.Int64
+	finishing          atomic.Int64  // results that are being delivered
 	applying, scanning chan struct{} // semaphores
 }
 
@@ -120,7 +122,7 @@ func (l *Local) Flush(why string) {
 // Figures returns the part of a Status that a Local knows.
 func (l *Local) Figures() *Status {
 	return &Status{
-		Replica: l.Name, SharedHits: l.Hits.Load(), SharedMisses: l.Misses.Load(),
+		Replica: l.Name, SharedHits: l.hits.Load(), SharedMisses: l.misses.Load(),
 		PurgeLag: float64(l.lag.Load()/1000) / 1000, Flushes: l.flushes.Load(), Errors: l.Errors.Load(),
 	}
 }

@@ -5,6 +5,7 @@ import (
 	"crypto/rand"
 	"crypto/sha256"
 	"errors"
+	"iter"
 	"slices"
 	"time"
 
@@ -15,12 +16,8 @@ import (
 	"github.com/larder-cache/larder/proxy/internal/store"
 )
 
-const (
-	// maxAnswers bounds the answers to one claim that are not a wait.
-	maxAnswers = 10
-	// youth is how long after a member's arrival its keys may still be with their last owner.
-	youth = 5 * time.Minute
-)
+// youth is how long after a key has changed its owner the last owner is still asked for it.
+const youth = 5 * time.Minute
 
 // digest stands for a variant, whose fields the owner need not know.
 func digest(vary, variant string) string {
@@ -28,61 +25,29 @@ func digest(vary, variant string) string {
 	return string(sum[:20])
 }
 
-// claim is a miss on its way through the fleet.
+// claim implements fleet.Arbiter.
 type claim struct {
 	*Fleet
-	ctx     context.Context //nolint:containedctx // it lasts for one call of Claim
-	miss    fleet.Miss
+	miss    *fleet.Miss
 	keys    keys
 	request wire.Claim
-	late    bool // a call has run into its timeout
+
+	// These are as of the last Ask.
+	owner, runnerUp *peer
+	fallback        string // see roster.placement
 }
 
-// Claim implements fleet.Fleet. A marker means that fetches are not worth waiting for, and
-// gives a lease that excludes nobody. An owner that refuses at once gives way to the next;
-// after a timeout, or a wait that outlasts a fetch, the caller fetches for itself.
+// Claim implements fleet.Fleet. An owner that refuses at once gives way to the next. After a
+// timeout the caller fetches for itself.
 func (f *Fleet) Claim(ctx context.Context, miss fleet.Miss) (*store.Object, fleet.Lease) {
-	c := f.newClaim(ctx, miss)
-	deadline := time.Now().Add(f.self.FetchTimeout + f.self.Lease)
-	for answers := 0; f.self.HasJoined() && ctx.Err() == nil && answers < maxAnswers && time.Now().Before(deadline); answers++ {
-		key, fallback := f.roster.placement(c.keys)
-		owner, runnerUp, alone := f.roster.rank(key)
-		if alone {
-			break
-		}
-		if c.request.Stamp = miss.Since.Token(); !miss.Revalidates() { // then the purges during the wait do not touch it
-			c.request.Stamp = f.self.Purges.Position().Token()
-		}
-		verdict, o := c.ask(owner)
-		switch {
-		case verdict == nil && (c.late || ctx.Err() != nil): // the lease may have been granted
-			return nil, c.hold(owner)
-		case verdict == nil:
-		case o != nil && o.Kind == store.Marker:
-			o.Release()
-			c.request.ID = ""
-			return nil, c.hold(owner)
-		case o != nil:
-			return o, nil
-		case verdict.Outcome == wire.Granted:
-			return c.fetchOrPeek(owner, c.earlierOwners(owner, runnerUp, fallback))
-		case verdict.Outcome == wire.Taken && c.outdated(verdict.Holder.Stamp):
-			c.request.TakesOver = verdict.Holder.ID
-		case verdict.Outcome == wire.Taken:
-			c.request.Awaits = verdict.Holder.ID
-			answers--
-		case verdict.Outcome == wire.Nothing: // the owner had no room to reply
-			answers += maxAnswers / bulkTries
-		}
-	}
-	return nil, nil
+	return f.self.Claim(ctx, &miss, f.newClaim(&miss))
 }
 
-func (f *Fleet) newClaim(ctx context.Context, miss fleet.Miss) *claim {
-	c := &claim{Fleet: f, ctx: ctx, miss: miss, keys: keys{miss.Key, miss.FormerKey}, request: wire.Claim{
-		Lease: wire.Lease{Key: miss.Key, ID: rand.Text()[:12], Term: f.self.Lease}, Audience: uint8(miss.Audience),
+// newClaim turns down the stale copy that this replica has, so that the owner does not send it.
+func (f *Fleet) newClaim(miss *fleet.Miss) *claim {
+	c := &claim{Fleet: f, miss: miss, keys: keys{miss.Key, miss.FormerKey}, request: wire.Claim{
+		Lease: wire.Lease{ID: rand.Text()[:12], Term: f.self.Lease}, Audience: uint8(miss.Audience),
 	}}
-	c.setVary(miss.Vary)
 	now := f.self.Now()
 	own, _ := f.store.Peek(miss.Key, miss.Selector, now)
 	defer own.Release()
@@ -96,74 +61,98 @@ func (c *claim) setVary(vary string) {
 	c.request.Vary, c.request.Variant = vary, digest(vary, c.miss.Selector.Variant(vary))
 }
 
-// ask returns a member's verdict, or nil, and with it any marker or object that ends the miss.
-func (c *claim) ask(member *peer) (*wire.Verdict, *store.Object) {
+// Ask implements fleet.Arbiter.
+func (c *claim) Ask(ctx context.Context, q fleet.Question) fleet.Answer {
+	key, fallback := c.roster.placement(c.keys)
+	owner, runnerUp, alone := c.roster.rank(key)
+	if alone || !c.self.HasJoined() {
+		return fleet.Answer{Verdict: fleet.Unavailable}
+	}
+	c.owner, c.runnerUp, c.fallback = owner, runnerUp, fallback
+	c.request.Stamp, c.request.TakesOver = q.Stamp, q.TakesOver
+	c.setVary(q.Vary)
+	return c.ask(ctx, owner)
+}
+
+// ask sends the request to a member.
+func (c *claim) ask(ctx context.Context, member *peer) fleet.Answer {
 	c.request.Key = c.keys.at(member)
-	reply, err := c.call(c.ctx, member, &wire.Request{Claim: &c.request})
-	if err != nil {
-		c.late = errors.Is(err, context.DeadlineExceeded)
-		return nil, nil
-	}
-	verdict := reply.Verdict
-	if verdict.Outcome == wire.Varies {
-		c.setVary(verdict.Vary)
-	}
-	if verdict.Outcome != wire.Offered {
-		return verdict, nil
-	}
-	switch o := c.open(&verdict.Value, c.miss.Key); {
-	case o == nil:
-	case !c.miss.Selector.Selects(o):
-		o.Release()
-	case o.Kind == store.Marker:
-		return verdict, o
-	case c.miss.Wanted(o):
-		c.self.Hits.Add(1)
-		return verdict, o
+	reply, err := c.call(ctx, member, &wire.Request{Claim: &c.request})
+	switch {
+	case err == nil:
+	case errors.Is(err, context.DeadlineExceeded) || ctx.Err() != nil:
+		return fleet.Answer{Verdict: fleet.Unanswered}
 	default:
-		o.Release()
+		return fleet.Answer{Verdict: fleet.Refused}
 	}
-	c.request.TurnedDown = append(c.request.TurnedDown, verdict.Value.Born)
-	return verdict, nil
+	v := reply.Verdict
+	switch v.Outcome {
+	case wire.Offered:
+		c.request.TurnedDown = append(c.request.TurnedDown, v.Value.Born)
+		return fleet.Answer{Verdict: fleet.Offered, Offer: fleet.Offer{Object: c.open(&v.Value, c.miss.Key), Stamp: v.Value.Stamp}}
+	case wire.Granted:
+		return fleet.Answer{Verdict: fleet.Granted}
+	case wire.Taken:
+		return fleet.Answer{Verdict: fleet.Taken, Holder: fleet.Holder{ID: v.Holder.ID, Stamp: v.Holder.Stamp}}
+	case wire.Varies:
+		return fleet.Answer{Verdict: fleet.Varies, Vary: v.Vary}
+	default:
+		return fleet.Answer{Verdict: fleet.Busy}
+	}
+}
+
+// Outdated implements fleet.Arbiter.
+func (c *claim) Outdated(holder fleet.Holder) bool {
+	began, _ := ledger.ParsePosition(holder.Stamp)
+	request, _ := ledger.ParsePosition(c.miss.Since.Token())
+	since, listed := c.ledger.Since(began)
+	earlier := slices.DeleteFunc(since, func(r *ledger.Record) bool { return !r.Own && !request.Has(r.Mark) })
+	return !listed || anyCovers(earlier, new(purge.ByKey(c.miss.Key)))
+}
+
+// Await implements fleet.Arbiter. The owner holds its next reply back until that lease ends.
+func (c *claim) Await(holder fleet.Holder) { c.request.Awaits = holder.ID }
+
+// Grant implements fleet.Arbiter.
+func (c *claim) Grant() fleet.Grant {
+	return &lease{claim: c, owner: c.owner, granted: c.request.Lease}
+}
+
+// Elsewhere implements fleet.Arbiter. It asks the key's earlier owners.
+func (c *claim) Elsewhere(ctx context.Context) iter.Seq[fleet.Offer] {
+	return func(yield func(fleet.Offer) bool) {
+		c.request.Peeks = true
+		for _, member := range c.earlierOwners() {
+			answer := c.ask(ctx, member)
+			if answer.Verdict == fleet.Varies {
+				c.setVary(answer.Vary)
+				answer = c.ask(ctx, member)
+			}
+			if answer.Verdict == fleet.Offered && !yield(answer.Offer) {
+				return
+			}
+			if answer.Verdict == fleet.Unanswered { // A request waits for one timeout at most.
+				return
+			}
+		}
+	}
 }
 
 // earlierOwners returns the peers that may have the response because they owned it lately: the
 // next in rank if the owner is new, and the owner of the fallback key if there is one.
-func (c *claim) earlierOwners(owner, runnerUp *peer, fallback string) (earlier []*peer) {
+func (c *claim) earlierOwners() (earlier []*peer) {
 	arrived := c.started
-	if owner != nil {
-		arrived = owner.arrived
+	if c.owner != nil {
+		arrived = c.owner.arrived
 	}
 	if time.Since(arrived) < youth {
-		earlier = append(earlier, runnerUp)
+		earlier = append(earlier, c.runnerUp)
 	}
-	if fallback != "" {
-		other, _, _ := c.roster.rank(fallback)
+	if c.fallback != "" {
+		other, _, _ := c.roster.rank(c.fallback)
 		earlier = append(earlier, other)
 	}
-	return slices.DeleteFunc(slices.Compact(earlier), func(p *peer) bool { return p == nil || p == owner })
-}
-
-// fetchOrPeek follows the grant of a lease. A response that an earlier owner has ends the lease.
-func (c *claim) fetchOrPeek(owner *peer, earlier []*peer) (*store.Object, fleet.Lease) {
-	granted := c.hold(owner)
-	c.request.Peeks = true
-	for _, member := range earlier {
-		for range 2 {
-			verdict, o := c.ask(member)
-			if o != nil {
-				granted.Stamp = verdict.Value.Stamp
-				granted.Finish(o, o.Left(c.self.Now()), false)
-				return o, nil
-			}
-			if verdict == nil || verdict.Outcome != wire.Varies {
-				break
-			}
-		}
-	}
-	c.self.Misses.Add(1)
-	granted.replaces = c.request.TurnedDown
-	return nil, granted
+	return slices.DeleteFunc(slices.Compact(earlier), func(p *peer) bool { return p == nil || p == c.owner })
 }
 
 // open returns the object in a value if it is whole and not purged. The caller must release it.
@@ -178,20 +167,10 @@ func (f *Fleet) open(v *wire.Value, key string) *store.Object {
 		o.Release()
 		return nil
 	}
-	if since, listed := f.ledger.Since(stamp); !listed || o.Born < f.emptied.Load() || anyCovers(since, new(o.Subject())) {
+	since, listed := f.ledger.Since(stamp)
+	if !listed || o.Born < f.emptied.Load() || anyCovers(since, new(o.Subject())) {
 		o.Release()
 		return nil
 	}
 	return o
-}
-
-// outdated reports whether a lease's fetch began before a purge of the key that the request
-// came after. A purge by tag is no reason to take over: it seldom covers the fetch, and the
-// value is checked against it when it has come.
-func (c *claim) outdated(stamp string) bool {
-	began, _ := ledger.ParsePosition(stamp)
-	request, _ := ledger.ParsePosition(c.miss.Since.Token())
-	since, listed := c.ledger.Since(began)
-	earlier := slices.DeleteFunc(since, func(r *ledger.Record) bool { return !r.Own && !request.Has(r.Mark) })
-	return !listed || anyCovers(earlier, new(purge.ByKey(c.miss.Key)))
 }

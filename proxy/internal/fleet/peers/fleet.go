@@ -43,8 +43,6 @@ type Fleet struct {
 	rejoined  ledger.Position // what was held when a peer was last met or met again
 
 	sending, replying chan struct{} // semaphores: see maxBulk
-
-	finishing atomic.Int64 // results on their way to an owner
 }
 
 // maxWarmDelay is how long the start waits for the peers' responses, so that a small cache
@@ -148,9 +146,7 @@ func (f *Fleet) Close() {
 		wg.Go(func() { _ = f.repair(ctx, p, true) })
 	}
 	wg.Wait()
-	for f.finishing.Load() > 0 && ctx.Err() == nil {
-		fleet.Pause(ctx, time.Millisecond)
-	}
+	f.self.AwaitResults(ctx)
 	if n := f.pending(f.roster.survey()); n > 0 {
 		f.self.Log.Warn("leaving with purges that the other replicas may never hear of", "purges", n)
 	}

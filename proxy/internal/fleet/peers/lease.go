@@ -2,86 +2,70 @@ package peers
 
 import (
 	"context"
-	"sync/atomic"
-	"time"
 
 	"github.com/larder-cache/larder/proxy/internal/fleet"
 	"github.com/larder-cache/larder/proxy/internal/fleet/peers/wire"
 	"github.com/larder-cache/larder/proxy/internal/store"
 )
 
-// lease implements fleet.Lease.
+// lease implements fleet.Grant.
 type lease struct {
-	wire.Lease
-	fleet    *Fleet
-	keys     keys
-	owner    *peer // nil for this replica
-	audience uint8
-	replaces []int64
-	stop     context.CancelFunc // ends the renewals
-	ended    atomic.Bool
+	claim   *claim // has ended before the lease is finished
+	owner   *peer  // nil for this replica
+	granted wire.Lease
 }
 
-func (c *claim) hold(owner *peer) *lease {
-	f := c.Fleet
-	l := &lease{Lease: c.request.Lease, fleet: f, keys: c.keys, owner: owner, audience: c.request.Audience, replaces: c.request.TurnedDown}
-	var ctx context.Context
-	if ctx, l.stop = context.WithCancel(f.self.Life); l.ID != "" {
-		renewal := &wire.Request{Renew: &wire.Lease{Key: l.Key, Variant: l.Variant, ID: l.ID, Term: l.Lease.Term}}
-		f.self.Go(func() {
-			for fleet.Pause(ctx, renewal.Renew.Term/3) {
-				_, _ = f.call(ctx, owner, renewal) // if this fails, another replica takes over and both fetch
-			}
-		})
-	}
-	return l
+// Renew implements fleet.Grant.
+func (l *lease) Renew(ctx context.Context) {
+	renewal := l.granted
+	renewal.Stamp = "" // It is long, and the owner has it.
+	_, _ = l.claim.call(ctx, l.owner, &wire.Request{Renew: &renewal})
 }
 
-// Term implements fleet.Lease.
-func (l *lease) Term() time.Duration { return l.Lease.Term }
-
-// Finish implements fleet.Lease. A response that no other replica would have goes to the
+// Finish implements fleet.Grant. A response that no other replica would have goes to the
 // next in rank too, so that it outlasts this one.
-func (l *lease) Finish(o *store.Object, ttl time.Duration, drop bool) {
-	f, finish := l.fleet, wire.Finish{Lease: l.Lease, Audience: l.audience, TTL: ttl, Replaces: l.replaces, Drop: drop}
-	if l.stop(); l.ended.Swap(true) {
+func (l *lease) Finish(r fleet.Result) {
+	f, o, asked := l.claim.Fleet, r.Object, &l.claim.request
+	finish := &wire.Finish{Lease: l.granted, Audience: asked.Audience, TTL: r.TTL, Replaces: asked.TurnedDown, Drop: r.Drop}
+	if !r.Held {
 		finish.ID = ""
 	}
-	if ttl <= 0 {
-		o = nil
+	if o != nil && o.Body.Len() > bulkSize {
+		f.sending <- struct{}{}
+		defer func() { <-f.sending }()
 	}
-	f.finishing.Add(1)
-	o.Pin()
-	end := func() {
-		o.Release()
-		f.finishing.Add(-1)
+	if o != nil {
+		finish.Value = new(valueOf(o, r.Stamp))
 	}
-	started := f.self.Go(func() {
-		defer end()
-		if o != nil && o.Body.Len() > bulkSize {
-			f.sending <- struct{}{}
-			defer func() { <-f.sending }()
-		}
-		if o != nil {
-			finish.Value = new(valueOf(o, l.Stamp))
-		}
-		delivered := l.owner == nil || f.roster.is(l.owner, (*peer).usable)
-		if delivered {
-			_, err := f.call(f.self.Life, l.owner, &wire.Request{Finish: &finish})
-			delivered = err == nil && l.owner != nil
-		}
-		key, _ := f.roster.placement(l.keys)
-		if owner, runnerUp, alone := f.roster.rank(key); !delivered && !alone && o != nil && o.Kind == store.Good {
-			if finish.ID = ""; owner == nil {
-				owner = runnerUp
-			}
-			finish.Key = l.keys.at(owner)
-			_, _ = f.call(f.self.Life, owner, &wire.Request{Finish: &finish})
-		}
-	})
-	if !started {
-		end()
+	atPeer := l.deliver(finish)
+	if !atPeer && o != nil && o.Kind == store.Good {
+		l.sendSpare(finish)
 	}
+}
+
+// deliver sends a result to the owner, and reports whether another replica has it then.
+func (l *lease) deliver(finish *wire.Finish) (atPeer bool) {
+	f := l.claim.Fleet
+	if l.owner != nil && !f.roster.is(l.owner, (*peer).usable) {
+		return false
+	}
+	_, err := f.call(f.self.Life, l.owner, &wire.Request{Finish: finish})
+	return err == nil && l.owner != nil
+}
+
+// sendSpare sends a response to the peer that ranks first for it.
+func (l *lease) sendSpare(finish *wire.Finish) {
+	f, keys := l.claim.Fleet, l.claim.keys
+	key, _ := f.roster.placement(keys)
+	owner, runnerUp, alone := f.roster.rank(key)
+	if alone {
+		return
+	}
+	if owner == nil {
+		owner = runnerUp
+	}
+	finish.Key, finish.ID = keys.at(owner), ""
+	_, _ = f.call(f.self.Life, owner, &wire.Request{Finish: finish})
 }
 
 func valueOf(o *store.Object, stamp string) wire.Value {

@@ -54,7 +54,7 @@ func TestLongScansDelayThePositionButNoLaterRecord(t *testing.T) {
 				t.Errorf("during the scans the token is %q, and the log is read to %s", token, f.history.place())
 			}
 			for target, want := range map[string]bool{"/slow": true, "/later": true, "/other": false} {
-				if f.history.voids(f.applied(), purge.ByKey("http://a"+target), anyRecord) != want {
+				if f.history.voids(parseStamp(f.self.Purges.Position().Token()), purge.ByKey("http://a"+target), anyRecord) != want {
 					t.Errorf("a shared %s is void: %v", target, !want)
 				}
 			}
@@ -76,7 +76,7 @@ func TestHistoryIsNotLockedWhileRecordsAreTried(t *testing.T) {
 	f := offline(t, nil)
 	f.history.remember(numbered(2))
 	var tried int
-	f.history.voids(f.applied(), purge.ByKey("http://a/"), func(*record) bool {
+	f.history.voids(parseStamp(f.self.Purges.Position().Token()), purge.ByKey("http://a/"), func(*record) bool {
 		tried++
 		f.history.remember(numbered(3))
 		return true

@@ -4,6 +4,7 @@ import (
 	"context"
 	"crypto/sha256"
 	"encoding/hex"
+	"iter"
 	"strconv"
 	"strings"
 	"time"
@@ -18,8 +19,6 @@ const (
 	// catchUpWait is how long a value from further on in the log waits for this
 	// replica to get there.
 	catchUpWait = 100 * time.Millisecond
-	// maxAnswers bounds the answers to one claim that are not "wait".
-	maxAnswers = 10
 )
 
 // slots are the Redis keys of a request. They share a hash tag made from a
@@ -37,98 +36,94 @@ func digest(s string) string {
 	return hex.EncodeToString(sum[:20])
 }
 
-// Claim implements fleet.Fleet. A marker means that fetches are not worth waiting
-// for, and gives a lease that excludes nobody. The caller is on its own if Redis
-// fails, or the wait outlasts a fetch.
+// claim implements fleet.Arbiter.
+type claim struct {
+	*Fleet
+	miss *fleet.Miss
+
+	seenEntry, seenNote string        // the starts of the values that have been offered
+	poll                time.Duration // the next wait for another replica's fetch
+	asked               lease         // by the last Ask
+}
+
+// Claim implements fleet.Fleet. The caller is on its own if Redis fails.
 func (f *Fleet) Claim(ctx context.Context, miss fleet.Miss) (*store.Object, fleet.Lease) {
-	since := parseStamp(miss.Since.Token())
-	seen := map[string]string{} // what has been turned down, by the script's answer
-	deadline := time.Now().Add(f.self.FetchTimeout + f.self.Lease)
-	for wait, answers := pollInterval, 0; f.usable() && ctx.Err() == nil && answers < maxAnswers && time.Now().Before(deadline); {
-		shared, fallback := f.sharedKeys(&miss)
-		keys, at := f.slots(shared, miss.Vary, &miss), since
-		if !miss.Revalidates() { // then the purges during the wait do not touch it
-			at = f.applied()
-		}
-		token := nonce() + " " + at.String()
-		reply, fallbackEntry, err := f.runClaim(&miss, fallback, []string{keys.vary, keys.entry, keys.note, keys.lease},
-			miss.Vary, seen["entry"], seen["note"], token, milliseconds(f.self.Lease), seen["wait"])
-		if err != nil {
-			f.tierFailed(keys.base, err)
-			break
-		}
-		answers++
-		switch kind, value := reply[0], reply[1]; kind {
-		case "vary":
-			miss.Vary = value
-		case "lease":
-			return f.fetchOrCopy(&miss, f.hold(keys, fallbackEntry, token, at))
-		case "wait":
-			if f.outdated(value, miss.Key, since) {
-				seen[kind] = value
-				continue
-			}
-			fleet.Pause(f.self.Life, wait)
-			wait, answers = min(2*wait, maxPoll), answers-1
-		default:
-			seen[kind] = value[:min(len(value), valueStart)]
-			switch o, _ := f.check(&miss, map[string]string{"entry": keys.entry, "note": keys.note}[kind], value); {
-			case o == nil:
-			case o.Kind == store.Marker:
-				o.Release()
-				return nil, f.hold(keys, fallbackEntry, "", at)
-			case miss.Wanted(o):
-				f.self.Hits.Add(1)
-				return o, nil
-			default:
-				o.Release()
-			}
-		}
-	}
-	return nil, nil
+	return f.self.Claim(ctx, &miss, &claim{Fleet: f, miss: &miss, poll: pollInterval})
 }
 
-// fetchOrCopy follows the grant of a lease. A response under the fallback key ends the lease.
-func (f *Fleet) fetchOrCopy(miss *fleet.Miss, l *lease) (*store.Object, fleet.Lease) {
-	value, found := f.readFallback(l.fallbackEntry)
-	if found {
-		o, at := f.check(miss, l.fallbackEntry, value)
-		if o != nil && o.Kind == store.Good && miss.Wanted(o) {
-			f.self.Hits.Add(1)
-			l.stamp, l.fallbackEntry = at, ""
-			l.Finish(o, o.Left(f.self.Now()), false)
-			return o, nil
-		}
-		o.Release()
+// Ask implements fleet.Arbiter.
+func (c *claim) Ask(_ context.Context, q fleet.Question) fleet.Answer {
+	if !c.usable() {
+		return fleet.Answer{Verdict: fleet.Unavailable}
 	}
-	f.self.Misses.Add(1)
-	return nil, l
-}
-
-// check returns the object in a value if it is whole, this request's variant and
-// not purged. The caller must release it.
-func (f *Fleet) check(miss *fleet.Miss, redisKey, value string) (*store.Object, stamp) {
-	at, o, err := decodeValue(redisKey, []byte(value), miss.Key, f.self.Store.Memory())
+	shared, fallback := c.sharedKeys(c.miss)
+	keys := c.slots(shared, q.Vary, c.miss)
+	token := nonce() + " " + parseStamp(q.Stamp).String()
+	reply, fallbackEntry, err := c.runClaim(c.miss, fallback, []string{keys.vary, keys.entry, keys.note, keys.lease},
+		q.Vary, c.seenEntry, c.seenNote, token, milliseconds(c.self.Lease), q.TakesOver)
 	if err != nil {
-		f.self.Errors.Add(1)
-		return nil, at
+		c.tierFailed(keys.base, err)
+		return fleet.Answer{Verdict: fleet.Unavailable}
 	}
-	f.awaitStamp(at)
-	if !miss.Selector.Selects(o) || f.history.voids(at, o.Subject(), anyRecord) {
-		o.Release()
-		return nil, at
+	c.asked = lease{fleet: c.Fleet, keys: keys, token: token, fallbackEntry: fallbackEntry}
+	kind, value := reply[0], reply[1]
+	start := value[:min(len(value), valueStart)]
+	switch kind {
+	case "vary":
+		return fleet.Answer{Verdict: fleet.Varies, Vary: value}
+	case "entry":
+		c.seenEntry = start
+		return fleet.Answer{Verdict: fleet.Offered, Offer: c.open(keys.entry, value)}
+	case "note":
+		c.seenNote = start
+		return fleet.Answer{Verdict: fleet.Offered, Offer: c.open(keys.note, value)}
+	case "wait":
+		_, began, _ := strings.Cut(value, " ")
+		return fleet.Answer{Verdict: fleet.Taken, Holder: fleet.Holder{ID: value, Stamp: began}}
+	default:
+		return fleet.Answer{Verdict: fleet.Granted}
 	}
-	return o, at
 }
 
-// outdated reports whether a lease's fetch began before a purge of key that a request
-// came after. A purge by tag is no reason to take over: it seldom covers the fetch,
-// and the value is checked against it when it has come.
-func (f *Fleet) outdated(token, key string, request stamp) bool {
-	_, text, _ := strings.Cut(token, " ")
-	began := parseStamp(text)
-	f.awaitStamp(began)
-	return f.history.voids(began, purge.ByKey(key), func(r *record) bool { return r.number <= request.number || r.own != nil })
+// open returns the offer in a value. It has no object if the value is damaged or purged.
+func (c *claim) open(redisKey, value string) fleet.Offer {
+	at, o, err := decodeValue(redisKey, []byte(value), c.miss.Key, c.self.Store.Memory())
+	if err != nil {
+		c.self.Errors.Add(1)
+		return fleet.Offer{}
+	}
+	c.awaitStamp(at)
+	if c.history.voids(at, o.Subject(), anyRecord) {
+		o.Release()
+		return fleet.Offer{}
+	}
+	return fleet.Offer{Object: o, Stamp: at.String()}
+}
+
+// Outdated implements fleet.Arbiter.
+func (c *claim) Outdated(holder fleet.Holder) bool {
+	began, request := parseStamp(holder.Stamp), parseStamp(c.miss.Since.Token())
+	c.awaitStamp(began)
+	return c.history.voids(began, purge.ByKey(c.miss.Key), func(r *record) bool { return r.number <= request.number || r.own != nil })
+}
+
+// Await implements fleet.Arbiter. Redis does not tell when a lease ends, so the claim polls.
+func (c *claim) Await(fleet.Holder) {
+	fleet.Pause(c.self.Life, c.poll)
+	c.poll = min(2*c.poll, maxPoll)
+}
+
+// Grant implements fleet.Arbiter.
+func (c *claim) Grant() fleet.Grant { return c.asked }
+
+// Elsewhere implements fleet.Arbiter. It reads the response under the fallback key.
+func (c *claim) Elsewhere(context.Context) iter.Seq[fleet.Offer] {
+	return func(yield func(fleet.Offer) bool) {
+		value, found := c.readFallback(c.asked.fallbackEntry)
+		if found {
+			yield(c.open(c.asked.fallbackEntry, value))
+		}
+	}
 }
 
 // awaitStamp gives the follower time to reach a stamp from a replica that is a

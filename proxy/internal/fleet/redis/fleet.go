@@ -36,8 +36,6 @@ type Fleet struct {
 	members   atomic.Pointer[roster]
 
 	refusesTime bool // Scripts may not call TIME. Only the follower uses this.
-
-	writes sync.RWMutex // held for reading by each write in the background
 }
 
 // join starts following the log. It waits briefly for Redis, so that after a normal
@@ -113,16 +111,22 @@ func (f *Fleet) Close() {
 	if n := f.history.pendingCount(); n > 0 {
 		f.self.Log.Warn("leaving with purges that the other replicas may never hear of", "purges", n)
 	}
-	f.writes.Lock()
-	defer f.writes.Unlock()
+	ctx, cancel := context.WithTimeout(f.self.Life, 2*f.self.Timeout)
+	defer cancel()
+	f.self.AwaitResults(ctx)
 	f.self.Stop()
 	if f.following.Load() {
-		ctx, cancel := context.WithTimeout(context.Background(), f.self.Timeout)
-		defer cancel()
-		_ = leaveScript.Eval(ctx, f.redis, []string{f.logKey("members"), f.logKey("upgraded")}, f.self.Name)
+		f.leave()
 	}
 	_ = f.redis.Close() // which ends the follower's blocking read
 	f.self.Wait()
+}
+
+// leave takes this replica off the members, so that no purge waits for it.
+func (f *Fleet) leave() {
+	ctx, cancel := context.WithTimeout(context.Background(), f.self.Timeout)
+	defer cancel()
+	_ = leaveScript.Eval(ctx, f.redis, []string{f.logKey("members"), f.logKey("upgraded")}, f.self.Name)
 }
 
 // Status implements fleet.Fleet.

@@ -51,13 +51,6 @@ type history struct {
 	pending backlog
 }
 
-// applied returns the place up to which this replica has applied all purges.
-func (f *Fleet) applied() stamp {
-	f.history.mu.RLock()
-	defer f.history.mu.RUnlock()
-	return f.history.applied
-}
-
 // place returns how far this replica has read the log, which may be further than
 // it has applied it.
 func (h *history) place() stamp {

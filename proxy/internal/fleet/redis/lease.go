@@ -1,86 +1,56 @@
 package redis
 
 import (
-	"sync/atomic"
-	"time"
+	"context"
 
+	"github.com/larder-cache/larder/proxy/internal/fleet"
 	"github.com/larder-cache/larder/proxy/internal/message"
 	"github.com/larder-cache/larder/proxy/internal/store"
 )
 
-// lease implements fleet.Lease.
+// lease implements fleet.Grant.
 type lease struct {
-	fleet *Fleet
-	keys  slots
-	token string // empty if it excludes nobody
-	stamp stamp
-	done  chan struct{}
-	ended atomic.Bool
-
-	fallbackEntry string
+	fleet         *Fleet
+	keys          slots
+	token         string // a nonce and the holder's stamp, which is the value of keys.lease
+	fallbackEntry string // the Redis key of a response that the result may outdate, if any
 }
 
-func (f *Fleet) hold(keys slots, fallbackEntry, token string, at stamp) *lease {
-	l := &lease{fleet: f, keys: keys, fallbackEntry: fallbackEntry, token: token, stamp: at, done: make(chan struct{})}
-	if token != "" {
-		f.self.Go(l.renew)
-	}
-	return l
+// Renew implements fleet.Grant.
+func (l lease) Renew(context.Context) {
+	_, _ = l.fleet.run(renewScript, []string{l.keys.lease}, l.token, milliseconds(l.fleet.self.Lease))
 }
 
-func (l *lease) renew() {
-	term := l.fleet.self.Lease
-	for {
-		select {
-		case <-time.After(term / 3):
-			// If this fails, another replica takes over and both fetch.
-			_, _ = l.fleet.run(renewScript, []string{l.keys.lease}, l.token, milliseconds(term))
-		case <-l.fleet.self.Life.Done():
-			return
-		case <-l.done:
-			return
-		}
-	}
-}
-
-// Term implements fleet.Lease.
-func (l *lease) Term() time.Duration { return l.fleet.self.Lease }
-
-// Finish implements fleet.Lease.
-func (l *lease) Finish(o *store.Object, ttl time.Duration, drop bool) {
-	f, keys, token := l.fleet, l.keys, ""
-	if !l.ended.Swap(true) {
-		close(l.done)
+// Finish implements fleet.Grant.
+func (l lease) Finish(r fleet.Result) {
+	f, o := l.fleet, r.Object
+	var token, kind, vary, drop string
+	if r.Held { // Others may be waiting, so it is worth a try even after a failure.
 		token = l.token
-	}
-	// Others may be waiting for a token, so it is worth a try even after a failure.
-	if token == "" && !f.usable() || !f.writes.TryRLock() {
+	} else if !f.usable() {
 		return
 	}
-	o.Pin()
-	go func() {
-		defer f.writes.RUnlock()
-		defer o.Release()
-		var kind, vary, dropping string
-		var value []byte
-		entry := keys.entry
-		switch {
-		case o == nil || ttl <= 0:
-		case o.Kind == store.Good:
-			entry = keys.base + "entry:" + digest(o.Vary+o.Variant)
-			kind, vary, value = "entry", o.Vary, encodeValue(entry, l.stamp, o)
-		default:
-			kind, value = "note", encodeValue(keys.note, l.stamp, o)
-		}
-		if drop {
-			dropping = "drop"
-		}
-		if l.fallbackEntry != "" && (drop || kind == "entry") {
-			f.dropFallback(l.fallbackEntry)
-		}
-		if _, err := f.run(finishScript, []string{keys.vary, keys.entry, keys.note, keys.lease, entry},
-			token, kind, message.Borrow(value), milliseconds(ttl), vary, dropping); err != nil {
-			f.tierFailed(keys.base, err)
-		}
-	}()
+	var value []byte
+	entry := l.keys.entry
+	switch {
+	case o == nil:
+	case o.Kind == store.Good:
+		kind, vary = "entry", o.Vary
+		entry = l.keys.base + "entry:" + digest(o.Vary+o.Variant)
+		value = encodeValue(entry, parseStamp(r.Stamp), o)
+	default:
+		kind = "note"
+		value = encodeValue(l.keys.note, parseStamp(r.Stamp), o)
+	}
+	if r.Drop {
+		drop = "drop"
+	}
+	if l.fallbackEntry != "" && !r.Copied && (r.Drop || kind == "entry") {
+		f.dropFallback(l.fallbackEntry)
+	}
+	_, err := f.run(finishScript, []string{l.keys.vary, l.keys.entry, l.keys.note, l.keys.lease, entry},
+		token, kind, message.Borrow(value), milliseconds(r.TTL), vary, drop)
+	if err != nil {
+		f.tierFailed(l.keys.base, err)
+	}
 }
