@@ -11,6 +11,7 @@ import (
 	"github.com/larder-cache/larder/admin/demo"
 	"github.com/larder-cache/larder/config"
 	"github.com/larder-cache/larder/internal/cmdline"
+	"github.com/larder-cache/larder/internal/collector"
 	"github.com/larder-cache/larder/proxy"
 )
 
@@ -58,6 +59,7 @@ func serve(environ []string, flags *cmdline.Flags, d *demo.Demo) int {
 	// Close writes the snapshot. It runs after the admin port has shut, so that no purge
 	// can come too late for it.
 	defer p.Close()
+	go collector.Govern(p.Memory)
 	go func() {
 		for range reload {
 			p.Reload()

@@ -269,8 +269,8 @@ func TestLimitsOnTheRulesFile(t *testing.T) {
 		aliases += fmt.Sprintf("a%d: &a%[1]d [%s*a%d]\n", i+1, strings.Repeat(fmt.Sprintf("*a%d, ", i), 9), i)
 	}
 	for cause, text := range map[string]string{
-		"is larger than 1MiB":                       good + "#" + filler(1<<20),
-		"aliases expand to more than 200000 values": good + aliases,
+		"is larger than 4MiB":                       good + "#" + filler(4<<20),
+		"aliases expand to more than 500000 values": good + aliases,
 	} {
 		must(t, os.Rename(tempFile(t, "new.yaml", text), path))
 		l.signal(syscall.SIGHUP)

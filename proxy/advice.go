@@ -10,10 +10,10 @@ type Advice = advice.Report
 
 // Advice ranks the changes that would gain the most hits, going by recent traffic.
 func (p *Proxy) Advice() Advice {
-	c := &p.observer
-	s := advice.Situation{Profile: p.cfg.Profile, HasRules: p.cfg.RulesFile != "", Passes: c.Requests(vocab.Pass), Misses: c.Requests(vocab.Miss)}
-	for outcome := range vocab.Outcomes {
-		s.Requests += c.Requests(outcome)
+	requests := p.cache.Stats().Requests
+	s := advice.Situation{Profile: p.cfg.Profile, HasRules: p.cfg.RulesFile != "", Passes: requests[vocab.Pass], Misses: requests[vocab.Miss]}
+	for _, n := range requests {
+		s.Requests += n
 	}
-	return c.Advisor.Report(s)
+	return p.advisor.Report(s)
 }

@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/larder-cache/larder/config"
+	"github.com/larder-cache/larder/proxy/internal/cache"
 )
 
 const browserRequest = "GET /page?id=1 HTTP/1.1\r\nHost: Shop.example\r\nConnection: keep-alive\r\n" +
@@ -49,7 +50,7 @@ func skipUnderRace(t *testing.T) {
 func TestHitAllocatesNothing(t *testing.T) {
 	skipUnderRace(t)
 	for _, size := range []int{1 << 10, 16 << 10, 1 << 20} {
-		get := roundTripper(t, connect(t, size, func(*Proxy) {}), browserRequest, size)
+		get := roundTripper(t, connect(t, size, func(*Proxy, *cache.Options) {}), browserRequest, size)
 		get()
 		// This counts the whole process: parsing, routing, the store, the counters and the write.
 		if n := testing.AllocsPerRun(200, func() { get() }); n != 0 || !bytes.Contains(get(), []byte("X-Cache: HIT")) {
@@ -62,7 +63,7 @@ func TestHitUnderRulesAllocatesNothing(t *testing.T) {
 	skipUnderRace(t)
 	rule := config.Rule{ID: "1", ResponseHeaders: config.HeaderRules{Set: map[string]string{"X-A": "1"}, Remove: config.List{"x-cache"}}}
 	rule.Key.DropQuery, rule.Key.IgnoreCookies = config.List{"id"}, config.List{"*"}
-	get := roundTripper(t, connect(t, 1<<10, func(p *Proxy) { p.useRules([]config.Rule{rule}) }), strings.Replace(browserRequest, "Shop", "shop", 1), 1<<10)
+	get := roundTripper(t, connect(t, 1<<10, func(p *Proxy, _ *cache.Options) { p.useRules([]config.Rule{rule}) }), strings.Replace(browserRequest, "Shop", "shop", 1), 1<<10)
 	get()
 	if n := testing.AllocsPerRun(200, func() { get() }); n != 0 || !bytes.Contains(get(), []byte("X-A: 1\r\nContent-Length: 1024\r\nAge:")) {
 		t.Errorf("a hit makes %v allocations:\n%.400s", n, get())
@@ -70,7 +71,7 @@ func TestHitUnderRulesAllocatesNothing(t *testing.T) {
 }
 
 func BenchmarkHit(b *testing.B) {
-	get := roundTripper(b, connect(b, 1<<10, func(*Proxy) {}), browserRequest, 1<<10)
+	get := roundTripper(b, connect(b, 1<<10, func(*Proxy, *cache.Options) {}), browserRequest, 1<<10)
 	for b.ReportAllocs(); b.Loop(); {
 		get()
 	}
@@ -105,7 +106,7 @@ func cannedOrigin(t testing.TB, cacheControl string) (url string) {
 // exchanger returns a function that sends a request, with the next number for each
 // 00000000 in it, and returns the answer, without allocating.
 func exchanger(t testing.TB, cacheControl, request string) func() []byte {
-	c := connectTo(t, cannedOrigin(t, cacheControl), func(p *Proxy) { p.observer.Advisor = nil }) // under load it takes a sample
+	c := connectTo(t, cannedOrigin(t, cacheControl), func(p *Proxy, opts *cache.Options) { p.advisor, opts.OnResponse = nil, nil }) // under load it takes a sample
 	out, in, number := []byte(request), make([]byte, 4096), int64(10_000_000)
 	return func() []byte {
 		if at := strings.Index(request, "00000000"); at >= 0 {

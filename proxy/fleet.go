@@ -2,9 +2,6 @@ package proxy
 
 import (
 	"cmp"
-	"log/slog"
-
-	"github.com/rs/zerolog"
 
 	"github.com/larder-cache/larder/config"
 	"github.com/larder-cache/larder/proxy/internal/fleet"
@@ -12,17 +9,7 @@ import (
 	"github.com/larder-cache/larder/proxy/internal/fleet/redis"
 )
 
-func (p *Proxy) replica() fleet.Replica {
-	return fleet.Replica{
-		Store: p.store, Purge: p.purgeLocally, Order: p.order, Now: p.now,
-		Log: asSlog(p.log), FetchTimeout: p.cfg.UpstreamTimeout.Duration,
-	}
-}
-
-func asSlog(log zerolog.Logger) *slog.Logger { return slog.New(zerolog.NewSlogHandler(log)) }
-
-// listenForPeers opens the peers' port, if the settings call for one. It comes before the
-// snapshot is taken, so that a start that fails here leaves the snapshot in place.
+// listenForPeers opens the peers' port, if the settings call for one.
 func (p *Proxy) listenForPeers() (err error) {
 	if len(p.cfg.Peers) == 0 {
 		return nil
@@ -36,18 +23,7 @@ func (p *Proxy) listenForPeers() (err error) {
 	return err
 }
 
-// joinFleet joins the other replicas, if the settings call for any.
-func (p *Proxy) joinFleet() error { return p.join(p.chooseFleet()) }
-
-func (p *Proxy) join(join fleet.Join) error {
-	joined, err := join(p.replica())
-	if err == nil {
-		p.fleet = joined
-	}
-	return err
-}
-
-// chooseFleet returns the kind of fleet that the settings call for. It comes after listenForPeers.
+// chooseFleet returns the kind of fleet that the settings call for, or nil. It comes after listenForPeers.
 func (p *Proxy) chooseFleet() fleet.Join {
 	switch {
 	case p.mesh != nil:
@@ -61,7 +37,7 @@ func (p *Proxy) chooseFleet() fleet.Join {
 			return redis.New(redisOptions(p.cfg))(self)
 		}
 	}
-	return func(self fleet.Replica) (fleet.Fleet, error) { return fleet.Alone(self), nil }
+	return nil
 }
 
 func fleetOptions(cfg *config.Config, timeout config.Duration) fleet.Options {

@@ -18,17 +18,6 @@ import (
 // listen opens the plain port, and the TLS port if there are certificates.
 func (p *Proxy) listen() (err error) {
 	cfg := p.cfg
-	opts := listen.Options{
-		HeaderTimeout:  cfg.HeaderTimeout.Duration,
-		ClientTimeout:  cfg.ClientTimeout.Duration,
-		IdleTimeout:    cfg.IdleTimeout.Duration,
-		MaxConnections: int(cfg.MaxConnections),
-		Log:            p.log,
-	}
-	if len(cfg.ProxyProtocol) > 0 {
-		opts.Balancers = cfg.ProxyProtocol.Contains
-	}
-	p.server = listen.NewServer(handler{p}, opts)
 	p.listener, err = cfg.Listen.Listen("LISTEN", p.log)
 	if err != nil || cfg.Certificates == nil && len(cfg.ACMEHosts) == 0 {
 		return err
@@ -67,6 +56,18 @@ func (p *Proxy) closePorts() {
 }
 
 func (p *Proxy) serve() {
+	cfg := p.cfg
+	opts := listen.Options{
+		HeaderTimeout:  cfg.HeaderTimeout.Duration,
+		ClientTimeout:  cfg.ClientTimeout.Duration,
+		IdleTimeout:    cfg.IdleTimeout.Duration,
+		MaxConnections: int(cfg.MaxConnections),
+		Log:            p.log,
+	}
+	if len(cfg.ProxyProtocol) > 0 {
+		opts.Balancers = cfg.ProxyProtocol.Contains
+	}
+	p.server = listen.NewServer(p.pipeline, opts)
 	p.server.Serve(p.listener, nil)
 	if p.secure == nil {
 		return
@@ -87,7 +88,7 @@ func (p *Proxy) serve() {
 // altSvc returns the Alt-Svc field for the answer to a request, or nothing. It names the port
 // in the request's Host, because the client may reach the TLS port under another number.
 func (p *Proxy) altSvc(req *message.Request) string {
-	if p.packets == nil || req.Scheme != "https" {
+	if req.Scheme != "https" {
 		return ""
 	}
 	_, port := message.SplitHost(req.Host)

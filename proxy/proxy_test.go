@@ -16,8 +16,11 @@ import (
 	"github.com/rs/zerolog"
 
 	"github.com/larder-cache/larder/config"
+	"github.com/larder-cache/larder/proxy/internal/cache"
+	"github.com/larder-cache/larder/proxy/internal/engine"
 	"github.com/larder-cache/larder/proxy/internal/fleet"
 	"github.com/larder-cache/larder/proxy/internal/purge"
+	"github.com/larder-cache/larder/proxy/internal/spec"
 	"github.com/larder-cache/larder/proxy/internal/store"
 )
 
@@ -26,7 +29,7 @@ import (
 
 // connect serves a proxy, which prepare may tamper with, in front of an origin
 // whose pages have the given size. It returns a connection to it.
-func connect(t testing.TB, size int, prepare func(*Proxy)) net.Conn {
+func connect(t testing.TB, size int, prepare func(*Proxy, *cache.Options)) net.Conn {
 	origin := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		w.Header().Set("Cache-Control", "max-age=3600")
 		w.Header().Set("Vary", "Accept-Encoding, Accept-Language")
@@ -36,15 +39,20 @@ func connect(t testing.TB, size int, prepare func(*Proxy)) net.Conn {
 	return connectTo(t, origin.URL, prepare)
 }
 
-func connectTo(t testing.TB, origin string, prepare func(*Proxy)) net.Conn {
+func connectTo(t testing.TB, origin string, prepare func(*Proxy, *cache.Options)) net.Conn {
 	cfg, err := config.Load([]string{"LARDER_UPSTREAM=" + origin, "LARDER_LISTEN=127.0.0.1:0"})
 	if err != nil {
 		t.Fatal(err)
 	}
-	p := newProxy(cfg, zerolog.Nop(), store.Options{Poison: true})
+	p := newProxy(cfg, zerolog.Nop())
 	p.useRules(nil)
-	prepare(p)
-	p.startEngine()
+	opts := p.cacheOptions()
+	opts.Store.Poison = true
+	prepare(p, &opts)
+	if err := p.openCache(opts); err != nil {
+		t.Fatal(err)
+	}
+	p.startPipeline()
 	if err := p.listen(); err != nil {
 		t.Fatal(err)
 	}
@@ -59,6 +67,19 @@ func connectTo(t testing.TB, origin string, prepare func(*Proxy)) net.Conn {
 	}
 	t.Cleanup(func() { _ = c.Close() })
 	return c
+}
+
+// withoutPorts returns a proxy in front of an origin in memory. prepare may change its cache's options.
+func withoutPorts(cfg *config.Config, log zerolog.Logger, origin engine.Origin, prepare func(*cache.Options)) (*Proxy, error) {
+	p := newProxy(cfg, log)
+	p.useSpec(spec.Compile(cfg, cfg.Rules), func(string) engine.Origin { return origin })
+	opts := p.cacheOptions()
+	prepare(&opts)
+	if err := p.openCache(opts); err != nil {
+		return nil, err
+	}
+	p.startPipeline()
+	return p, nil
 }
 
 // faultyFleet panics once: on a request's goroutine or on a fill's.
@@ -85,7 +106,12 @@ func TestPanicCostsOneRequest(t *testing.T) {
 		faulty := &faultyFleet{}
 		faulty.inFill.Store(method == http.MethodGet)
 		faulty.inRequest.Store(method == http.MethodDelete)
-		c := connect(t, 1, func(p *Proxy) { faulty.Fleet, p.fleet = p.fleet, faulty })
+		c := connect(t, 1, func(_ *Proxy, opts *cache.Options) {
+			opts.Fleet = func(self fleet.Replica) (fleet.Fleet, error) {
+				faulty.Fleet = fleet.Alone(self)
+				return faulty, nil
+			}
+		})
 		responses := bufio.NewReader(c)
 		for _, want := range []int{want, http.StatusOK} {
 			_, _ = io.WriteString(c, method+" / HTTP/1.1\r\nHost: a\r\n\r\n")

@@ -70,7 +70,7 @@ func (p *Proxy) reload(s *source) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if err := s.load(); err != nil {
-		p.observer.ReloadFailures.Add(1)
+		p.reloadFailures.Add(1)
 		p.log.Error().Strs("files", s.files).Err(err).Msg("keeping the old " + s.name)
 		return
 	}

@@ -18,10 +18,8 @@ import (
 
 	"github.com/larder-cache/larder/config"
 	"github.com/larder-cache/larder/internal/soak"
-	"github.com/larder-cache/larder/proxy/internal/engine"
+	"github.com/larder-cache/larder/proxy/internal/cache"
 	"github.com/larder-cache/larder/proxy/internal/message"
-	"github.com/larder-cache/larder/proxy/internal/route"
-	"github.com/larder-cache/larder/proxy/internal/store"
 )
 
 // esiSite is an engine.Origin of numbered documents, of which each includes some with
@@ -125,15 +123,16 @@ func TestSimulatedESI(t *testing.T) {
 			if err != nil {
 				t.Fatal(err)
 			}
-			p := newProxy(cfg, zerolog.Nop(), store.Options{ChunkSize: 1 << 10, Poison: true})
-			defer p.stop()
-			p.rules.Store(route.NewTable(cfg, nil, p.name, func(config.Upstreams) engine.Origin { return site }))
-			p.startEngine()
+			p, err := withoutPorts(cfg, zerolog.Nop(), site, func(opts *cache.Options) { opts.Store.ChunkSize, opts.Store.Poison = 1<<10, true })
+			if err != nil {
+				t.Fatal(err)
+			}
+			defer p.Close()
 
 			visit := func(client *simClient, user string, random *rand.Rand) {
 				n := random.IntN(len(site.includes))
 				v := &soak.Visit{Method: "GET", Page: &soak.Page{Path: fmt.Sprint("/", n)}, Header: http.Header{"Cookie": {user}}, Leaves: random.IntN(10) == 0}
-				a := client.ask(handler{p}, v, random)
+				a := client.ask(p.pipeline, v, random)
 				want, private := site.text(n, user, true)
 				public := strings.Contains(a.Header.Get("Cache-Control"), "public")
 				if a.Status == http.StatusOK && (!strings.HasPrefix(want, a.Body) || a.Err == nil && a.Body != want || private && public) {
@@ -160,7 +159,7 @@ func TestSimulatedESI(t *testing.T) {
 
 			time.Sleep(time.Minute)
 			_, _ = p.Purge(p.life, Purge{All: true})
-			if stats := p.store.Stats(); stats.Bytes != 0 || stats.InFlight != 0 || site.open.Load() != 0 {
+			if stats := p.cache.Store().Stats(); stats.Bytes != 0 || stats.InFlight != 0 || site.open.Load() != 0 {
 				t.Errorf("seed %d: not at rest: %d responses open, %+v", seed, site.open.Load(), stats)
 			}
 		})

@@ -71,7 +71,7 @@ func (f *simFleet) start(slot int, files *disktest.Files, random *rand.Rand) {
 	cfg.ReplicaName = host.self.ID
 	opts := peerOptions(&cfg)
 	opts.Network, opts.Limits = host, f.limits
-	process := f.newProcess(&cfg, files, random, func(p *Proxy) error { return p.join(peers.New(opts)) })
+	process := f.newProcess(&cfg, files, random, peers.New(opts))
 	f.processes[slot].Store(&simReplica{process, host})
 }
 
@@ -95,10 +95,10 @@ func (f *simFleet) run(random *rand.Rand) {
 	a.Wait()
 
 	time.Sleep(calm)
-	first := f.processes[0].Load().store.Log().Position().Token()
+	first := f.processes[0].Load().cache.Store().Log().Position().Token()
 	for slot := range f.processes {
 		p := f.processes[slot].Load()
-		status, at := p.fleet.Status(), p.store.Log().Position().Token()
+		status, at := p.cache.Stats().Fleet, p.cache.Store().Log().Position().Token()
 		if !status.Connected || status.MemberCount != len(f.processes) || status.Missing+status.Pending > 0 || !sameRecords(first, at) {
 			f.Report(fmt.Sprintf("the fleet has not healed: %+v at %s, beside %s", *status, at, first))
 		}
@@ -117,7 +117,7 @@ func sameRecords(a, b string) bool {
 }
 
 func (f *simFleet) count(p *simReplica) {
-	status := p.fleet.Status()
+	status := p.cache.Stats().Fleet
 	for what, happened := range map[string]bool{"shared": status.SharedHits > 0, "flushes": status.Flushes > 0} {
 		if happened {
 			f.Counts.Add("fleet", what)
@@ -186,7 +186,7 @@ func (f *simFleet) visit(client *simClient, random *rand.Rand) (judged bool) {
 		return false
 	}
 	v := f.NewVisit(random, slot)
-	a := client.ask(handler{p.Proxy}, v, random)
+	a := client.ask(p.pipeline, v, random)
 	if judged = p == f.processes[slot].Load() && v.Method != http.MethodPut; judged {
 		f.Judge(v, a)
 	}

@@ -11,9 +11,8 @@ import (
 
 	"github.com/larder-cache/larder/config"
 	"github.com/larder-cache/larder/proxy/internal/body"
-	"github.com/larder-cache/larder/proxy/internal/engine"
-	"github.com/larder-cache/larder/proxy/internal/route"
-	"github.com/larder-cache/larder/proxy/internal/store"
+	"github.com/larder-cache/larder/proxy/internal/cache"
+	"github.com/larder-cache/larder/proxy/internal/fleet"
 	"github.com/larder-cache/larder/proxy/internal/store/disk/disktest"
 	"github.com/larder-cache/larder/proxy/internal/vocab"
 )
@@ -25,21 +24,32 @@ type simProcess struct {
 }
 
 func (s *simulation) startProcess(files *disktest.Files, random *rand.Rand) {
-	s.current.Store(s.newProcess(s.cfg, files, random, func(*Proxy) error { return nil }))
+	s.current.Store(s.newProcess(s.cfg, files, random, nil))
 }
 
-func (s *simulation) newProcess(cfg *config.Config, files *disktest.Files, random *rand.Rand, joinFleet func(*Proxy) error) *simProcess {
+// newProcess starts a process that joins a fleet, unless join is nil.
+func (s *simulation) newProcess(cfg *config.Config, files *disktest.Files, random *rand.Rand, join fleet.Join) *simProcess {
 	log := zerolog.New(errorLog(s.Report)).Level(zerolog.ErrorLevel)
-	p := &simProcess{newProxy(cfg, log, store.Options{ChunkSize: body.ChunkSize / shrink, MaxSliced: s.maxSliced, Poison: true}), files}
-	p.rules.Store(route.NewTable(s.cfg, s.cfg.Rules, p.name, func(config.Upstreams) engine.Origin { return s.origin }))
-	joined := make(chan struct{})
-	defer close(joined)
-	if s.cfg.DiskSize > 0 {
-		if err := p.openDisk(files, false, joined); err != nil {
-			s.Report(err.Error())
+	p, err := withoutPorts(cfg, log, s.origin, func(opts *cache.Options) {
+		opts.Store.ChunkSize, opts.Store.Poison, opts.Fleet = body.ChunkSize/shrink, true, join
+		opts.Store.MaxSliced = max(opts.Store.MaxSliced, s.maxSliced)
+		if s.cfg.DiskSize > 0 {
+			opts.Disk = &cache.Disk{Files: files, Size: int64(cfg.DiskSize)}
+			opts.Fleet = slowDown(files, random, join)
 		}
-		var mu sync.Mutex
-		own, latency := rand.New(rand.NewPCG(random.Uint64(), 0)), oneOf[time.Duration](random, 1, 10)*time.Millisecond
+	})
+	if err != nil {
+		panic(err)
+	}
+	return &simProcess{p, files}
+}
+
+// slowDown returns a fleet.Join that gives the files their latency first. A cache joins once it
+// has opened its disk, and before it loads that.
+func slowDown(files *disktest.Files, random *rand.Rand, join fleet.Join) fleet.Join {
+	var mu sync.Mutex
+	own, latency := rand.New(rand.NewPCG(random.Uint64(), 0)), oneOf[time.Duration](random, 1, 10)*time.Millisecond
+	return func(self fleet.Replica) (fleet.Fleet, error) {
 		files.Before(func(string, string) error {
 			mu.Lock()
 			pause := upTo(own, latency)
@@ -47,12 +57,11 @@ func (s *simulation) newProcess(cfg *config.Config, files *disktest.Files, rando
 			time.Sleep(pause)
 			return nil
 		})
+		if join == nil {
+			return fleet.Alone(self), nil
+		}
+		return join(self)
 	}
-	if err := joinFleet(p.Proxy); err != nil {
-		s.Report(err.Error())
-	}
-	p.startEngine()
-	return p
 }
 
 // crash kills the process or cuts its power, may damage a segment, and starts the next. The
@@ -89,18 +98,17 @@ func tell(listener chan<- struct{}) {
 }
 
 func (s *simulation) end(p *simProcess) {
+	stats := p.cache.Stats()
 	p.Close()
-	for reason := range vocab.Reasons {
-		if n, _ := p.observer.Reason(reason); n > 0 {
-			s.Counts.Add("unstored", reason.String())
-		}
+	for reason := range stats.NotCached {
+		s.Counts.Add("unstored", reason)
 	}
-	for what, happened := range map[string]bool{"collapsing": p.observer.Requests(vocab.Collapsed) > 0, "evicting": p.store.Stats().Evictions > 0} {
+	for what, happened := range map[string]bool{"collapsing": stats.Requests[vocab.Collapsed] > 0, "evicting": stats.Held.Evictions > 0} {
 		if happened {
 			s.Counts.Add("cache", what)
 		}
 	}
-	if tier := p.store.Disk(); tier != nil && tier.Stats().Hits > 0 {
+	if stats.Disk != nil && stats.Disk.Hits > 0 {
 		s.Counts.Add("disk", "hits")
 	}
 	if peak := p.files.Peak(); peak > int64(s.cfg.DiskSize) {
@@ -109,7 +117,7 @@ func (s *simulation) end(p *simProcess) {
 }
 
 func (p *simProcess) diskIndex() int64 {
-	if tier := p.store.Disk(); tier != nil {
+	if tier := p.cache.Store().Disk(); tier != nil {
 		return tier.Memory()
 	}
 	return 0

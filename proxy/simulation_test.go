@@ -169,8 +169,8 @@ func (s *simulation) run(random *rand.Rand) {
 	repeat(func(*rand.Rand) {
 		time.Sleep(time.Second)
 		p := s.current.Load()
-		p.store.Sweep()
-		if stored, budget := p.store.Stats().Bytes, int64(s.cfg.CacheSize); stored > budget {
+		p.cache.Store().Sweep()
+		if stored, budget := p.cache.Store().Stats().Bytes, int64(s.cfg.CacheSize); stored > budget {
 			s.Report(fmt.Sprintf("%d bytes are stored in a budget of %d", stored, budget))
 		}
 	})
@@ -219,7 +219,7 @@ func (s *simulation) startVisitors(random *rand.Rand, visit func(*simClient, *ra
 func (s *simulation) visit(client *simClient, random *rand.Rand) (judged bool) {
 	v := s.NewVisit(random, 0)
 	p := s.current.Load()
-	a := client.ask(handler{p.Proxy}, v, random)
+	a := client.ask(p.pipeline, v, random)
 	if p != s.current.Load() { // the answer of a process that has been killed reaches nobody
 		return false
 	}
@@ -248,7 +248,7 @@ func (s *simulation) crowd(random *rand.Rand) (requests int64) {
 			defer failOnPanic(s.Report)
 			time.Sleep(upTo(own, s.origin.latency))
 			v := s.NewVisitIn(c, own)
-			if a := new(simClient).ask(handler{p.Proxy}, v, own); p == s.current.Load() {
+			if a := new(simClient).ask(p.pipeline, v, own); p == s.current.Load() {
 				s.Judge(v, a)
 			}
 		})
@@ -291,9 +291,9 @@ func (s *simulation) expectRest(p *simProcess) {
 	if _, err := p.Purge(p.life, Purge{All: true}); err != nil {
 		s.Report(err.Error())
 	}
-	memory := p.store.Memory()
-	stats, promised, open := p.store.Stats(), memory.Promised()+memory.Spooled()+memory.Used(), s.origin.open.Load()
-	if stats.Bytes != p.diskIndex() || stats.InFlight != 0 || promised != 0 || open != 0 || p.engine.Waiting() != 0 {
+	memory := p.cache.Store().Memory()
+	stats, promised, open := p.cache.Store().Stats(), memory.Promised()+memory.Spooled()+memory.Used(), s.origin.open.Load()
+	if stats.Bytes != p.diskIndex() || stats.InFlight != 0 || promised != 0 || open != 0 || p.cache.Stats().Waiting != 0 {
 		s.Report(fmt.Sprintf("not at rest: %d bytes promised or used, %d responses open, %+v", promised, open, stats))
 	}
 }

@@ -17,11 +17,8 @@ import (
 	"github.com/rs/zerolog"
 
 	"github.com/larder-cache/larder/config"
-	"github.com/larder-cache/larder/proxy/internal/engine"
+	"github.com/larder-cache/larder/proxy/internal/cache"
 	"github.com/larder-cache/larder/proxy/internal/message"
-	"github.com/larder-cache/larder/proxy/internal/route"
-	"github.com/larder-cache/larder/proxy/internal/store"
-	"github.com/larder-cache/larder/proxy/internal/vocab"
 )
 
 var traces = flag.String("traces", "", "a directory of gzipped traces, with KEY SIZE on each line, for TestSizeCurve to replay")
@@ -75,9 +72,10 @@ func (tr *trace) newProxy(t testing.TB, budget, maxObject int64) *Proxy {
 		t.Fatal(err)
 	}
 	cfg.CacheSize, cfg.MaxObjectSize = config.Size(budget), config.Size(maxObject)
-	p := newProxy(cfg, zerolog.Nop(), store.Options{})
-	p.rules.Store(route.NewTable(cfg, nil, p.name, func(config.Upstreams) engine.Origin { return tr }))
-	p.startEngine()
+	p, err := withoutPorts(cfg, zerolog.Nop(), tr, func(*cache.Options) {})
+	if err != nil {
+		t.Fatal(err)
+	}
 	return p
 }
 
@@ -86,10 +84,9 @@ func (tr *trace) replay(t *testing.T, budget, maxObject int64) (float64, Advice)
 	p := tr.newProxy(t, budget, maxObject)
 	defer p.Close()
 	for _, target := range tr.targets {
-		handler{p}.Serve(sink{}, &message.Request{Method: "GET", Scheme: "http", Host: "a.test", Target: target, Version: "1.1"})
+		p.pipeline.Serve(sink{}, &message.Request{Method: "GET", Scheme: "http", Host: "a.test", Target: target, Version: "1.1"})
 	}
-	hits := float64(p.observer.Requests(vocab.Hit) + p.observer.Requests(vocab.Collapsed))
-	return hits / (hits + float64(p.observer.Requests(vocab.Miss))), p.Advice()
+	return p.cache.Stats().HitRatio, p.Advice()
 }
 
 // compareCurve checks the curve at a share of the trace's distinct bytes against a

@@ -1,10 +1,10 @@
 package proxy
 
 import (
-	"strconv"
 	"time"
 
 	"github.com/larder-cache/larder/proxy/internal/advice"
+	"github.com/larder-cache/larder/proxy/internal/cache"
 	"github.com/larder-cache/larder/proxy/internal/fleet"
 	"github.com/larder-cache/larder/proxy/internal/store/disk"
 	"github.com/larder-cache/larder/proxy/internal/vocab"
@@ -70,56 +70,43 @@ type UpstreamStats struct {
 const busiestPages = 10
 
 // ReasonStats describes one reason for not caching.
-type ReasonStats struct {
-	Count  int64    `json:"count"`
-	Remedy string   `json:"remedy"`
-	Paths  []string `json:"paths"`
-}
+type ReasonStats = cache.ReasonStats
 
 // Stats returns the current figures.
 func (p *Proxy) Stats() Stats {
-	c, held := &p.observer, p.store.Stats()
-	fetches := c.Fetches()
+	c := p.cache.Stats()
 	s := Stats{
-		Hits: c.Requests(vocab.Hit), Misses: c.Requests(vocab.Miss), Collapsed: c.Requests(vocab.Collapsed),
-		Stale: c.Requests(vocab.Stale), NegativeHits: c.Requests(vocab.Negative), Passes: c.Requests(vocab.Pass),
-		BytesSaved: c.BytesSaved(),
+		Hits: c.Requests[vocab.Hit], Misses: c.Requests[vocab.Miss], Collapsed: c.Requests[vocab.Collapsed],
+		Stale: c.Requests[vocab.Stale], NegativeHits: c.Requests[vocab.Negative], Passes: c.Requests[vocab.Pass],
+		HitRatio: c.HitRatio, OffloadRatio: c.OffloadRatio, BytesSaved: c.BytesSaved,
 
-		Entries: held.Entries, Bytes: held.Bytes, InFlightBytes: held.InFlight, BudgetBytes: p.store.Budget(),
-		Evictions: held.Evictions, Rejections: held.Rejections, Expirations: held.Expirations,
-		Purges: c.Purges.Load(), Purged: c.Purged.Load(),
+		Entries: c.Held.Entries, Bytes: c.Held.Bytes, InFlightBytes: c.Held.InFlight, BudgetBytes: c.Budget,
+		Evictions: c.Held.Evictions, Rejections: c.Held.Rejections, Expirations: c.Held.Expirations,
+		Purges: c.Purges, Purged: c.Purged,
 
 		Upstream: UpstreamStats{
-			Requests: fetches.Requests, Errors: fetches.Errors,
-			Queued: p.upstreams.limit.Waiting(), AddressesDown: p.upstreams.addressesDown(),
-			LatencyP50: fetches.P50, LatencyP90: fetches.P90, LatencyP99: fetches.P99,
+			Requests: c.Fetches.Requests, Errors: c.Fetches.Errors,
+			LatencyP50: c.Fetches.P50, LatencyP90: c.Fetches.P90, LatencyP99: c.Fetches.P99,
 			Address: p.cfg.Upstream.String(),
 		},
-		Statuses:  map[string]int64{},
-		Busiest:   c.Advisor.Busiest(busiestPages),
-		NotCached: map[string]ReasonStats{},
-		Fleet:     p.fleet.Status(),
+		Statuses: c.Statuses, NotCached: c.NotCached, Fleet: c.Fleet, Disk: c.Disk,
+		Busiest: p.advisor.Busiest(busiestPages),
 
-		Connections: p.server.Connections(), Waiting: p.engine.Waiting(),
+		Connections: p.server.Connections(), Waiting: c.Waiting,
 		UptimeSeconds: int64(time.Since(p.started).Seconds()), Draining: !p.Ready(),
 	}
-	if tier := p.store.Disk(); tier != nil {
-		s.Disk = new(tier.Stats())
-	}
-	if saved := s.Hits + s.Collapsed + s.Stale + s.NegativeHits; saved > 0 {
-		s.HitRatio = float64(saved) / float64(saved+s.Misses)
-		s.OffloadRatio = float64(saved) / float64(saved+s.Misses+s.Passes)
-	}
-	for class := 1; class <= 5; class++ {
-		s.Statuses[strconv.Itoa(class)+"xx"] = c.Responses(class)
-	}
-	if last := c.LastError(); last != nil {
-		s.Upstream.LastError, s.Upstream.LastErrorAgeSeconds = last.Cause, int64(p.now().Sub(last.At).Seconds())
-	}
-	for reason := range vocab.Reasons {
-		if n, paths := c.Reason(reason); n > 0 {
-			s.NotCached[reason.String()] = ReasonStats{n, reason.Remedy(), paths}
-		}
+	s.Upstream.Queued, s.Upstream.AddressesDown = p.backendFigures()
+	if last := c.LastError; last != nil {
+		s.Upstream.LastError, s.Upstream.LastErrorAgeSeconds = last.Cause, int64(clock().Sub(last.At).Seconds())
 	}
 	return s
+}
+
+// backendFigures counts the requests in all queues, and the addresses that are set aside.
+func (p *Proxy) backendFigures() (queued int64, down int) {
+	for b := range p.backends.All {
+		queued += b.Waiting()
+		down += b.Down()
+	}
+	return queued, down
 }

@@ -11,9 +11,8 @@ import (
 	"sync/atomic"
 
 	"github.com/larder-cache/larder/keying"
-	"github.com/larder-cache/larder/proxy/internal/engine"
+	"github.com/larder-cache/larder/proxy/internal/cache"
 	"github.com/larder-cache/larder/proxy/internal/message"
-	"github.com/larder-cache/larder/proxy/internal/route"
 	"github.com/larder-cache/larder/proxy/internal/vocab"
 )
 
@@ -58,19 +57,20 @@ func (a *Advisor) sample() float64 {
 	return float64(period)
 }
 
-// Observe takes note of a request that has been answered with so many bytes.
-func (a *Advisor) Observe(r *route.Route, result *engine.Result, bytes int64) {
-	if r.Request == nil || result.Abandoned() {
+// Observe takes note of a request that has been answered, under a named rule, with so many bytes.
+func (a *Advisor) Observe(r *cache.Answer, rule string, bytes int64) {
+	if r.Result.Abandoned() {
 		return
 	}
-	a.curve.observe(&r.Plan, result, bytes)
+	a.curve.observe(&r.Plan, &r.Result, bytes)
 	if weight := a.sample(); weight > 0 {
-		a.examine(r, result, weight)
+		a.examine(r, rule, weight)
 	}
 }
 
-func (a *Advisor) examine(r *route.Route, result *engine.Result, weight float64) {
-	v := visit{Route: r, result: result, weight: weight}
+func (a *Advisor) examine(r *cache.Answer, rule string, weight float64) {
+	result := &r.Result
+	v := visit{Answer: r, rule: rule, weight: weight}
 	cost := weight
 	if result.Outcome == vocab.Miss {
 		v.readContent(a.seen.seed)

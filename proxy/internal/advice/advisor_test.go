@@ -2,17 +2,17 @@ package advice
 
 import (
 	"fmt"
+	"log/slog"
 	"math"
 	"runtime"
 	"strings"
 	"testing"
 	"time"
 
-	"github.com/larder-cache/larder/config"
+	"github.com/larder-cache/larder/proxy/internal/cache"
 	"github.com/larder-cache/larder/proxy/internal/engine"
 	"github.com/larder-cache/larder/proxy/internal/message"
 	"github.com/larder-cache/larder/proxy/internal/rfc9111"
-	"github.com/larder-cache/larder/proxy/internal/route"
 	"github.com/larder-cache/larder/proxy/internal/store"
 	"github.com/larder-cache/larder/proxy/internal/vocab"
 )
@@ -24,13 +24,24 @@ var (
 	passed = &engine.Result{Outcome: vocab.Pass, Reason: vocab.Cookie, Response: &message.Response{Status: 200}}
 )
 
-func routed(target, cookies string) *route.Route {
+var (
+	planner, _ = cache.Open(cache.Options{Store: store.Options{Budget: 1 << 20, Now: time.Now}, Log: slog.New(slog.DiscardHandler)})
+	noRules    = cache.NewPolicy(cache.Policy{})
+)
+
+func observe(a *Advisor, r *cache.Answer, result *engine.Result) {
+	r.Result = *result
+	a.Observe(r, "", 0)
+}
+
+func routed(target, cookies string) *cache.Answer {
 	req := &message.Request{Method: "GET", Scheme: "http", Host: "shop.example", Target: target}
 	if cookies != "" {
 		req.Header = message.Header{{Name: "Cookie", Value: cookies}}
 	}
-	r := new(route.Route)
-	route.NewTable(&config.Config{}, nil, "", func(config.Upstreams) engine.Origin { return nil }).Route(r, req, time.Time{})
+	r := planner.NewAnswer(nil)
+	r.Begin(req)
+	r.Apply(noRules, nil)
 	return r
 }
 
@@ -44,8 +55,8 @@ func liveHeap() int64 {
 func TestAFloodOfNamesTakesLittleMemoryAndHidesNoCause(t *testing.T) {
 	before, a := liveHeap(), New(1<<40)
 	for i := range 40_000 {
-		a.Observe(routed(fmt.Sprint("/", i, strings.Repeat("x", 300), "?utm_", i, "=1"), ""), missed, 0)
-		a.Observe(routed("/hot", fmt.Sprint("notice=1; c", i, "=1")), passed, 0)
+		observe(a, routed(fmt.Sprint("/", i, strings.Repeat("x", 300), "?utm_", i, "=1"), ""), missed)
+		observe(a, routed("/hot", fmt.Sprint("notice=1; c", i, "=1")), passed)
 	}
 	if grown := liveHeap() - before; grown > 4<<20 {
 		t.Errorf("the advisor takes %d bytes", grown)
@@ -62,10 +73,10 @@ func TestHeavyTrafficIsSampledAndOldTrafficFades(t *testing.T) {
 	a, page, withCookie := New(1<<20), routed("/", ""), routed("/", "notice=1")
 	second := func(hits, passes int) {
 		for range hits {
-			a.Observe(page, hit, 0)
+			observe(a, page, hit)
 		}
 		for range passes {
-			a.Observe(withCookie, passed, 0)
+			observe(a, withCookie, passed)
 		}
 		a.Tick()
 	}
@@ -86,7 +97,7 @@ func TestHeavyTrafficIsSampledAndOldTrafficFades(t *testing.T) {
 func TestCurveCountsWhatExpiresAtEverySize(t *testing.T) {
 	a, r := New(1<<20), routed("/", "")
 	for i := range 10 {
-		a.Observe(r, &engine.Result{Object: stored, Time: time.Unix(0, 0).Add(time.Duration(i) * 31 * time.Minute)}, 0)
+		observe(a, r, &engine.Result{Object: stored, Time: time.Unix(0, 0).Add(time.Duration(i) * 31 * time.Minute)})
 	}
 	for i := range quarters {
 		if n := a.curve.miniatures[i].misses.Load(); n != 5 {
@@ -100,16 +111,16 @@ func TestCurveCountsWhatExpiresAtEverySize(t *testing.T) {
 func BenchmarkObserveHit(b *testing.B) {
 	for _, keys := range []int{1, 1000, 100_000} {
 		b.Run(fmt.Sprint("keys=", keys), func(b *testing.B) {
-			a, routes := New(1<<30), make([]*route.Route, keys)
+			a, routes := New(1<<30), make([]*cache.Answer, keys)
 			for i := range routes {
 				routes[i] = routed(fmt.Sprint("/products/", i), "")
-				a.Observe(routes[i], missed, 0)
+				observe(a, routes[i], missed)
 			}
 			a.period.Store(32)
 			r := routed("/", "") // one is reused, as in a server
 			for i := 0; b.Loop(); i++ {
 				r.Key = routes[i%keys].Key
-				a.Observe(r, hit, 0)
+				observe(a, r, hit)
 			}
 		})
 	}

@@ -1,6 +1,7 @@
 package advice
 
 import (
+	"cmp"
 	"context"
 	"hash/maphash"
 	"net/http"
@@ -8,17 +9,16 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/larder-cache/larder/proxy/internal/engine"
+	"github.com/larder-cache/larder/proxy/internal/cache"
 	"github.com/larder-cache/larder/proxy/internal/message"
 	"github.com/larder-cache/larder/proxy/internal/rfc9111"
-	"github.com/larder-cache/larder/proxy/internal/route"
 	"github.com/larder-cache/larder/proxy/internal/vocab"
 )
 
 // visit is a request of the sample.
 type visit struct {
-	*route.Route
-	result *engine.Result
+	*cache.Answer
+	rule   string
 	weight float64
 
 	// These are set for a miss whose 200 is there in full.
@@ -38,9 +38,9 @@ var ended = func() context.Context {
 
 // readContent sets content and generator, if the whole body has arrived.
 func (v *visit) readContent(seed maphash.Seed) {
-	o := v.result.Object
-	if o != nil && v.result.Response != nil {
-		o = v.result.AwaitObject(ended)
+	o := v.Result.Object
+	if o != nil && v.Result.Response != nil {
+		o = v.Result.AwaitObject(ended)
 	}
 	if o == nil || o.Status != http.StatusOK || o.Body.Len() == 0 {
 		return
@@ -96,16 +96,14 @@ func (c *cause) blame(v *visit, names ...string) (blamed bool) {
 	for _, name := range names {
 		c.names.add(name, v.weight)
 	}
-	if rule := v.Rule(); rule != nil {
-		c.rule = rule.Name
-	}
+	c.rule = cmp.Or(v.rule, c.rule)
 	return true
 }
 
 // weigh finds why a request that the cache had a part in was no hit.
 func (e *evidence) weigh(v *visit) {
 	var blamed bool
-	switch r := v.result; {
+	switch r := &v.Result; {
 	case r.Outcome == vocab.Pass:
 		blamed = e.weighPass(v)
 	case r.Outcome == vocab.Miss && r.Forward == "vary-miss" && r.Object != nil:
@@ -127,12 +125,12 @@ func (e *evidence) weigh(v *visit) {
 // weighPass blames the cookies or the missing lifetime that made a request pass, if a
 // setting or a rule could cure that.
 func (e *evidence) weighPass(v *visit) (blamed bool) {
-	if v.Audience == rfc9111.Authorized || v.Carried&^rfc9111.CarriesCookie != 0 || v.result.Response == nil {
+	if v.Audience == rfc9111.Authorized || v.Carried&^rfc9111.CarriesCookie != 0 || v.Result.Response == nil {
 		return false
 	}
-	res := v.result.Response
+	res := v.Result.Response
 	setCookies, setsSession := e.setCookieNames(res.Header)
-	switch reason := v.result.Reason; reason {
+	switch reason := v.Result.Reason; reason {
 	case vocab.Cookie, vocab.NoFreshness:
 		e.lifetime.harmful = e.lifetime.harmful || setsSession && reason == vocab.NoFreshness // under LARDER_SET_COOKIE=strip
 		names, personal := e.cookieNames(v)
@@ -145,7 +143,7 @@ func (e *evidence) weighPass(v *visit) (blamed bool) {
 		e.setCookie.harmful = e.setCookie.harmful || setsSession && res.Status == http.StatusOK
 		stripping := *v.Policy
 		stripping.StripCookies = true
-		verdict := rfc9111.Judge(res.Status, res.Header, rfc9111.Fetch{Audience: v.Audience, Carried: v.Carried, Received: v.result.Time}, &stripping)
+		verdict := rfc9111.Judge(res.Status, res.Header, rfc9111.Fetch{Audience: v.Audience, Carried: v.Carried, Received: v.Result.Time}, &stripping)
 		return verdict.Refusal == vocab.None && res.Status == http.StatusOK && e.setCookie.blame(v, setCookies...)
 	default:
 		return false

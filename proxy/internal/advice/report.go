@@ -154,17 +154,18 @@ func moreMemory(curve []Point, s Situation) (suggestion Suggestion) {
 }
 
 func whereToPaste(s Situation, matched string) string {
-	if s.Profile == "" && !s.HasRules {
-		return "Save it as rules.yaml and set LARDER_RULES=rules.yaml. Only the first rule that matches applies, so put the keys of rules without a match into one."
-	}
-	where := "Only the first rule that matches applies, so add these keys to the rule for those requests"
-	if matched != "" {
-		where += fmt.Sprintf(", lately %q", matched)
+	where := "Save it as rules.yaml and set LARDER_RULES=rules.yaml. Give each rule but the last continue: true, or it hides those after it."
+	if s.HasRules {
+		where = "Add these keys to the rule for those requests"
+		if matched != "" {
+			where += fmt.Sprintf(", lately %q", matched)
+		}
+		where += ", or put the rule first and give it continue: true."
 	}
 	if s.Profile != "" {
-		where += ". To change the profile's, copy them with: larder profile " + s.Profile
+		where += " Your drop_query or ignore_cookies replaces the profile's, so add the names that this prints: larder profile " + s.Profile
 	}
-	return where + "."
+	return where
 }
 
 func namesOf(items []ranked) []string {

@@ -76,7 +76,6 @@ type Options struct {
 	ForwardTags     bool          // leave the tag fields in responses, for a cache in front
 	MaxWaiters      int           // at one fill, beside its leader
 	UpstreamTimeout time.Duration // for each part of a body that is being stored
-	FleetLease      time.Duration // how long other replicas wait for a body
 }
 
 // Engine is the cache's logic. It is safe for concurrent use.
@@ -107,8 +106,11 @@ func New(life context.Context, opts Options) *Engine {
 // Waiting is the number of requests at a fill that has no outcome yet.
 func (e *Engine) Waiting() int64 { return e.waiting.Load() }
 
-// Wait returns when no fill is running. It comes after the engine's life has ended.
-func (e *Engine) Wait() { e.fills.Wait() }
+// Wait returns when no fetch is running in the background. It comes after the engine's life has ended.
+func (e *Engine) Wait() {
+	e.fills.Wait()
+	e.slicer.Close()
+}
 
 // state is a step of a transaction. Each has a method of the same name, which
 // returns the next.

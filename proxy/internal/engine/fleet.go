@@ -20,9 +20,10 @@ func (f *fill) takeFromFleet(vary string) (ended bool) {
 		defer cancel()
 	}
 	f.whole, f.lease = f.engine.Fleet.Claim(ctx, fleet.Miss{
-		Key: f.plan.Key, Vary: vary, Selector: &f.selector, Audience: f.plan.Audience, Since: f.since,
+		Key: f.plan.Key, FormerKey: f.plan.FormerKey(), Vary: vary, Selector: &f.selector, Audience: f.plan.Audience, Since: f.since,
 		Wanted: f.wantsShared, Revalidates: f.revalidates,
 	})
+	f.whole = f.underPolicy(f.whole)
 	switch o := f.whole; {
 	case o == nil:
 		return false
@@ -40,6 +41,11 @@ func (f *fill) takeFromFleet(vary string) (ended bool) {
 // wants reports whether what another replica has left ends this fill. A response
 // that is newer than the stale copy, but stale too, takes that copy's place.
 func (f *fill) wants(o *store.Object) bool {
+	o = f.underPolicy(o.Pin())
+	if o == nil {
+		return false
+	}
+	defer o.Release()
 	now := f.engine.Now()
 	age := o.Age(now)
 	switch {
@@ -57,6 +63,14 @@ func (f *fill) wants(o *store.Object) bool {
 		f.stale = o.Pin()
 	}
 	return false
+}
+
+// underPolicy is Store.UnderPolicy for what another replica has left, whose rules may give other lifetimes.
+func (f *fill) underPolicy(o *store.Object) *store.Object {
+	if o == nil || !o.Kind.Served() {
+		return o
+	}
+	return f.engine.Store.UnderPolicy(o, f.plan.Policy)
 }
 
 // adopt stores another replica's response, and reports whether it has.

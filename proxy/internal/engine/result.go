@@ -24,6 +24,8 @@ type Result struct {
 
 	// Err is why an Origin gave no response, if the answer is Larder's own in its place, or there is none.
 	Err error
+	// Cause is why Larder has refused the request, if it has.
+	Cause string
 
 	Object *store.Object // pinned until Close
 	// The Body of Response belongs to the engine, which may fetch the response again to
@@ -49,7 +51,9 @@ func Local(res *message.Response, reason vocab.Reason, now time.Time) Result {
 func Refusal(status int, reason vocab.Reason, cause string, now time.Time) Result {
 	res := message.Text(status, cause)
 	res.Header = append(res.Header, message.DateField(now), message.Field{Name: "Cache-Control", Value: "no-store"})
-	return Local(res, reason, now)
+	result := Local(res, reason, now)
+	result.Cause = cause
+	return result
 }
 
 // Abandoned reports whether the caller left before there was an answer.

@@ -20,7 +20,7 @@ type Request struct {
 
 	Connection *Connection // the client's; nil for a request of Larder's own
 	// SignedIn means that the upstream knows the user by the connection, so the request
-	// must go over one that is Connection's alone. Routing sets it.
+	// must go over one that is Connection's alone. The cache sets it.
 	SignedIn bool
 
 	Upgrade       string // the protocols the client asks to switch to

@@ -1,5 +1,4 @@
-// Package observe records what the proxy does: counters, their exposition as
-// metrics, the access log and traces.
+// Package observe counts what a cache does, and writes the counts as metrics.
 package observe
 
 import (
@@ -18,8 +17,8 @@ import (
 
 // Counters is what /stats and /metrics report. Its zero value is ready to use.
 type Counters struct {
-	// These are counted by whoever purges or reloads.
-	Purges, Purged, ReloadFailures atomic.Int64
+	// These are counted by whoever purges.
+	Purges, Purged atomic.Int64
 
 	stripes [32]stripe
 	next    atomic.Uint32
@@ -75,7 +74,8 @@ type UpstreamError struct {
 // LastError returns the upstream's latest failure, or nil.
 func (c *Counters) LastError() *UpstreamError { return c.lastError.Load() }
 
-func (c *Counters) countFetch(f engine.Fetch, now func() time.Time) {
+// CountFetch counts a request to the upstream.
+func (c *Counters) CountFetch(f engine.Fetch, now func() time.Time) {
 	if f.Failure != vocab.Overloaded {
 		c.fetches.observe(f.Took)
 	}
@@ -103,7 +103,7 @@ type Fetches struct {
 // Fetches returns the figures since the process started.
 func (c *Counters) Fetches() Fetches {
 	d := new(distribution).add(&c.fetches)
-	f := Fetches{Requests: d.count(), P50: milliseconds(d.quantile(0.5)), P90: milliseconds(d.quantile(0.9)), P99: milliseconds(d.quantile(0.99))}
+	f := Fetches{Requests: d.count(), P50: Milliseconds(d.quantile(0.5)), P90: Milliseconds(d.quantile(0.9)), P99: Milliseconds(d.quantile(0.99))}
 	for i := range c.upstreamErrors {
 		f.Errors += c.upstreamErrors[i].Load()
 	}

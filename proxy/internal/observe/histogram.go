@@ -64,5 +64,5 @@ func (d *distribution) quantile(q float64) time.Duration {
 	return lower
 }
 
-// milliseconds is a duration as the log and /stats give it.
-func milliseconds(d time.Duration) float64 { return float64(d.Microseconds()) / 1000 }
+// Milliseconds is a duration as the log and /stats give it.
+func Milliseconds(d time.Duration) float64 { return float64(d.Microseconds()) / 1000 }

@@ -6,13 +6,10 @@ import (
 	"strconv"
 	"sync/atomic"
 
-	"github.com/VictoriaMetrics/metrics"
-
 	"github.com/larder-cache/larder/proxy/internal/vocab"
 )
 
-// Exposition writes families of metrics. The library writes the samples; it has
-// no place for help texts, and would repeat the type for each set of labels.
+// Exposition writes families of metrics in Prometheus's text format.
 type Exposition struct{ W io.Writer }
 
 func (e Exposition) family(name, kind, help string) {
@@ -23,13 +20,21 @@ func (e Exposition) sample(name, labels string, value float64) {
 	if labels != "" {
 		labels = "{" + labels + "}"
 	}
-	metrics.WriteGaugeFloat64(e.W, "larder_"+name+labels, value)
+	_, _ = fmt.Fprintf(e.W, "larder_%s%s %s\n", name, labels, strconv.FormatFloat(value, 'f', -1, 64))
 }
 
 // Single writes a family that has one sample.
 func Single[T int | int64 | uint64 | float64](e Exposition, name, kind, help string, value T) {
 	e.family(name, kind, help)
 	e.sample(name, "", float64(value))
+}
+
+// OneIf is a condition as the value of a gauge.
+func OneIf(condition bool) int {
+	if condition {
+		return 1
+	}
+	return 0
 }
 
 func (e Exposition) distribution(name, labels string, d *distribution) {
@@ -84,8 +89,6 @@ func (c *Counters) WriteMetrics(e Exposition) {
 	for _, reason := range []vocab.Reason{vocab.UpstreamError, vocab.UpstreamUnreachable, vocab.UpstreamTimeout, vocab.Overloaded} {
 		e.sample("upstream_errors_total", label("reason", reason), float64(c.upstreamErrors[reason].Load()))
 	}
-
-	Single(e, "reload_failures_total", "counter", "Changed rules or certificates that could not be loaded.", c.ReloadFailures.Load())
 
 	e.family("purges_total", "counter", "Purges, by what asked for them.")
 	e.sample("purges_total", `source="operator"`, float64(c.Purges.Load()))

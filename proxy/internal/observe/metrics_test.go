@@ -53,7 +53,7 @@ func TestEachFamilyHasItsHelpAndTypeBeforeItsSamples(t *testing.T) {
 	want := []string{
 		"larder_requests_total counter", "larder_request_duration_seconds histogram", "larder_responses_total counter", "larder_not_cached_total counter",
 		"larder_response_bytes_total counter", "larder_upstream_duration_seconds histogram", "larder_upstream_errors_total counter",
-		"larder_reload_failures_total counter", "larder_purges_total counter", "larder_purged_entries_total counter",
+		"larder_purges_total counter", "larder_purged_entries_total counter",
 	}
 	if !slices.Equal(families, want) {
 		t.Errorf("got  %q\nwant %q", families, want)
@@ -61,17 +61,16 @@ func TestEachFamilyHasItsHelpAndTypeBeforeItsSamples(t *testing.T) {
 }
 
 func TestMetricsReportWhatWasCounted(t *testing.T) {
-	o := newObserver()
+	o := new(Counters)
 	for _, result := range []engine.Result{{Outcome: vocab.Hit}, {Outcome: vocab.Hit}, {Outcome: vocab.Pass, Reason: vocab.SetCookie}} {
-		r := o.NewRecord(nil)
-		follow(&r, get("/"), result)
+		r := o.NewRecord()
+		follow(&r, result)
 	}
-	o.Fetched(engine.Fetch{Response: &message.Response{Status: 502}, Took: 2 * time.Minute})
+	o.CountFetch(engine.Fetch{Response: &message.Response{Status: 502}, Took: 2 * time.Minute}, time.Now)
 	o.Invalidated()
 	o.Purges.Add(3)
 	o.Purged.Add(4)
-	o.ReloadFailures.Add(5)
-	got := samples(t, &o.Counters)
+	got := samples(t, o)
 	for series, want := range map[string]float64{
 		`requests_total{outcome="hit"}`:                              2,
 		`requests_total{outcome="negative_hit"}`:                     0,
@@ -89,7 +88,6 @@ func TestMetricsReportWhatWasCounted(t *testing.T) {
 		`purges_total{source="unsafe_request"}`:                      1,
 		`purges_total{source="operator"}`:                            3,
 		`purged_entries_total`:                                       4,
-		`reload_failures_total`:                                      5,
 	} {
 		if value, ok := got["larder_"+series]; !ok || value != want {
 			t.Errorf("%s is %v, present: %t; want %v", series, value, ok, want)

@@ -5,6 +5,7 @@ import (
 	"context"
 	"fmt"
 	"io"
+	"log/slog"
 	"math/rand/v2"
 	"strings"
 	"sync"
@@ -214,7 +215,7 @@ func TestAMissIsCompressedOnlyIfItsBodyEndsSoon(t *testing.T) {
 		inBubble(t, func(t *testing.T, c *cache) {
 			e := engine.New(t.Context(), engine.Options{
 				Store: c.Store, Order: fetchorder.NewTable(), Fleet: fleet.Alone(fleet.Replica{}), Observer: unobserved{},
-				Now: func() time.Time { return now }, MaxWaiters: 1, UpstreamTimeout: time.Minute,
+				Now: func() time.Time { return now }, Log: slog.New(slog.DiscardHandler), MaxWaiters: 1, UpstreamTimeout: time.Minute,
 			})
 			plan, to := newPlan("GET", "Accept-Encoding: gzip"), new(client)
 			plan.Origin = slowOrigin(delay)

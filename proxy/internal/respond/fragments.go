@@ -188,6 +188,9 @@ func unusable(result *engine.Result) error {
 	if result.Abandoned() {
 		return context.Canceled
 	}
+	if result.Cause != "" {
+		return errors.New(result.Cause)
+	}
 	if status := result.Status(); status/100 != 2 || status == http.StatusPartialContent {
 		return fmt.Errorf("its status is %d", status)
 	}

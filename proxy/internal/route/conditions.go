@@ -3,37 +3,37 @@ package route
 import (
 	"strings"
 
-	"github.com/larder-cache/larder/config"
 	"github.com/larder-cache/larder/internal/wildcard"
 	"github.com/larder-cache/larder/proxy/internal/message"
+	"github.com/larder-cache/larder/proxy/internal/spec"
 )
 
 // meets reports whether a request has the parameters, fields and cookies that the
 // rule asks for.
 func (r *rule) meets(req *message.Request) bool {
-	for i := range r.Conditions {
-		if !holds(&r.Conditions[i], req) {
+	for i := range r.Match.Conditions {
+		if !holds(&r.Match.Conditions[i], req) {
 			return false
 		}
 	}
 	return true
 }
 
-func holds(c *config.Condition, req *message.Request) bool {
+func holds(c *spec.Condition, req *message.Request) bool {
 	switch c.On {
-	case "query":
+	case spec.Query:
 		for parameter := range strings.SplitSeq(message.QueryOf(req.Target), "&") {
 			if name, value := message.CutPair(parameter); parameter != "" && matchesPair(c.AnyOf, name, value, decodeQuery) {
 				return true
 			}
 		}
-	case "cookies":
+	case spec.Cookies:
 		for pair := range req.Header.Cookies {
 			if name, value := message.CutPair(pair); matchesPair(c.AnyOf, name, value, asSent) {
 				return true
 			}
 		}
-	case "headers":
+	case spec.Headers:
 		for _, f := range req.Header {
 			for _, p := range c.AnyOf {
 				if wildcard.MatchField(p.Name, f.Name) && wildcard.Match(p.Value, f.Value) {
@@ -45,7 +45,7 @@ func holds(c *config.Condition, req *message.Request) bool {
 	return false
 }
 
-func matchesPair(patterns []config.Pattern, name, value string, decode func(string) string) bool {
+func matchesPair(patterns []spec.Pattern, name, value string, decode func(string) string) bool {
 	name = decode(name)
 	for _, p := range patterns {
 		if wildcard.Match(p.Name, name) && (p.Value == "*" || wildcard.Match(p.Value, decode(value))) {

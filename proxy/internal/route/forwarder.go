@@ -47,7 +47,7 @@ func (f *forwarder) Do(ctx context.Context, req *message.Request, inform message
 	out.peer = req.Peer.AppendTo(out.peer[:0])
 
 	// What a proxy in front has said only in Forwarded is repeated in the other fields.
-	// The scheme and the host come from parameters that appendURLFields puts in the key.
+	// The scheme and the host come from parameters that the cache puts in the key.
 	scheme, host, peer := req.Scheme, req.Host, message.Borrow(out.peer)
 	clients, forwarded := peer, req.Header.Has("Forwarded")
 	if forwarded {
@@ -74,7 +74,7 @@ func (f *forwarder) Do(ctx context.Context, req *message.Request, inform message
 		via = req.Version + via[len("1.1"):]
 	}
 	out.extend("Via", via)
-	if hops, limited := MaxForwards(req); limited && hops > 0 {
+	if hops, limited := req.MaxForwards(); limited && hops > 0 {
 		replace(out.Header, "Max-Forwards", strconv.FormatInt(hops-1, 10))
 	}
 	if f.offersESI {

@@ -5,7 +5,6 @@ import (
 	"slices"
 	"strings"
 	"testing"
-	"time"
 
 	"github.com/larder-cache/larder/proxy/internal/message"
 )
@@ -49,7 +48,7 @@ func TestTheFieldsThatGoUpstream(t *testing.T) {
 }
 
 // told returns some fields of what the upstream gets for a routed request.
-func told(t *testing.T, r *Route, header message.Header, names ...string) string {
+func told(t *testing.T, r *plan, header message.Header, names ...string) string {
 	t.Helper()
 	req := *r.Request
 	req.Header = header
@@ -122,11 +121,10 @@ func TestOnlyAFieldThatContradictsForwardedJoinsTheKey(t *testing.T) {
 }
 
 func TestRoutingByForwardedAllocatesNothing(t *testing.T) {
-	table, r := newTable(t, ""), new(Route)
+	table, r := newTable(t, ""), newPlan()
 	req := request("GET /", `Forwarded: for=192.0.2.1;proto=HTTPS;host="a.test"`, "X-Forwarded-Proto: http")
 	if allocations := testing.AllocsPerRun(100, func() {
-		r.Reset()
-		table.Route(r, req, time.Time{})
+		r.make(table, req)
 	}); allocations != 0 {
 		t.Errorf("%v allocations; want none", allocations)
 	}
@@ -139,7 +137,7 @@ func TestForwardedHTTPS(t *testing.T) {
 		`Forwarded: for=a;Proto="https"`:   true,
 		"Forwarded: host=https;proto=http": false,
 	} {
-		if got := ForwardedHTTPS(request("GET /", field).Header); got != want {
+		if got := request("GET /", field).Header.ForwardedHTTPS(); got != want {
 			t.Errorf("%s: got %t", field, got)
 		}
 	}

@@ -28,8 +28,8 @@ func FragmentRequest(page *message.Request, base, src string) (*message.Request,
 
 // concernsPage picks the fields that speak of the page's own URL, content or form.
 func concernsPage(f message.Field) bool {
-	return rfc9111.IsCondition(f) || nameStartsWith(f, "content-") || f.IsAny("Accept-Encoding", "Expect", "Trailer") ||
-		isOverride(f) && !nameStartsWith(f, "x-script-name") || f.Is("X-Forwarded-Uri") || f.Is("X-Forwarded-Path")
+	return rfc9111.IsCondition(f) || f.StartsWith("content-") || f.IsAny("Accept-Encoding", "Expect", "Trailer") ||
+		f.IsOverride() && !f.StartsWith("x-script-name") || f.Is("X-Forwarded-Uri") || f.Is("X-Forwarded-Path")
 }
 
 func resolveFragment(page *message.Request, base, src string) (target string, err error) {

@@ -2,16 +2,22 @@ package route
 
 import (
 	"context"
+	"log/slog"
 	"net/netip"
 	"os"
 	"path/filepath"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
 	"github.com/larder-cache/larder/config"
+	"github.com/larder-cache/larder/proxy/internal/cache"
 	"github.com/larder-cache/larder/proxy/internal/engine"
+	"github.com/larder-cache/larder/proxy/internal/filter"
 	"github.com/larder-cache/larder/proxy/internal/message"
+	"github.com/larder-cache/larder/proxy/internal/spec"
+	"github.com/larder-cache/larder/proxy/internal/store"
 )
 
 // The default settings trust the first of these peers and not the second.
@@ -20,7 +26,7 @@ var (
 	stranger = netip.MustParseAddr("192.0.2.7")
 )
 
-func must(t *testing.T, err error) {
+func must(t testing.TB, err error) {
 	t.Helper()
 	if err != nil {
 		t.Fatal(err)
@@ -36,7 +42,7 @@ func (m mirror) Do(_ context.Context, req *message.Request, _ message.Inform) (*
 }
 
 // newTable loads the entries of a rules file, if there are any, and some settings.
-func newTable(t *testing.T, entries string, settings ...string) *Table {
+func newTable(t testing.TB, entries string, settings ...string) *Table {
 	t.Helper()
 	cfg, err := config.Load(append(settings, "LARDER_UPSTREAM=http://127.0.0.1:3000"))
 	must(t, err)
@@ -47,7 +53,8 @@ func newTable(t *testing.T, entries string, settings ...string) *Table {
 		rules, err = config.LoadRules(path)
 		must(t, err)
 	}
-	return NewTable(cfg, rules, "larder-1", func(addresses config.Upstreams) engine.Origin { return mirror{addresses} })
+	s := spec.Compile(cfg, rules)
+	return NewTable(s, Options{Name: "larder-1", Backend: func(name string) engine.Origin { return mirror{s.Backends[name].Addresses} }})
 }
 
 // request returns a request from the balancer. Its line is a method and a target.
@@ -76,10 +83,38 @@ func from(peer netip.Addr, req *message.Request) *message.Request {
 	return req
 }
 
-func routed(table *Table, req *message.Request) *Route {
-	r := new(Route)
-	table.Route(r, req, time.Unix(1000, 0))
-	return r
+// planner only makes plans, so the tests can share it.
+var planner = sync.OnceValue(func() *cache.Cache {
+	c, _ := cache.Open(cache.Options{Store: store.Options{Budget: 1 << 20, Now: time.Now}, Log: slog.New(slog.DiscardHandler)})
+	return c
+})
+
+// plan is what a table and a cache have made of a request.
+type plan struct {
+	*cache.Answer
+	route   *Route
+	Relayed bool
+}
+
+func newPlan() *plan { return &plan{Answer: planner().NewAnswer(nil)} }
+
+// make does what the pipeline does before it resolves a request.
+func (p *plan) make(table *Table, req *message.Request) {
+	p.Close()
+	p.Begin(req)
+	from := table.Admit(req)
+	p.route, p.Relayed, p.Looped = table.Find(req), from.Relayed, from.Looped
+	if len(p.route.Filters) > 0 {
+		p.Result, _ = p.route.Filters[0].Apply(&filter.Exchange{Request: req})
+		return
+	}
+	p.Apply(p.route.Policy, p.route.Origin(from))
+}
+
+func routed(table *Table, req *message.Request) *plan {
+	p := newPlan()
+	p.make(table, req)
+	return p
 }
 
 // text returns fields on one line, separated by bars.

@@ -4,16 +4,8 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/larder-cache/larder/config"
 	"github.com/larder-cache/larder/proxy/internal/purge"
 )
-
-func nameOfRule(r *config.Rule) string {
-	if r == nil {
-		return "none"
-	}
-	return r.Name
-}
 
 func TestTheFirstMatchingRuleApplies(t *testing.T) {
 	table := newTable(t, `
@@ -24,14 +16,14 @@ func TestTheFirstMatchingRuleApplies(t *testing.T) {
 		{"A.Shop.test.:8080", "/img/a/b.png", "shops"},
 		{"shop.test", "/img/a/b.png?v=1", "images"},
 		{"shop.test", "/caf%C3%A9", "images"},
-		{"shop.test", "/img/b.png", "none"},
-		{"shop.test", "/img/a/b.png.txt", "none"},
+		{"shop.test", "/img/b.png", ""},
+		{"shop.test", "/img/a/b.png.txt", ""},
 	} {
 		req := request("HEAD " + c.target)
 		req.Host = c.host
-		byURL, byKey := nameOfRule(table.RuleFor(c.host, c.target)), nameOfRule(table.RuleOf(routed(table, req).Key))
-		if byURL != c.want || byKey != c.want {
-			t.Errorf("%s%s: RuleFor is %s and RuleOf its key is %s; want %s", c.host, c.target, byURL, byKey, c.want)
+		byURL, byRequest := table.For(c.host, c.target).Name, routed(table, req).route.Name
+		if byURL != c.want || byRequest != c.want {
+			t.Errorf("%s%s: the rule of the URL is %q and that of a HEAD %q; want %q", c.host, c.target, byURL, byRequest, c.want)
 		}
 	}
 }
@@ -51,12 +43,12 @@ func TestAPathThatMayBelongToAnotherRuleIsRefused(t *testing.T) {
 		"/static/a?to=/../admin": 0,
 		"/.well-known/a":         0,
 	} {
-		if r := routed(table, request("GET "+target)); r.Refusal.Status != want || (r.Key == "") != (want != 0) {
-			t.Errorf("%s: refusal %v with key %q; want status %d", target, r.Refusal, r.Key, want)
+		if r := routed(table, request("GET "+target)); r.Result.Status() != want || (r.Key == "") != (want != 0) {
+			t.Errorf("%s: refusal %v with key %q; want status %d", target, r.Result.Cause, r.Key, want)
 		}
 	}
 	if r := routed(newTable(t, ""), request("GET /static/../admin/a")); r.Key != "http://example.com/static/../admin/a" {
-		t.Errorf("without rules: refusal %v with key %q", r.Refusal, r.Key)
+		t.Errorf("without rules: refusal %v with key %q", r.Result.Cause, r.Key)
 	}
 }
 

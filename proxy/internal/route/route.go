@@ -1,113 +1,108 @@
-// Package route turns a request and the rules into a plan for the engine: which
-// fields are trusted, whose credentials it carries, its key, its policy and its origin.
+// Package route turns a Spec into routes, and finds the route of a request: its filters, its
+// policy and its way to a backend. It also decides which forwarding fields are believed.
 package route
 
 import (
-	"net/http"
-	"time"
+	"cmp"
+	"slices"
 
-	"github.com/larder-cache/larder/config"
-	"github.com/larder-cache/larder/keying"
+	"github.com/larder-cache/larder/proxy/internal/cache"
 	"github.com/larder-cache/larder/proxy/internal/engine"
+	"github.com/larder-cache/larder/proxy/internal/esi"
+	"github.com/larder-cache/larder/proxy/internal/filter"
 	"github.com/larder-cache/larder/proxy/internal/message"
 	"github.com/larder-cache/larder/proxy/internal/rfc9111"
-	"github.com/larder-cache/larder/proxy/internal/vocab"
+	"github.com/larder-cache/larder/proxy/internal/spec"
 )
 
-// Route is what routing has decided for one request. It may be reused for the next,
-// with its scratch space, so that routing a hit allocates nothing.
+// Route is how a class of requests is handled. It never changes.
 type Route struct {
-	engine.Plan
-	Facts
+	Name    string // that of its topmost rule that has one
+	Backend string
+	Filters []filter.Filter
+	Policy  *cache.Policy
 
-	scratch scratch
+	// These differ only in that the second adds a Forwarded field to a request that has none.
+	forwarder, afterForgery *forwarder
 }
 
-// scratch holds the text of a plan where that is not the request's own.
-type scratch struct {
-	key, target, cookies []byte
-	parameters           []string
-	header               message.Header
+// Origin returns the way upstream. A request whose Forwarded field was forged gets a true one
+// in its place.
+func (r *Route) Origin(from Provenance) engine.Origin {
+	if from.forged {
+		return r.afterForgery
+	}
+	return r.forwarder
 }
 
-// Facts is what routing has learnt that is no concern of the engine's.
-type Facts struct {
-	// Refusal, if it has a status, is why the request is not served at all.
-	Refusal Refusal
-	// Relayed means that a forwarding field, trusted or not, says that the peer is
-	// not the client.
-	Relayed bool
+var noPolicy = cache.NewPolicy(cache.Policy{})
 
-	rule          *rule // nil if none matches
-	urlFields     bool  // the request has fields that shape the response without Vary saying so
-	credentials   bool  // it has a cookie, an API key or Authorization
-	variantCookie bool  // it has rfc9111.VariantCookie
-	forged        bool  // it had a Forwarded field from a peer that is not trusted
+// Refusing returns the route of a request that is not served at all.
+func Refusing(status int, cause string) *Route {
+	return &Route{Filters: []filter.Filter{filter.Refuse{Status: status, Cause: cause}}, Policy: noPolicy}
 }
 
-// Refusal is an error to answer a request with.
-type Refusal struct {
-	Status int
-	Cause  string
+// newRoute compiles a stack of rules.
+func (t *Table) newRoute(stack spec.Stack, layers []*rule) *Route {
+	h := stack.Settled()
+	r := &Route{Backend: h.Backend.Value, Filters: t.opts.Filters, Policy: t.newPolicy(stack, &h, layers)}
+	for _, layer := range layers {
+		r.Name = cmp.Or(r.Name, layer.Name)
+	}
+	r.forwarder = &forwarder{
+		application: t.opts.Backend(r.Backend), via: "1.1 " + t.opts.Name,
+		offersESI: r.Policy.ESI != esi.Off, edit: r.Policy.RequestEdit,
+	}
+	r.afterForgery = new(*r.forwarder)
+	r.afterForgery.addsForwarded = true
+	return r
 }
 
-// Reset lets go of the request.
-func (r *Route) Reset() {
-	if r.OwnHeader {
-		clear(r.scratch.header)
+func (t *Table) newPolicy(stack spec.Stack, h *spec.Handling, layers []*rule) *cache.Policy {
+	p := cache.Policy{
+		Judge: rfc9111.Policy{
+			TTL: h.TTL.Value, DefaultTTL: h.DefaultTTL.Value, MaxTTL: h.MaxTTL.Value, NegativeTTL: h.NegativeTTL.Value,
+			WhileRevalidate: h.StaleWhileRevalidate.Value, IfError: h.StaleIfError.Value, OverridePrivate: h.OverridePrivate.Value,
+			StripCookies: h.SetCookie.Value == "strip", StoreCookies: h.SetCookie.Value == "store", ShareCookiePages: t.spec.ShareCookiePages,
+		},
+		Sources: sourcesOf(stack.Handling()), Identity: stack.Identity(),
+		Bypass: h.Bypass.Value, BypassCookies: h.BypassCookies, ClientRefresh: t.spec.ClientRefresh,
+		Query:      queryShape(h),
+		KeyHeaders: h.KeyHeaders, KeyCookies: h.KeyCookies, IgnoreCookies: h.IgnoreCookies.Value, Analytics: t.analytics,
+		CachesPost: h.Body.Set, MaxContent: h.Body.Value,
+		KeepsOnWrite: !h.Invalidate.Value,
+		CoversPath: func(path string) bool {
+			path = message.Unescape(path, isText)
+			return !slices.ContainsFunc(layers, func(r *rule) bool { return !r.coversPath(path) })
+		},
+		RequestEdit:  message.NewEdit(h.RequestHeaders.Set, h.RequestHeaders.Remove),
+		ResponseEdit: message.NewEdit(h.ResponseHeaders.Set, h.ResponseHeaders.Remove),
+		ESI:          h.ESI.Value,
 	}
-	r.Plan, r.Facts = engine.Plan{}, Facts{}
+	// A released version applied the topmost rule alone.
+	if len(layers) > 0 {
+		id := layers[0].ReleasedID
+		if identity, known := t.Renames[id]; known && identity == p.Identity {
+			p.FormerIdentity = id
+		}
+	}
+	return cache.NewPolicy(p)
 }
 
-// Rule returns the rule that the request matched, or nil.
-func (r *Route) Rule() *config.Rule {
-	if r.rule == nil {
-		return nil
-	}
-	return &r.rule.Rule
+func queryShape(h *spec.Handling) cache.QueryShape {
+	return cache.QueryShape{Names: h.Parameters.Value.Names, KeepsOnly: h.Parameters.Value.KeepsOnly, Sort: h.SortQuery.Value}
 }
 
-// Route fills in r, which is new or has been Reset. It first removes from req what
-// the upstream may not see, so that the key is made from what it will see.
-func (t *Table) Route(r *Route, req *message.Request, arrived time.Time) {
-	req.Header = req.Header.EndToEnd(isForwarding)
-	t.inspect(r, req)
-	if req.Length == message.Unknown {
-		req.Body = trailerFilter{req.Body}
+// sourcesOf names the keys by which rules have replaced a setting.
+func sourcesOf(rules spec.Handling) (s cache.Sources) {
+	if rules.DefaultTTL.Set {
+		s.DefaultTTL = "the rule's default_ttl"
 	}
-	r.Request, r.Arrived, r.Target, r.Header = req, arrived, req.Target, req.Header
-
-	var unambiguous bool
-	if r.rule, unambiguous = t.match(req); !unambiguous {
-		r.Refusal = Refusal{http.StatusBadRequest, "the path has dot segments, escapes or separators that make it ambiguous"}
-		return
+	if rules.MaxTTL.Set {
+		s.MaxTTL = "the rule's max_ttl"
 	}
-	to := &t.fallback
-	if r.rule != nil {
-		to = &r.rule.destination
+	if rules.NegativeTTL.Set {
+		s.NegativeTTL = "the rule's negative_ttl"
 	}
-	r.Origin, r.Policy, r.SelectURL = to.origin(r.forged), &to.policy, to.selectURL
-	r.ESI, r.ResponseEdit = to.esi, to.responseEdit
-
-	switch {
-	case req.Upgrade != "":
-		r.Bypass = vocab.Upgrade
-	case req.Method != http.MethodGet && req.Method != http.MethodHead:
-		r.Bypass = vocab.Method
-	case req.Body != nil:
-		r.Bypass = vocab.RequestBody
-	}
-	if r.rule != nil {
-		r.applyRule()
-	}
-	if r.credentials && r.Bypass == vocab.None {
-		r.rankCredentials(t.analytics)
-	}
-	if req.SignedIn { // no field names the user, so no rule can make it part of the key
-		r.Audience, r.OwnConnection = rfc9111.Authorized, true
-	}
-	if r.Bypass == vocab.None {
-		r.fingerprint()
-		r.TakesCoding = r.Conditional && len(t.codings) > 0 && keying.Coding(&req.Header, t.codings) != ""
-	}
+	return s
 }

@@ -1,11 +1,13 @@
 package route
 
 import (
+	"cmp"
 	"io"
 	"reflect"
 	"testing"
 	"time"
 
+	"github.com/larder-cache/larder/proxy/internal/cache"
 	"github.com/larder-cache/larder/proxy/internal/message"
 	"github.com/larder-cache/larder/proxy/internal/rfc9111"
 	"github.com/larder-cache/larder/proxy/internal/vocab"
@@ -26,8 +28,9 @@ const keyedRules = `
 `
 
 // Snapshots and Redis hold keys that earlier releases made, so these must not change.
-func TestKeysKeepTheirReleasedForm(t *testing.T) {
+func TestReleasedKeysLeadToThePresentOnes(t *testing.T) {
 	table := newTable(t, keyedRules)
+	rename := cache.Renamer(table.Renames)
 	for _, c := range []struct {
 		req  *message.Request
 		want string
@@ -56,8 +59,12 @@ func TestKeysKeepTheirReleasedForm(t *testing.T) {
 				"\nbody=44136fa355b3678a1146ad16f7e8649e94fb4fc21fe77e8310c060f61caaff8a",
 		},
 	} {
-		if got := routed(table, c.req).Key; got != c.want {
+		r := routed(table, c.req)
+		if got := cmp.Or(r.FormerKey(), r.Key); got != c.want {
 			t.Errorf("got  %q\nwant %q", got, c.want)
+		}
+		if got := rename(c.want); got != r.Key || rename(got) != got {
+			t.Errorf("%q is renamed %q; want %q", c.want, got, r.Key)
 		}
 	}
 }
@@ -169,22 +176,24 @@ func TestARuleOverridesOnlyTheSettingsThatItNames(t *testing.T) {
 		r := routed(table, request("GET "+target))
 		res, err := r.Origin.Do(t.Context(), r.Request, nil)
 		must(t, err)
+		want.policy.Stamp = r.Policy.Stamp
 		if *r.Policy != want.policy || res.Phrase != want.upstream {
 			t.Errorf("%s: %+v at %s; want %+v", target, *r.Policy, res.Phrase, want)
 		}
 	}
 }
 
-func TestResetForgetsTheRequest(t *testing.T) {
+func TestCloseForgetsTheRequest(t *testing.T) {
 	r := routed(newTable(t, keyedRules), from(stranger, request("GET /shop/?utm_a=1", "Forwarded: for=a", "Cookie: a=1", "X-Original-URL: /")))
-	if r.Reset(); !reflect.DeepEqual(*r, Route{scratch: r.scratch}) {
-		t.Errorf("left %+v", *r)
+	r.Close()
+	if !reflect.ValueOf(r.Plan).IsZero() || !reflect.ValueOf(r.Result).IsZero() {
+		t.Errorf("left %+v", *r.Answer)
 	}
 }
 
 func TestRoutingABrowsersRequestAllocatesNothing(t *testing.T) {
 	for name, entries := range map[string]string{"without rules": "", "under a rule": keyedRules} {
-		table, r := newTable(t, entries), new(Route)
+		table, r := newTable(t, entries), newPlan()
 		sent := request("GET /plain?page=2", "Connection: keep-alive", "User-Agent: Mozilla/5.0", "Accept: text/html,*/*;q=0.8",
 			"Accept-Encoding: gzip, br", "Accept-Language: en-GB,en;q=0.9", "Cookie: a=1; b=2", "X-Forwarded-Proto: https")
 		sent.Host = "example.com"
@@ -193,8 +202,7 @@ func TestRoutingABrowsersRequestAllocatesNothing(t *testing.T) {
 			fields := append(req.Header[:0], sent.Header...)
 			*req = *sent
 			req.Header = fields
-			r.Reset()
-			table.Route(r, req, time.Time{})
+			r.make(table, req)
 		})
 		if allocations != 0 || r.Key == "" {
 			t.Errorf("%s: %v allocations for the key %q; want none", name, allocations, r.Key)
@@ -208,14 +216,13 @@ func TestShapingARequestAllocatesNothing(t *testing.T) {
 - match: {headers: "accept=text/*"}
   request_headers: {remove: User-Agent}
   key: {drop_query: "utm_*", sort_query: true, ignore_cookies: "*", cookies: lang}
-`, "LARDER_ESI=true"), new(Route)
+`, "LARDER_ESI=true"), newPlan()
 	sent := request("GET /?utm_source=mail&b=2&a=1", "User-Agent: Mozilla/5.0", "Accept: text/html", "Cookie: _ga=1; lang=en; consent=1")
 	sent.Host = "example.com"
 	var req message.Request
 	allocations := testing.AllocsPerRun(100, func() {
-		r.Reset()
 		req = *sent
-		table.Route(r, &req, time.Time{})
+		r.make(table, &req)
 	})
 	if got := r.Target + " " + text(r.Header); allocations != 0 || got != "/?a=1&b=2 Accept: text/html | Cookie: lang=en" {
 		t.Errorf("%v allocations, for %s", allocations, got)

@@ -6,6 +6,7 @@ import (
 	"testing"
 
 	"github.com/larder-cache/larder/keying"
+	"github.com/larder-cache/larder/proxy/internal/filter"
 	"github.com/larder-cache/larder/proxy/internal/message"
 	"github.com/larder-cache/larder/proxy/internal/vocab"
 )
@@ -104,12 +105,12 @@ func (b brokenBody) Read([]byte) (int, error) { return 0, b.err }
 
 func TestAQueryWhoseBodyFailsIsRefused(t *testing.T) {
 	table := newTable(t, queryRule)
-	for err, want := range map[error]Refusal{
-		io.ErrUnexpectedEOF:    {400, "the request's body is malformed or broke off"},
-		os.ErrDeadlineExceeded: {408, "the request's body did not arrive in time"},
+	for err, want := range map[error]filter.Refuse{
+		io.ErrUnexpectedEOF:    {Status: 400, Cause: "the request's body is malformed or broke off"},
+		os.ErrDeadlineExceeded: {Status: 408, Cause: "the request's body did not arrive in time"},
 	} {
-		if r := routed(table, chunked(request("POST /"), brokenBody{err: err})); r.Refusal != want || r.Key != "" {
-			t.Errorf("%v: refusal %v with key %q; want %v", err, r.Refusal, r.Key, want)
+		if r := routed(table, chunked(request("POST /"), brokenBody{err: err})); r.Result.Status() != want.Status || r.Result.Cause != want.Cause || r.Key != "" {
+			t.Errorf("%v: refusal %v with key %q; want %v", err, r.Result.Cause, r.Key, want)
 		}
 	}
 }

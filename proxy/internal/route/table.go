@@ -3,152 +3,149 @@ package route
 import (
 	"net/http"
 	"slices"
-	"strings"
-	"time"
+	"sync"
+	"sync/atomic"
 
-	"github.com/larder-cache/larder/config"
 	"github.com/larder-cache/larder/internal/wildcard"
+	"github.com/larder-cache/larder/proxy/internal/cache"
 	"github.com/larder-cache/larder/proxy/internal/engine"
-	"github.com/larder-cache/larder/proxy/internal/esi"
+	"github.com/larder-cache/larder/proxy/internal/filter"
 	"github.com/larder-cache/larder/proxy/internal/message"
-	"github.com/larder-cache/larder/proxy/internal/purge"
-	"github.com/larder-cache/larder/proxy/internal/rfc9111"
+	"github.com/larder-cache/larder/proxy/internal/spec"
 )
 
-// Table is one version of the rules, resolved against the settings. It never
-// changes: a reload replaces it, and a request keeps the one that it began with.
+// Options are what a Table needs beside its Spec.
+type Options struct {
+	Name    string          // stands for this process in Via
+	Filters []filter.Filter // of every route
+	Backend func(name string) engine.Origin
+}
+
+// Table is the routes of one Spec. A reload replaces it, and a request keeps the one that it
+// began with. It is safe for concurrent use.
 type Table struct {
-	name      string // of this process in Via
-	trusted   config.Networks
-	codings   []string      // in which stored text is offered
-	analytics *wildcard.Set // patterns for the names of cookies that only scripts read
-	rules     []*rule
-	fallback  destination // of requests that match no rule
+	Renames map[string]string // see spec.Spec.Renames
+
+	spec      *spec.Spec
+	opts      Options
+	analytics *wildcard.Set
+	own       []*rule
+	hosts     hostIndex // of own
+	profiles  map[string][]*rule
+
+	get, post *node // the roots; see spec.Spec.Stack
+	nodes     atomic.Int32
 }
 
-// rule is a rule of the file, resolved against the settings.
-type rule struct {
-	config.Rule
-	destination
-	paths       []string // as written, with escapes read as in a request's path
-	keyedFields []string // the request fields that its key depends on
-}
-
-// destination is where requests go, and how their responses are judged.
-type destination struct {
-	policy    rfc9111.Policy
-	selectURL purge.URLSelectors // of what an unsafe request invalidates; nil for nothing
-	esi       esi.Mode
-	// These are nil unless a rule changes the header.
-	requestEdit, responseEdit *message.Edit
-	// These differ only in that the second adds a Forwarded field to a request that has none.
-	forwarder, afterForgery *forwarder
-}
-
-// forwardTo sets the forwarders, once the other fields are set. name stands for this
-// process in Via.
-func (d *destination) forwardTo(application engine.Origin, name string) {
-	d.forwarder = &forwarder{application: application, via: "1.1 " + name, offersESI: d.esi != esi.Off, edit: d.requestEdit}
-	d.afterForgery = new(*d.forwarder)
-	d.afterForgery.addsForwarded = true
-}
-
-// origin returns the way upstream. A request whose Forwarded field was forged gets
-// a true one in its place.
-func (d *destination) origin(forged bool) engine.Origin {
-	if forged {
-		return d.afterForgery
+// NewTable returns the routes of a Spec.
+func NewTable(s *spec.Spec, opts Options) *Table {
+	t := &Table{
+		Renames: s.Renames(), spec: s, opts: opts, analytics: wildcard.NewSet(s.AnalyticsCookies),
+		own: newRules(s.Rules, false), profiles: map[string][]*rule{},
 	}
-	return d.forwarder
-}
-
-// NewTable resolves rules. name stands for this process in Via, and connect returns
-// the application at some addresses.
-func NewTable(cfg *config.Config, rules []config.Rule, name string, connect func(config.Upstreams) engine.Origin) *Table {
-	t := &Table{name: name, trusted: cfg.TrustedProxies, codings: cfg.Compress, analytics: wildcard.NewSet(cfg.AnalyticsCookies)}
-	t.fallback = destination{selectURL: selectAsSent, policy: rfc9111.Policy{
-		DefaultTTL:       cfg.DefaultTTL.Duration,
-		MaxTTL:           cfg.MaxTTL.Duration,
-		NegativeTTL:      cfg.NegativeTTL.Duration,
-		WhileRevalidate:  cfg.StaleWhileRevalidate.Duration,
-		IfError:          cfg.StaleIfError.Duration,
-		StripCookies:     cfg.SetCookie == "strip",
-		StoreCookies:     cfg.SetCookie == "store",
-		ShareCookiePages: cfg.CookiePages == "share",
-	}}
-	if cfg.ESI {
-		t.fallback.esi = esi.Negotiated
+	t.hosts = newHostIndex(t.own)
+	for name, rules := range s.Profiles {
+		t.profiles[name] = newRules(rules, true)
 	}
-	t.fallback.forwardTo(connect(cfg.Upstream), name)
-	for _, written := range rules {
-		addresses := cfg.Upstream
-		if written.Upstream.Set {
-			addresses = written.Upstream.Value
-		}
-		resolved := newRule(written, t.fallback)
-		resolved.forwardTo(connect(addresses), name)
-		t.rules = append(t.rules, resolved)
-	}
+	t.get, t.post = t.newNode(s.Stack(false), nil), t.newNode(s.Stack(true), nil)
 	return t
 }
 
-var esiModes = map[string]esi.Mode{"false": esi.Off, "true": esi.Negotiated, "force": esi.Forced}
-
-// newRule resolves all of a rule but its way upstream.
-func newRule(written config.Rule, defaults destination) *rule {
-	r := &rule{Rule: written, destination: defaults}
-	for _, pattern := range r.Match.Path {
-		r.paths = append(r.paths, message.Unescape(pattern, isText))
-	}
-	r.keyedFields = r.Key.Headers
-	if len(r.Key.Cookies) > 0 {
-		r.keyedFields = append(slices.Clip(r.keyedFields), "Cookie")
-	}
-	r.selectURL = r.selectKeyed
-	if r.Invalidate != nil && !*r.Invalidate {
-		r.selectURL = nil
-	}
-	if mode, given := esiModes[r.ESI]; given {
-		r.esi = mode
-	}
-	r.requestEdit = message.NewEdit(r.RequestHeaders.Set, r.RequestHeaders.Remove)
-	r.responseEdit = message.NewEdit(r.ResponseHeaders.Set, r.ResponseHeaders.Remove)
-
-	r.policy.OverridePrivate = r.OverridePrivate
-	if r.SetCookie != "" {
-		r.policy.StripCookies, r.policy.StoreCookies = r.SetCookie == "strip", r.SetCookie == "store"
-	}
-	override(&r.policy.TTL, r.TTL)
-	override(&r.policy.DefaultTTL, r.DefaultTTL)
-	override(&r.policy.MaxTTL, r.MaxTTL)
-	override(&r.policy.NegativeTTL, r.NegativeTTL)
-	override(&r.policy.IfError, r.StaleIfError)
-	override(&r.policy.WhileRevalidate, r.StaleWhileRevalidate)
-	return r
+// node is a stack of rules that some request has matched. There may be far more such stacks than
+// rules, so each is compiled when it is first needed, and is kept for the next request.
+type node struct {
+	stack  spec.Stack
+	layers []*rule
+	route  func() *Route
+	// beneath are the rules of the stack's profile, of which the first that matches is its next layer.
+	beneath      []*rule
+	fallsThrough bool     // see spec.Stack.FallsThrough
+	below        sync.Map // from a *rule to the *node that has it as one more layer
 }
 
-// override replaces a setting by a rule's value, if the rule has one.
-func override(setting *time.Duration, value config.Optional[config.Duration]) {
-	if value.Set {
-		*setting = value.Value.Duration
-	}
+// maxNodes bounds the memory of a table, to which clients could add by the rules that they match.
+// A stack beyond it is compiled for each request.
+const maxNodes = 1 << 16
+
+func (t *Table) newNode(stack spec.Stack, layers []*rule) *node {
+	n := &node{stack: stack, layers: layers, beneath: t.profiles[stack.Profile()]}
+	n.route = sync.OnceValue(func() *Route { return t.newRoute(stack, layers) })
+	return n
 }
 
-// RuleFor returns the rule for a GET of a URL, or nil if none matches.
-func (t *Table) RuleFor(host, target string) *config.Rule {
-	if found, _ := t.match(&message.Request{Method: http.MethodGet, Host: host, Target: target}); found != nil {
-		return &found.Rule
+// with returns the node that has r beneath the layers of n.
+func (t *Table) with(n *node, r *rule) *node {
+	if known, ok := n.below.Load(r); ok {
+		return known.(*node)
 	}
-	return nil
+	layers := append(slices.Clip(n.layers), r)
+	var next *node
+	if r.inProfile {
+		next = t.newNode(n.stack.WithProfile(r.Rule), layers)
+		next.fallsThrough = next.stack.FallsThrough()
+	} else {
+		next = t.newNode(n.stack.WithOwn(r.Rule), layers)
+	}
+	if t.nodes.Load() >= maxNodes {
+		return next
+	}
+	t.nodes.Add(1)
+	known, _ := n.below.LoadOrStore(r, next)
+	return known.(*node)
 }
 
-// RuleOf returns the rule under which a key was made, or nil if there was none or
-// it has gone.
-func (t *Table) RuleOf(key string) *config.Rule {
-	for _, rule := range t.rules {
-		if strings.Contains(key, "\nrule="+rule.ID) {
-			return &rule.Rule
+// stackFor returns the layers for a request, if its path is read in one way.
+func (t *Table) stackFor(req *message.Request, host, path string) *node {
+	n := t.get
+	if cache.HasQueryBody(req.Method) {
+		n = t.post
+	}
+	q := query{req, host, path}
+	for r := t.hosts.first(&q, 0); r != nil; r = t.hosts.first(&q, r.place+1) {
+		n = t.with(n, r)
+		if !r.Continue {
+			break
 		}
 	}
-	return nil
+	for _, r := range n.beneath {
+		if !r.matches(&q) {
+			continue
+		}
+		n = t.with(n, r)
+		if !n.fallsThrough {
+			break
+		}
+	}
+	return n
+}
+
+var ambiguous = Refusing(http.StatusBadRequest, "the path has dot segments, escapes or separators that make it ambiguous")
+
+// Find returns the route of a request that has been admitted. Applications differ in how far
+// they decode and tidy a path, and Larder passes it on untouched. So a path is refused if that
+// could make the application serve one that belongs to other rules.
+func (t *Table) Find(req *message.Request) *Route {
+	if len(t.own)+len(t.profiles) == 0 {
+		return t.get.route()
+	}
+	var host string
+	if t.hosts.hasHosts() {
+		host = hostName(req.Host)
+	}
+	sent := message.PathOf(req.Target)
+	found := t.stackFor(req, host, message.Unescape(sent, isText))
+	if isPlain(sent) {
+		return found.route()
+	}
+	for path := range readings(sent) {
+		if !t.stackFor(req, host, path).stack.Equal(found.stack) {
+			return ambiguous
+		}
+	}
+	return found.route()
+}
+
+// For returns the route of a plain GET of a URL.
+func (t *Table) For(host, target string) *Route {
+	return t.Find(&message.Request{Method: http.MethodGet, Host: host, Target: target})
 }

@@ -31,10 +31,12 @@ const (
 
 // address is one place where the upstream listens, with its connections.
 type address struct {
-	opts *Options
-	url  *url.URL
-	name string
-	host string // its own Host
+	opts   *Options
+	setup  *atomic.Pointer[setup] // its backend's
+	retire context.CancelFunc
+	url    *url.URL
+	name   string
+	host   string // its own Host
 
 	health   atomic.Int32                   // up, failing or timingOut
 	failures atomic.Int32                   // in a row
@@ -50,8 +52,12 @@ type address struct {
 	closed bool
 }
 
-func newAddress(target *url.URL, opts *Options) *address {
-	return &address{opts: opts, url: target, name: target.String(), host: cmp.Or(target.Host, "localhost")}
+// newAddress returns an address that is looked after until it is retired.
+func (b *Backend) newAddress(target *url.URL) *address {
+	ctx, retire := context.WithCancel(b.life)
+	a := &address{opts: &b.opts, setup: &b.current, retire: retire, url: target, name: target.String(), host: cmp.Or(target.Host, "localhost")}
+	go a.maintain(ctx)
+	return a
 }
 
 // send makes one attempt; if fresh is set, on a new connection. If own is set,

@@ -61,7 +61,7 @@ func TestDNSIsFollowedAndOutlasted(t *testing.T) {
 			answers <- "127.0.0.1"
 			asked := make(chan struct{}, 16)
 			u := New(t.Context(), Options{
-				Addresses: []*url.URL{address}, TLS: &tls.Config{RootCAs: roots}, Timeout: time.Minute, ConnectTimeout: time.Minute,
+				TLS: &tls.Config{RootCAs: roots}, Timeout: time.Minute, ConnectTimeout: time.Minute,
 				Resolve: func(ctx context.Context, _ string) ([]netip.Addr, error) {
 					asked <- struct{}{}
 					select {
@@ -73,7 +73,7 @@ func TestDNSIsFollowedAndOutlasted(t *testing.T) {
 					}
 					return nil, errors.New("no name server")
 				},
-			})
+			}, Settings{Addresses: []*url.URL{address}})
 			expect := func(ip string, oldConnections int32) {
 				t.Helper()
 				res, err := u.Do(t.Context(), &message.Request{Method: http.MethodGet, Target: "/"}, nil)

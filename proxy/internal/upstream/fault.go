@@ -37,8 +37,8 @@ func (f *Fault) Error() string { return f.Summary + ": " + f.Err.Error() }
 func (f *Fault) Unwrap() error { return f.Err }
 
 // Faults lists the latest fault of each address that has not worked since.
-func (u *Upstream) Faults() (faults []*Fault) {
-	for _, a := range u.addresses {
+func (b *Backend) Faults() (faults []*Fault) {
+	for _, a := range b.current.Load().addresses {
 		if f := a.fault.Load(); f != nil {
 			faults = append(faults, f)
 		}
@@ -76,8 +76,8 @@ func (a *address) diagnoseDial(err error) error {
 
 // Check connects to each address in the background, and warns of those that fail. It
 // sends no request, and sets no address aside, since that would start probes.
-func (u *Upstream) Check(ctx context.Context) {
-	for _, a := range u.addresses {
+func (b *Backend) Check(ctx context.Context) {
+	for _, a := range b.current.Load().addresses {
 		go func() {
 			if err := a.checkConnects(ctx, offerBoth); err != nil && ctx.Err() == nil {
 				a.warn(err, "cannot reach the upstream yet; serving anyway")

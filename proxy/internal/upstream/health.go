@@ -26,10 +26,10 @@ const (
 
 // pick returns the next untried address in turn that is up, or else one whose
 // failures are quick enough to be worth risking.
-func (u *Upstream) pick(first int, tried []*address) *address {
+func (s *setup) pick(first int, tried []*address) *address {
 	for _, wanted := range [...]int32{up, failing} {
-		for i := range u.addresses {
-			a := u.addresses[(first+i)%len(u.addresses)]
+		for i := range s.addresses {
+			a := s.addresses[(first+i)%len(s.addresses)]
 			if a.health.Load() == wanted && !slices.Contains(tried, a) {
 				return a
 			}
@@ -39,14 +39,17 @@ func (u *Upstream) pick(first int, tried []*address) *address {
 }
 
 // Down counts the addresses that are set aside.
-func (u *Upstream) Down() (n int) {
-	for _, a := range u.addresses {
+func (b *Backend) Down() (n int) {
+	for _, a := range b.current.Load().addresses {
 		if a.health.Load() != up {
 			n++
 		}
 	}
 	return n
 }
+
+// hasOthers reports whether the address's backend has more than one.
+func (a *address) hasOthers() bool { return len(a.setup.Load().addresses) > 1 }
 
 func unavailable(status int) bool {
 	return status >= http.StatusBadGateway && status <= http.StatusGatewayTimeout
@@ -73,7 +76,7 @@ func (a *address) failed(f failure) {
 	switch {
 	case f.unsent && errors.Is(f.err, message.ErrTimeout):
 		// One slow dial must not cut off the only address, whose other connections may be fine.
-		if len(a.opts.Addresses) > 1 || a.failures.Add(1) >= maxFailures {
+		if a.hasOthers() || a.failures.Add(1) >= maxFailures {
 			a.setHealth(timingOut, f.err)
 		}
 	case errors.Is(f.err, errUnprocessed): // the address has answered, if only to refuse
@@ -88,7 +91,7 @@ func (a *address) failed(f failure) {
 // countFailure counts a failure that may be one URL's rather than the address's. A
 // lone address has no alternative, so nothing is gained by suspecting it.
 func (a *address) countFailure(cause error) {
-	if len(a.opts.Addresses) > 1 && a.failures.Add(1) >= maxFailures && a.health.Load() == up {
+	if a.hasOthers() && a.failures.Add(1) >= maxFailures && a.health.Load() == up {
 		a.setHealth(failing, cause)
 	}
 }
@@ -109,8 +112,9 @@ func (a *address) probe(ctx context.Context) {
 	ctx, cancel := context.WithTimeout(ctx, a.opts.ConnectTimeout+probeTimeout)
 	defer cancel()
 	var err error
-	if len(a.opts.Addresses) > 1 || a.opts.HealthPath != "" {
-		err = a.sendProbe(ctx)
+	path := a.setup.Load().HealthPath
+	if a.hasOthers() || path != "" {
+		err = a.sendProbe(ctx, path)
 	} else {
 		err = a.checkConnects(ctx, offerHTTP1)
 	}
@@ -124,11 +128,11 @@ func (a *address) probe(ctx context.Context) {
 	}
 }
 
-func (a *address) sendProbe(ctx context.Context) error {
+func (a *address) sendProbe(ctx context.Context, path string) error {
 	res, f := a.send(ctx, &message.Request{
 		Method: http.MethodGet,
 		Host:   a.host,
-		Target: cmp.Or(a.opts.HealthPath, "/"),
+		Target: cmp.Or(path, "/"),
 		Header: message.Header{{Name: "User-Agent", Value: "larder-probe"}},
 	}, nil, nil, true)
 	if res == nil {
@@ -136,7 +140,7 @@ func (a *address) sendProbe(ctx context.Context) error {
 	}
 	res.Close()
 	a.fault.Store(nil)
-	if unavailable(res.Status) || a.opts.HealthPath != "" && res.Status >= http.StatusBadRequest {
+	if unavailable(res.Status) || path != "" && res.Status >= http.StatusBadRequest {
 		return errors.New(http.StatusText(res.Status))
 	}
 	return nil

@@ -23,22 +23,22 @@ type private struct {
 	ended bool
 }
 
-// privateFor returns what the upstream keeps for a client's connection.
-func (u *Upstream) privateFor(client *message.Connection) *private {
-	u.mu.Lock()
-	defer u.mu.Unlock()
-	if p := u.privates[client]; p != nil {
+// privateFor returns what the backend keeps for a client's connection.
+func (b *Backend) privateFor(client *message.Connection) *private {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if p := b.privates[client]; p != nil {
 		return p
 	}
 	p := &private{turn: make(chan struct{}, 1)}
 	open := client.OnEnd(func() {
-		u.mu.Lock()
-		delete(u.privates, client)
-		u.mu.Unlock()
+		b.mu.Lock()
+		delete(b.privates, client)
+		b.mu.Unlock()
 		p.end()
 	})
 	if open {
-		u.privates[client] = p
+		b.privates[client] = p
 	} else {
 		p.end()
 	}
@@ -46,16 +46,16 @@ func (u *Upstream) privateFor(client *message.Connection) *private {
 }
 
 // doPrivately is Do for a request whose connection has signed in.
-func (u *Upstream) doPrivately(ctx context.Context, req *message.Request, inform message.Inform) (*message.Response, error) {
-	p := u.privateFor(req.Connection)
+func (b *Backend) doPrivately(ctx context.Context, req *message.Request, inform message.Inform) (*message.Response, error) {
+	p := b.privateFor(req.Connection)
 	select {
 	case p.turn <- struct{}{}:
-	case <-time.After(u.timeout):
+	case <-time.After(b.opts.Timeout):
 		return nil, message.ErrTimeout
 	case <-ctx.Done():
 		return nil, ctx.Err()
 	}
-	res, err := u.doWithinLimit(ctx, req, inform, p)
+	res, err := b.doWithinLimit(ctx, req, inform, p)
 	if hasEnd(res) {
 		res.Body = &releasingBody{res.Body, sync.OnceFunc(func() { <-p.turn })}
 	} else {

@@ -1,0 +1,73 @@
+package proxy
+
+import (
+	"crypto/tls"
+	"net"
+	"sync/atomic"
+
+	"github.com/larder-cache/larder/config"
+	"github.com/larder-cache/larder/proxy/internal/cache"
+	"github.com/larder-cache/larder/proxy/internal/engine"
+	"github.com/larder-cache/larder/proxy/internal/filter"
+	"github.com/larder-cache/larder/proxy/internal/purge"
+	"github.com/larder-cache/larder/proxy/internal/route"
+	"github.com/larder-cache/larder/proxy/internal/spec"
+	"github.com/larder-cache/larder/proxy/internal/upstream"
+)
+
+// useRules replaces the routes. Backends that stay keep their connections, health and queue.
+func (p *Proxy) useRules(rules []config.Rule) {
+	_, warnings := p.cfg.WithProfile(rules)
+	for _, warning := range warnings {
+		p.log.Warn().Msg(warning)
+	}
+	s := spec.Compile(p.cfg, rules)
+	defined := map[string]upstream.Definition{}
+	for name, b := range s.Backends {
+		defined[name] = upstream.Definition{Options: p.backendOptions(name), Settings: upstream.Settings(*b)}
+	}
+	backends := p.backends.Use(p.life, defined)
+	p.useSpec(s, func(name string) engine.Origin { return backends[name] })
+}
+
+func (p *Proxy) useSpec(s *spec.Spec, backend func(name string) engine.Origin) {
+	p.routes.Store(route.NewTable(s, route.Options{Name: p.name, Filters: p.filters(), Backend: backend}))
+}
+
+func (p *Proxy) backendOptions(name string) upstream.Options {
+	cfg := p.cfg
+	secure := &tls.Config{RootCAs: cfg.UpstreamCA.Pool, MinVersion: tls.VersionTLS12}
+	if name == "" {
+		secure.ServerName = cfg.UpstreamServerName
+	}
+	return upstream.Options{
+		TLS: secure, OwnHost: cfg.UpstreamOwnHost, Log: p.log,
+		Timeout: cfg.UpstreamTimeout.Duration, ConnectTimeout: cfg.UpstreamConnectTimeout.Duration,
+	}
+}
+
+// filters returns those that the settings call for. It comes after listen.
+func (p *Proxy) filters() (filters []filter.Filter) {
+	cfg := p.cfg
+	if len(cfg.PurgeAllow) > 0 || cfg.PurgeToken != "" {
+		filters = append(filters, &filter.PluginPurge{Allows: p.AllowsPlugin, Token: string(cfg.PurgeToken), Purge: p.PurgeForPlugin})
+	}
+	if p.acme != nil {
+		filters = append(filters, filter.Challenge(p.acme.Challenge))
+	}
+	if p.secure != nil && cfg.TLSRedirect {
+		filters = append(filters, filter.HTTPS{Port: p.secure.Addr().(*net.TCPAddr).Port})
+	}
+	return append(filters, filter.MaxForwards{})
+}
+
+// policies implements cache.Policies by the routes that are in force.
+type policies struct{ routes *atomic.Pointer[route.Table] }
+
+func (p policies) For(host, target string) *cache.Policy {
+	return p.routes.Load().For(host, target).Policy
+}
+
+func (p policies) SelectURL(host, target string) []purge.Selector {
+	return p.routes.Load().SelectURL(host, target)
+}
