@@ -1,9 +1,11 @@
 package e2e
 
 import (
+	"context"
 	"fmt"
 	"hash/crc32"
 	"io"
+	"net"
 	"net/http"
 	"strconv"
 	"strings"
@@ -139,10 +141,21 @@ func TestWhatAClientsOwnRangeBroughtIsKept(t *testing.T) {
 	equal(t, "MiB from the origin", f.sent.Load()/mib, 101)
 }
 
+func dialWithSmallBuffer(ctx context.Context, network, address string) (net.Conn, error) {
+	conn, err := new(net.Dialer).DialContext(ctx, network, address)
+	if err != nil {
+		return nil, err
+	}
+	return conn, conn.(*net.TCPConn).SetReadBuffer(256 << 10)
+}
+
 func TestParallelDownloadsShareTheirFetches(t *testing.T) {
 	f, g := &film{size: 120 * mib}, make(gate)
 	l, _ := setup(t, func(c *call) { c.hold(g); f.serve(c) }, "CACHE_SIZE=32MiB")
-	opening := crowd(4, func(int) *answer { return l.open("/") })
+	// The clients read in step. Linux would let each one's buffer grow to as much as the whole
+	// cache, so that to Larder they would be further apart than it has memory for.
+	inStep := newClient(&http.Transport{DisableKeepAlives: true, DialContext: dialWithSmallBuffer})
+	opening := crowd(4, func(int) *answer { return open(t, inStep, http.MethodGet, l.url, nil) })
 	l.awaitWaiting(4)
 	g.open()
 	answers := opening()
