@@ -27,7 +27,7 @@ const Poison = 0xFE
 type Arena struct {
 	opts Options
 
-	// These change under mu.
+	// These are written under mu, and may be read without it.
 	used     atomic.Int64 // bytes of blocks
 	occupied atomic.Int64 // bytes of pages that hold a part of a block
 	spare    atomic.Int64 // bytes of other pages that the system has not been given back

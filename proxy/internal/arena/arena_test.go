@@ -66,7 +66,8 @@ func TestBlockIsReusedAfterItsLastReference(t *testing.T) {
 	if other := filled(a, 100, 'b'); block[0] != 'a' || &other[0] == &block[0] {
 		t.Fatal("a block with a reference left was reused")
 	}
-	if a.Free(block); block[99] != Poison {
+	a.Free(block)
+	if block[99] != Poison {
 		t.Errorf("a freed block holds %q", block[99])
 	}
 	defer func() {

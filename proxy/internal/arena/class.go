@@ -49,7 +49,8 @@ func (c *class) take(size int, from *space) (s *segment, offset int) {
 	s = c.segments[place]
 	slot, _ := s.free.first()
 	s.free.remove(slot)
-	if s.blocks++; s.blocks == segmentSize/size {
+	s.blocks++
+	if s.blocks == segmentSize/size {
 		c.open.remove(place)
 	}
 	c.blocks++

@@ -160,7 +160,8 @@ func (m *Memory) Gather(length int64, at func(offset int64) ([]byte, error)) (Bo
 	for offset := int64(0); offset < length; {
 		if len(part) == 0 {
 			var err error
-			if part, err = at(offset); err != nil {
+			part, err = at(offset)
+			if err != nil {
 				return Body{}, err
 			}
 		}

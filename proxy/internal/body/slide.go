@@ -52,7 +52,7 @@ func (s *Spool) AwaitDemand() bool {
 		}
 		s.dropBefore(slowest)
 		switch {
-		case s.visible-fastest >= s.chunkSize()/2: // even the fastest has enough to go on with
+		case s.visible-fastest >= s.chunkSize()/2: // Even the fastest reader still has bytes to read.
 			s.demand.Wait()
 		case s.affordsGap():
 			return true

@@ -29,9 +29,9 @@ type transfer struct {
 	owner   Owner
 	maxSize int64 // of a body that may be stored
 
-	// These are the writer's alone. It may read the others without the lock.
+	// Only the writer uses these three. It may also read the other fields without the lock.
 	length   int64         // as announced, or message.Unknown
-	waited   time.Duration // for the slowest readers, in all
+	waited   time.Duration // how long the writer has waited for the slowest readers, in all
 	admitted int64         // the size up to which the owner has admitted the body
 
 	chunks        *chunks
@@ -156,7 +156,7 @@ func (s *Spool) grow() (obstacle vocab.Reason) {
 	if s.length == message.Unknown {
 		left = s.chunkSize()
 		if size := s.capacity() + left; !s.sliding() {
-			obstacle = s.askForRoom(size, 2*s.capacity()) // so that the owner is asked only as the size doubles
+			obstacle = s.askForRoom(size, 2*s.capacity()) // Asking for twice the capacity means that the owner is asked only as the size doubles.
 		}
 	}
 	s.mu.Lock()

@@ -82,7 +82,8 @@ func (r PluginRequest) bySelectorFields() (selectors []Selector, err error) {
 	for _, field := range append(slices.Clip(selectorFields), selectorField{"X-Cache-Tags", r.readCacheTags}) {
 		var picked []Selector
 		if value := r.Header(field.name); value != "" {
-			if picked, err = field.read(value); err != nil {
+			picked, err = field.read(value)
+			if err != nil {
 				return nil, fmt.Errorf("%s: %w", field.name, err)
 			}
 		}
@@ -234,7 +235,8 @@ func readAll(value string) ([]Selector, error) {
 func readBareList(value string) (selectors []Selector, err error) {
 	if value == "." || strings.ContainsAny(value, patternSyntax) {
 		// Without an anchor or an escape, it may also be a list of unusual tags.
-		if selectors, err = readQuotedList(value); err != nil || value == ".*" || anchorOrEscape.MatchString(value) {
+		selectors, err = readQuotedList(value)
+		if err != nil || value == ".*" || anchorOrEscape.MatchString(value) {
 			return selectors, err
 		}
 	}

@@ -16,7 +16,7 @@ import (
 // It is bounded. A purge that is repeated has one record, and the oldest records
 // give way to a summary, which may cover more than they did but never less.
 type Log struct {
-	limit int // on bytes
+	limit int // the bytes that the records may take
 	seed  maphash.Seed
 	end   atomic.Uint64 // the number of the latest purge
 	token atomic.Pointer[string]
@@ -124,7 +124,8 @@ const never = math.MaxUint64
 // covered the subject, or never. It has looked at every purge up to end. Patterns are
 // matched without the lock.
 func (l *Log) firstCover(since uint64, sub *Subject) (first, end uint64) {
-	if end = l.end.Load(); end == since {
+	end = l.end.Load()
+	if end == since {
 		return never, end
 	}
 	var room [8]*record

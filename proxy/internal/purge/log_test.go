@@ -29,7 +29,8 @@ func TestOnlyLaterPurgesThatCoverAResponseVoidIt(t *testing.T) {
 		t.Error("only the start should be void, and only the end have a token")
 	}
 	running := len(log.Running())
-	if log.Finish(&covering); running != 1 || len(log.Running()) != 0 {
+	log.Finish(&covering)
+	if running != 1 || len(log.Running()) != 0 {
 		t.Errorf("%d purges were running, and %d still are", running, len(log.Running()))
 	}
 }
@@ -82,7 +83,8 @@ func TestInvalidationSparesMarkers(t *testing.T) {
 	p := Invalidation(&message.Request{Method: "POST", Host: "a", Target: "/"}, &message.Response{Status: 200}, asGiven).Prepared()
 	for marker, want := range map[bool]bool{false: true, true: false} {
 		subject := Response("http://a/", "", message.Head{})
-		if subject.Marker = marker; p.Covers(&subject) != want {
+		subject.Marker = marker
+		if p.Covers(&subject) != want {
 			t.Errorf("marker: %v; covered: %v", marker, !want)
 		}
 	}

@@ -38,7 +38,8 @@ func TestManySelectorsCoverWhatEachDoes(t *testing.T) {
 		key, all := randomKey(rng), of(selectors...)
 		for _, sub := range []Subject{ByKey(key), Response(key, oneOf[Tags](rng, "", "t\n", "w\nu\n"), message.Head{})} {
 			want := slices.ContainsFunc(selectors, func(sel Selector) bool { return new(of(sel)).Covers(&sub) })
-			if covered[want]++; all.Covers(&sub) != want {
+			covered[want]++
+			if all.Covers(&sub) != want {
 				t.Fatalf("%+v covers %+v: want %v", selectors, sub, want)
 			}
 		}
@@ -69,7 +70,8 @@ func TestScopeNeverMisjudgesAKey(t *testing.T) {
 		scope, sub := NewScope(p.Selectors), ByKey(key)
 		for n := range len(key) + 1 {
 			overlap := scope.Overlap(key[:n], sub.Forwarded())
-			if judged[overlap]++; overlap != SomeKeys && (overlap == AllKeys) != p.Covers(&sub) {
+			judged[overlap]++
+			if overlap != SomeKeys && (overlap == AllKeys) != p.Covers(&sub) {
 				t.Fatalf("%+v has overlap %d with the first %d bytes of %q", p.Selectors, overlap, n, key)
 			}
 		}
@@ -110,7 +112,8 @@ func TestSubjectWithoutPatternsMeetsOnlyTheOtherConditions(t *testing.T) {
 	if !new(of(sel)).Covers(&quick) {
 		t.Error("a pattern was run")
 	}
-	if sel.Tag = "other"; new(of(sel)).Covers(&quick) {
+	sel.Tag = "other"
+	if new(of(sel)).Covers(&quick) {
 		t.Error("the tag was ignored")
 	}
 }

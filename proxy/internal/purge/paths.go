@@ -52,7 +52,7 @@ func (r PluginRequest) site() string {
 	if _, err := netip.ParseAddr(strings.Trim(name, "[]")); err == nil || strings.EqualFold(name, "localhost") {
 		return ""
 	}
-	// Senders of PURGE and of wildcards name the site, but those of other bans seldom do.
+	// Plugins that send PURGE or a wildcard name the site in Host. Those that send other bans seldom do.
 	if r.Method != "PURGE" && !r.isWildcard() && (port != "" || !strings.Contains(name, ".")) {
 		return ""
 	}

@@ -12,7 +12,7 @@ type Position struct {
 
 // Position returns the end of the log.
 func (l *Log) Position() Position {
-	token := l.token.Load() // first, so that it names no purge that comes after the position
+	token := l.token.Load() // The token is read first, so that it names no purge that comes after the position.
 	return Position{l, l.end.Load(), token}
 }
 

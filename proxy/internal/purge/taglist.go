@@ -21,7 +21,7 @@ const (
 
 const (
 	maxSpellingWork = 4 << 20 // in bytes written, for one pattern
-	maxListedTags   = 5000    // past which they could outnumber the selectors that a purge may have
+	maxListedTags   = 5000    // more tags could outnumber the selectors that a purge may have
 )
 
 // listedTags splits a pattern into the tags that it lists and the rest of it,
@@ -55,7 +55,7 @@ type boundary uint8
 
 const (
 	unbounded boundary = iota
-	atEdge             // of all the tags
+	atEdge             // the start or the end of the whole list of tags
 	atSeparator
 )
 

@@ -97,7 +97,7 @@ func SelectTag(tag string) []Selector {
 	if !strings.ContainsAny(tag, " \t") {
 		return selectors
 	}
-	const maxWords = 8 // ignoring the others can only pick more
+	const maxWords = 8 // Further words are ignored, which can only select more responses.
 	var words []string
 	for word := range strings.FieldsFuncSeq(tag, separatesTags) {
 		if len(words) < maxWords && len(word) <= maxTagLength && !slices.Contains(words, word) {
@@ -115,7 +115,7 @@ func SelectTag(tag string) []Selector {
 func allOf(tags []string) *regexp.Regexp {
 	var quoted []string
 	for _, tag := range tags {
-		if utf8.ValidString(tag) { // a pattern can hold no other
+		if utf8.ValidString(tag) { // A pattern can hold only valid UTF-8.
 			quoted = append(quoted, regexp.QuoteMeta(tag))
 		}
 	}

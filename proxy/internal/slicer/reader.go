@@ -87,12 +87,16 @@ func (r *Reader) openPiece() error {
 	f.update(r.advance)
 	r.provenance = Stored
 	for r.current == nil {
-		if r.emptyPieces++; r.emptyPieces > maxEmptyPieces+1 {
+		r.emptyPieces++
+		if r.emptyPieces > maxEmptyPieces+1 {
 			return ErrFailed
 		}
 		if r.takeClaim() {
 			r.provenance = max(r.provenance, SharedFetch)
-		} else if r.current = f.stored.Open(r.offset); r.current == nil {
+			break
+		}
+		r.current = f.stored.Open(r.offset)
+		if r.current == nil {
 			if err := r.awaitClaim(); err != nil {
 				return err
 			}

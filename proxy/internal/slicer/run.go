@@ -20,7 +20,7 @@ type run struct {
 	source
 	wanted int64 // how far its first reader goes, beyond any slices that were provided
 
-	// These are guarded by file.mu. Only the run changes the first two.
+	// These are guarded by file.mu. Only the run changes piece and spool.
 	piece   rfc9111.Span // of the slice that is arriving, or comes next
 	spool   *body.Spool  // nil unless it is arriving
 	ended   bool
@@ -56,7 +56,8 @@ func (r *run) moveOn() {
 }
 
 func (r *run) run() {
-	f, failure := r.file, error(nil)
+	f := r.file
+	var failure error
 	defer func() {
 		if value := recover(); value != nil {
 			f.OnPanic(&cachecore.PanicError{Value: value, Stack: debug.Stack()})
@@ -69,7 +70,8 @@ func (r *run) run() {
 		f.countRun(-1)
 	}()
 	if r.content == nil {
-		if failure = r.connect(); failure != nil {
+		failure = r.connect()
+		if failure != nil {
 			return
 		}
 		if r.whole { // The upstream ignores ranges, so a later run would have to read from the start again.
@@ -148,15 +150,16 @@ func (r *run) isNear(reader *Reader) bool {
 	return r.isAheadOf(reader) && reader.isWithin(readAhead, r.piece)
 }
 
-// provided reports whether a piece is stored, or is arriving by another run than this. If this
-// is nil, it is enough that the piece is the next of some run.
-func (f *file) provided(piece rfc9111.Span, this *run) bool {
-	return slices.ContainsFunc(f.runs, func(r *run) bool { return r != this && r.piece == piece && (r.spool != nil || this == nil) }) ||
+// provided reports whether a piece is stored, or is arriving by a run other than the asking one.
+// If asking is nil, it is enough that the piece is the next of some run.
+func (f *file) provided(piece rfc9111.Span, asking *run) bool {
+	return slices.ContainsFunc(f.runs, func(r *run) bool { return r != asking && r.piece == piece && (r.spool != nil || asking == nil) }) ||
 		f.stored.Has(piece)
 }
 
-// startSpool gives each reader that is near a place at the piece, so that none depends on
-// the store's keeping it. If memory has room, so it does for those that follow further behind.
+// startSpool starts a spool for the next piece, and gives the readers that are near a claim on it,
+// so that they do not depend on the store keeping it. If memory has room, the readers that follow
+// within maxLag get one too.
 func (r *run) startSpool(hasRoom bool) {
 	f := r.file
 	r.spool = new(body.Spool)
@@ -164,7 +167,7 @@ func (r *run) startSpool(hasRoom bool) {
 	for _, reader := range f.readers {
 		switch {
 		case !r.isAheadOf(reader):
-		case !reader.isWithin(maxLag, r.piece): // It is not keeping up, and should not hold memory for long.
+		case !reader.isWithin(maxLag, r.piece): // The reader is not keeping up, and should not hold memory for long.
 			reader.dropClaims(func(c claim) bool { return c.run == r && !reader.isWithin(readAhead, c.piece) })
 		case hasRoom || r.isNear(reader):
 			reader.claim(r)
@@ -208,7 +211,7 @@ func (r *run) transfer() (whole bool) {
 	if obstacle == vocab.None {
 		f.stored.Put(r.piece.Start, spool.Seal())
 	}
-	f.update(r.moveOn) // first, so that a reader that has the piece finds the run at the next
+	f.update(r.moveOn) // This precedes Complete, so that a reader that finishes the piece finds the run at the next one.
 	spool.Complete(nil)
 	return true
 }

@@ -51,7 +51,7 @@ type Slicer struct {
 	mu      sync.Mutex
 	files   map[*store.Slices]*file
 	running int       // runs whose goroutines have not ended
-	ended   sync.Cond // one of those has ended
+	ended   sync.Cond // signalled when a run's goroutine ends
 }
 
 // New returns a Slicer whose fetches are cancelled when life ends.
@@ -113,7 +113,7 @@ func (s *Slicer) open(head *store.Object) *file {
 	f := s.files[head.Slices]
 	if f == nil {
 		f = &file{Slicer: s, Slices: head.Slices, head: head.Pin(), stored: s.Store.Sliced(head), address: head.Slices.Address}
-		f.validator = strings.Clone(validatorOf(head.Head)) // requests to the upstream carry it
+		f.validator = strings.Clone(validatorOf(head.Head)) // Requests to the upstream carry it, and may outlive the head's memory.
 		f.progress.L = &f.mu
 		s.files[head.Slices] = f
 	}
@@ -124,7 +124,8 @@ func (s *Slicer) open(head *store.Object) *file {
 func (f *file) close() {
 	f.Slicer.mu.Lock()
 	defer f.Slicer.mu.Unlock()
-	if f.users--; f.users == 0 {
+	f.users--
+	if f.users == 0 {
 		delete(f.files, f.Slices)
 		f.head.Release()
 	}
@@ -140,7 +141,8 @@ func (f *file) update(change func()) {
 
 // noteChange ends every reader, since the upstream can no longer complete their bodies.
 func (f *file) noteChange() {
-	if done := make(chan struct{}); f.changing.CompareAndSwap(nil, &done) {
+	done := make(chan struct{})
+	if f.changing.CompareAndSwap(nil, &done) {
 		defer close(done)
 		f.OnChange(f.head)
 		f.update(func() { f.outdated = true })

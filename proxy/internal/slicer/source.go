@@ -36,7 +36,7 @@ func SameVersion(head message.Head, h message.Header) bool {
 // that takes. It yields no byte of another version.
 type source struct {
 	file        *file
-	ctx         context.Context //nolint:containedctx // it spans the responses
+	ctx         context.Context //nolint:containedctx // one context serves all of the responses
 	cancel      func()
 	stalled     *time.Timer
 	fetch       Fetch // nil if there is only the response that was adopted
@@ -60,7 +60,8 @@ func (s *source) connect() error {
 		{Name: "Range", Value: fmt.Sprintf("bytes=%d-%d", s.offset, s.end-1)}, {Name: "If-Range", Value: s.file.validator},
 	})
 	if errors.Is(err, ErrRefused) && s.acceptsWhole {
-		if err = s.askEachAddress(nil); errors.Is(err, ErrRefused) { // the next client must not be broken off too
+		err = s.askEachAddress(nil)
+		if errors.Is(err, ErrRefused) { // Revalidating the head spares the next client a broken download.
 			s.file.stored.MarkStale()
 		}
 	}
@@ -82,7 +83,8 @@ func (s *source) askEachAddress(fields message.Header) (err error) {
 			return cmp.Or(err, fetchErr)
 		}
 		var part rfc9111.Span
-		if part, err = s.partIn(res); err == nil {
+		part, err = s.partIn(res)
+		if err == nil {
 			f.update(func() { f.address = res.Address })
 			s.content, s.contentEnd, s.whole = res.Body, part.End(), res.Status == http.StatusOK
 			wanted := s.offset

@@ -37,7 +37,8 @@ func checkOrder(t *testing.T, s *Store, objects int) {
 			subject := o.Subject()
 			counted.count(o, subject.Forwarded(), +1)
 		}
-		if objects -= len(b.objects); counted != b.tally {
+		objects -= len(b.objects)
+		if counted != b.tally {
 			t.Fatalf("the block from %s holds %+v, and has counted %+v", b.low, counted, b.tally)
 		}
 	}
@@ -57,7 +58,8 @@ func checkBooks(t *testing.T, s *Store, reading []*Object) {
 	stored := map[*byte]bool{} // by the first byte of the body
 	for _, p := range []*partition{&s.good, &s.notes} {
 		all := slices.Collect(p.all)
-		if objects += len(all); len(all) != p.policy.Stats().Entries {
+		objects += len(all)
+		if len(all) != p.policy.Stats().Entries {
 			t.Fatalf("the directory has %d objects, and the policy %d", len(all), p.policy.Stats().Entries)
 		}
 		for _, o := range all {
@@ -74,14 +76,16 @@ func checkBooks(t *testing.T, s *Store, reading []*Object) {
 			if o.target.InCrowd() {
 				hostPostings += len(hosts)
 			}
-			if charged += o.charge(); o.Kind != Marker {
+			charged += o.charge()
+			if o.Kind != Marker {
 				entries++
 			}
 			if o.Body.Len() > 0 {
 				stored[&o.Body.At(0)[0]] = true
 			}
 			for tag := range o.Tags.All() {
-				if tags++; !isIndexed(s, purge.Selector{Tag: tag}, o) {
+				tags++
+				if !isIndexed(s, purge.Selector{Tag: tag}, o) {
 					t.Fatalf("%s is not indexed under %s", o.Key, tag)
 				}
 			}

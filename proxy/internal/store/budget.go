@@ -34,7 +34,7 @@ func (s *Store) Admits(o *Object, size int64) bool {
 	}
 	p := s.partition(o)
 	admitted := o.Kind == Good && s.diskHasRoom() || p.policy.Admits(p.idOf(o), o.charge()+size) || s.diskAdmits(o, 0)
-	if !admitted { // it will not come to Put, which counts it otherwise
+	if !admitted { // Put counts the request for a new Vary, but a refused object never comes to Put.
 		p.countNewVary(o, p.variantsOf(nil, o.Key))
 	}
 	return admitted

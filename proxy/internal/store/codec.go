@@ -156,7 +156,8 @@ func (sl *Slices) decode(text []byte) (ok bool) {
 func (d *Decoder) metadata(key string) (o *Object, head string) {
 	const longest = 1 << 61 // above any lifetime, and small enough to add up
 	o = &Object{Key: key, Extra: NewExtra()}
-	if o.Kind = Kind(d.number(slicedHead)); o.Kind == slicedHead {
+	o.Kind = Kind(d.number(slicedHead))
+	if o.Kind == slicedHead {
 		o.Kind, o.Slices = Good, &Slices{}
 	}
 	o.Born = d.number(1<<63 - 1)

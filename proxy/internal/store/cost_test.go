@@ -214,7 +214,8 @@ func BenchmarkPageAmongAMillion(b *testing.B) {
 		b.Run(c.name, func(b *testing.B) {
 			var page Page
 			for b.Loop() {
-				if page = s.Page(c.sel, page.Next, 100); page.Total != c.total {
+				page = s.Page(c.sel, page.Next, 100)
+				if page.Total != c.total {
 					b.Fatalf("the total is %d, want %d", page.Total, c.total)
 				}
 			}

@@ -8,7 +8,7 @@ import (
 // When most objects of one size leave, those that stay keep their pages from serving
 // other sizes. The store then replaces them by copies, which fill the gaps.
 
-// defragmenter is guarded by Store.mu.
+// defragmenter decides when objects are moved to fill the gaps. It is guarded by Store.mu.
 type defragmenter struct {
 	running bool
 	least   int64 // the least memory that has been stranded since its last run
@@ -26,14 +26,15 @@ func (s *Store) defragmentIfDue() {
 }
 
 func (s *Store) defragment() {
-	// What becomes stranded during a run may lie behind it, and has to count toward the next.
+	// Memory that becomes stranded during a run may be in objects that the run has passed, so it
+	// has to count toward the next run.
 	var freed int64
 	before := s.memory.Stranded()
 	for sp := range s.spans() {
 		for _, o := range s.within(sp) {
 			freed += s.relocate(o)
 		}
-		runtime.Gosched() // requests go first
+		runtime.Gosched() // Requests that wait for the store's lock go first.
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()

@@ -8,7 +8,7 @@ import (
 const (
 	shardBits  = 8
 	minBuckets = 4
-	bucketSize = 12 // a pointer, at the table's average load
+	bucketSize = 12 // the table's bytes for each object: a pointer, at the average load
 )
 
 // directory finds the variants of a key. It is a hash table chained through the
@@ -24,7 +24,7 @@ type directory struct {
 // A shard keeps each resize short, and readers of different keys apart.
 type shard struct {
 	mu      sync.RWMutex
-	buckets []*Object // a power of two of them
+	buckets []*Object // their number is a power of two
 	objects int
 	_       [8]byte // to fill a cache line
 }

@@ -39,7 +39,7 @@ func (s *Store) load(ref disk.Ref, q *Query) (o *Object, content *Stream) {
 	}
 	o = s.decodeRecord(record)
 	if o == nil || o.Key != q.Key || o.Left(now) <= 0 || !q.Selector.Selects(o) || !s.fits(o) {
-		record.Discard() // it would keep the next response off the disk
+		record.Discard() // Its entry in the index would keep the next response off the disk.
 		record.Close()
 		return nil, nil
 	}
@@ -50,7 +50,8 @@ func (s *Store) load(ref disk.Ref, q *Query) (o *Object, content *Stream) {
 	}
 	if errors.Is(err, body.ErrNoMemory) && len(o.Trailer) == 0 {
 		content = newStream(record, 0)
-		if content.block, err = record.Block(0); err == nil { // damage that is found now costs only a miss
+		content.block, err = record.Block(0)
+		if err == nil { // damage that is found now costs only a miss
 			return o, content
 		}
 	}
@@ -121,7 +122,7 @@ func (b Sliced) openOnDisk(offset int64) message.Body {
 		return nil
 	}
 	if record.Generation != head.Slices.Generation || record.Slice != head.Slices.onDisk(offset) || record.Length != span.Length {
-		record.Discard() // it is another slice with the same hash, and would keep this one off the disk
+		record.Discard() // The record is of another slice with the same hash, and would keep this one off the disk.
 		record.Close()
 		return nil
 	}

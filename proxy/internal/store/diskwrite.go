@@ -65,8 +65,8 @@ func (s *Store) Sync() error {
 	return s.disk.Sync(false)
 }
 
-// awaitRemovals is Sync for a caller with a response to send. It drops the error: the disk
-// has logged its failure, which must not fail the response.
+// awaitRemovals is Sync without its error. The disk has logged its failure, which must not fail
+// a client's response.
 func (s *Store) awaitRemovals() { _ = s.Sync() }
 
 func (s *Store) summaryOf(o *Object) disk.Summary {
@@ -169,7 +169,7 @@ func (s *Store) offerToDisk(o *Object, proven bool) {
 }
 
 // isLeaving reports whether a response in memory is about to be replaced or purged, and so
-// must not be written behind the back of that.
+// must not be written to the disk, where it would outlive that.
 func (s *Store) isLeaving(o *Object) bool { return o.superseded || mayCover(s.log.Running(), o) }
 
 // forever is the Until of a slice, which is of use for as long as its head is refreshed.

@@ -104,7 +104,7 @@ func randomPurge(rng *rand.Rand) (purge.Purge, func(page) bool) {
 // model is what a store without a budget would hold.
 type model struct {
 	pages  map[*Object]page
-	softly map[*Object]time.Time // when a fresh response was purged softly
+	softly map[*Object]time.Time // the responses that were purged softly, and when each became stale
 	purges []func(page) bool
 }
 

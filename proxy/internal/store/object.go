@@ -22,7 +22,7 @@ const (
 	Good     Kind = iota
 	Negative      // an error, served briefly
 	Marker        // nothing here can be shared: do not wait for others
-	Memo          // why the last response was not stored; it changes no request's way
+	Memo          // why the last response was not stored; it has no effect on requests
 	Slice         // a part of the body of a good response; see Slices
 )
 

@@ -9,7 +9,7 @@ import (
 const (
 	maxBlock  = 256 // objects in a block before it is split
 	blockStep = 32  // objects by which a block's capacity grows
-	orderSize = 10  // a pointer, at a block's average load
+	orderSize = 10  // a block's bytes for each object: a pointer, at the average load
 )
 
 // order divides the objects into blocks by ranges of their keys. Within a block

@@ -48,7 +48,8 @@ func (p *partition) find(key string, hash uint64, v *VariantSelector, now time.T
 	if len(variants) == 0 {
 		return nil, ""
 	}
-	if o = v.choose(variants); o == nil {
+	o = v.choose(variants)
+	if o == nil {
 		return nil, variants[0].Vary
 	}
 	if !o.used.Load() {
@@ -60,7 +61,8 @@ func (p *partition) find(key string, hash uint64, v *VariantSelector, now time.T
 // get is find that also counts the request toward the frequency of its variant.
 func (p *partition) get(key string, v *VariantSelector, now time.Time) (o *Object, vary string) {
 	hash := p.hash(key)
-	if o, vary = p.find(key, hash, v, now); o != nil {
+	o, vary = p.find(key, hash, v, now)
+	if o != nil {
 		p.policy.Get(p.id(hash, vary, o.Variant))
 	} else {
 		p.policy.Get(p.id(hash, vary, v.Variant(vary)))

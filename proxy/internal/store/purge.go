@@ -44,7 +44,7 @@ func (s *Store) purge(p purge.Purge, tier *disk.Disk) (purged int) {
 				purged++
 			}
 		})
-		_ = tier.Sync(true) // whoever can report a failure asks again
+		_ = tier.Sync(true) // A caller that can report a failure calls Store.Sync to learn of it.
 	}
 	return purged
 }
@@ -61,7 +61,8 @@ func mayCover(purges []*purge.Purge, o *Object) bool {
 func (s *Store) purgeObject(o *Object, soft bool) (served bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if o = s.partition(o).current(o); o == nil {
+	o = s.partition(o).current(o)
+	if o == nil {
 		return false
 	}
 	now := s.opts.Now()
@@ -85,5 +86,5 @@ func (o *Object) makeStale(age time.Duration) {
 	} else if !o.Shareable() {
 		return
 	}
-	o.Source = rfc9111.FromSoftPurge // also if it was stale, or a rule with a longer lifetime would revive it
+	o.Source = rfc9111.FromSoftPurge // A stale response is marked too, or a rule with a longer lifetime would revive it.
 }

@@ -49,7 +49,8 @@ func (s *Store) covered(p *purge.Purge) iter.Seq[*Object] {
 			if len(seen) > 0 && seen[s.identity(o)] {
 				return true
 			}
-			if o = s.pinListed(o); o == nil {
+			o = s.pinListed(o)
+			if o == nil {
 				return true
 			}
 			defer o.Release()

@@ -26,7 +26,7 @@ type Slices struct {
 	heads int // the stored objects that have these slices; guarded by Store.mu
 
 	mu     sync.Mutex        // guards stored, whose writers also hold Store.mu
-	stored map[int64]*Object // by number; one may lack its start or its end
+	stored map[int64]*Object // the slices by their number; a slice may lack its start or its end
 	bytes  atomic.Int64      // the sum of their lengths, which changes with stored
 }
 
@@ -124,10 +124,12 @@ func (s *Store) sliceID(sl *Slices, offset int64) objectID {
 	return objectID(maphash.Comparable(s.good.seed, [...]uint64{sl.Generation, uint64(offset / sl.Size)}))
 }
 
-// countHead notes that a head has come (+1) or gone (-1). Its slices go with the last.
+// countHead notes that a head has come (+1) or gone (-1). The slices are removed with the last
+// head that has them.
 func (s *Store) countHead(sl *Slices, delta int) {
 	s.slicedHeads += delta
-	if sl.heads += delta; sl.heads > 0 {
+	sl.heads += delta
+	if sl.heads > 0 {
 		return
 	}
 	for _, slice := range sl.all() {

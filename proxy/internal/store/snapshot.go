@@ -37,7 +37,7 @@ type Label struct {
 
 func (s *Store) writeSnapshot(w io.Writer, label Label) (saved int, err error) {
 	sum := crc32.New(Castagnoli)
-	out := bufio.NewWriterSize(io.MultiWriter(w, sum), 256<<10) // which keeps its first error for Flush
+	out := bufio.NewWriterSize(io.MultiWriter(w, sum), 256<<10) // A bufio.Writer keeps its first error, which Flush returns.
 	put := func(record []byte) {
 		_, _ = out.Write(binary.AppendUvarint(out.AvailableBuffer(), uint64(len(record))))
 		_, err = out.Write(record)
@@ -149,7 +149,7 @@ func (snap *Snapshot) next(limit int64) (d Decoder, whole bool, err error) {
 // it into the store, while there is room.
 func (snap *Snapshot) Objects(s *Store) iter.Seq[*Object] {
 	return func(yield func(*Object) bool) {
-		var latest *Object // it has been released, which leaves its key, tags and slices readable
+		var latest *Object // The previous response. It has been released, which leaves its key, tags and slices readable.
 		for more := true; more && snap.Err == nil; {
 			d, whole, err := snap.next(s.opts.MaxObject + beyondBody)
 			if errors.Is(err, io.EOF) {

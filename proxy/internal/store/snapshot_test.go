@@ -190,7 +190,8 @@ func FuzzSnapshot(f *testing.F) {
 			}
 			s.Restore(r, s.log.Position())
 		}
-		if s.Purge(purge.Everything()); s.Stats().Bytes+s.Stats().InFlight != 0 {
+		s.Purge(purge.Everything())
+		if s.Stats().Bytes+s.Stats().InFlight != 0 {
 			t.Errorf("left over: %+v", s.Stats())
 		}
 	})

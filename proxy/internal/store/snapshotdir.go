@@ -26,7 +26,7 @@ func ClaimSnapshots(dir string) (*Snapshots, error) {
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return nil, err
 	}
-	// On a full disk this leaves the file empty, which still disowns the other.
+	// On a full disk this leaves the file empty, which still ends the earlier process's ownership.
 	return d, os.WriteFile(filepath.Join(dir, ownerFile), []byte(d.owner), 0o600)
 }
 
@@ -57,13 +57,14 @@ func (d *Snapshots) Save(s *Store, label Label) (saved int, err error) {
 	if err != nil {
 		return 0, err
 	}
-	defer os.Remove(f.Name()) //nolint:errcheck // it is gone after the rename
+	defer os.Remove(f.Name()) //nolint:errcheck // the temporary file is gone after the rename
 	saved, err = s.writeSnapshot(f, label)
-	if err = errors.Join(err, f.Sync(), f.Close()); err != nil {
+	err = errors.Join(err, f.Sync(), f.Close())
+	if err != nil {
 		return 0, err
 	}
 	if owner, err := os.ReadFile(filepath.Join(d.dir, ownerFile)); err == nil && len(owner) > 0 && string(owner) != d.owner {
-		// If that one has stopped again, its snapshot lacks the purges taken here.
+		// If the new owner has already stopped, its snapshot lacks the purges taken here.
 		_ = os.Remove(filepath.Join(d.dir, snapshotFile))
 		return 0, errors.New("another process has started with this directory")
 	}

@@ -191,7 +191,8 @@ func TestDirectoryKeepsVariantsInOrderAsItResizes(t *testing.T) {
 		func() { restock(s, 0, 20_000) },
 		func() { s.Purge(purge.Purge{Selectors: []purge.Selector{{Prefix: "/shop/"}}}) },
 	} {
-		if step(); find(s, "/", "").Vary != "newer" {
+		step()
+		if find(s, "/", "").Vary != "newer" {
 			t.Error("an older variant hides a newer one")
 		}
 	}

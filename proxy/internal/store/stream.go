@@ -43,7 +43,8 @@ func (b *Stream) Lend(limit int) (part []byte, err error) {
 		return nil, message.ErrClosed
 	}
 	if len(b.block) == 0 && b.offset < b.end {
-		if b.block, err = b.record.Block(b.offset); err != nil {
+		b.block, err = b.record.Block(b.offset)
+		if err != nil {
 			return nil, ErrUnreadable
 		}
 	}

@@ -16,8 +16,8 @@ import (
 // keys become one, the newer response is kept.
 type Adopt func(stored string) (label string, rename func(key string) string, keep bool)
 
-// adopt asks whether the history's records are kept, and makes their new label last. That
-// comes before any record is written under the new label.
+// adopt asks whether the history's records are kept, and syncs their new label to the journal.
+// That comes before any record is written under the new label.
 func (v *volume) adopt(h *history) error {
 	label, rename, keep := v.opts.Adopt(h.label)
 	if !keep {

@@ -83,7 +83,7 @@ type Disk struct {
 	errands                                errands
 }
 
-// errands are the short goroutines that wait for the device in place of a caller.
+// errands are the short-lived goroutines that wait for the device in place of a caller.
 type errands struct {
 	mu      sync.Mutex // keeps start from adding to running during the wait
 	awaited bool
@@ -142,7 +142,7 @@ func (d *Disk) Start() error {
 		d.hanging.Store(true)
 		d.noteFailure(errSlow)
 		go func() {
-			if <-opened == nil { // it has missed the purges since
+			if <-opened == nil { // The directory has missed the purges that came while it was opening.
 				d.outOfStep.Store(v.void() != nil)
 			}
 			d.hanging.Store(false)
@@ -174,7 +174,7 @@ func (d *Disk) supervise(life context.Context, v *volume) {
 			d.volume.Store(nil)
 			close(v.voided)
 			d.noteFailure(err)
-			if errors.Is(err, syscall.EDQUOT) { // which the file system's free room does not show
+			if errors.Is(err, syscall.EDQUOT) { // The file system's free room does not show a quota.
 				size = max(min(size, v.stats().Bytes)*3/4, MinSize)
 			}
 		}
@@ -183,7 +183,8 @@ func (d *Disk) supervise(life context.Context, v *volume) {
 			return
 		case <-time.After(backOff):
 		}
-		if v, _ = d.open(size, true); v != nil {
+		v, _ = d.open(size, true)
+		if v != nil {
 			d.volume.Store(v)
 			d.outOfStep.Store(false)
 			d.opts.Log.Info("the disk is back, and empty", "size", size)

@@ -200,7 +200,8 @@ func TestPageCacheIsDroppedAsItFills(t *testing.T) {
 		files.Before(func(operation, name string) error {
 			mu.Lock()
 			defer mu.Unlock()
-			if cached[name]++; operation != "read" {
+			cached[name]++
+			if operation != "read" {
 				delete(cached, name)
 			}
 			return nil
@@ -285,7 +286,8 @@ func TestOtherSettingsStartCold(t *testing.T) {
 		other, smaller := options(files.Kill(), size), options(files.Kill(), size/4)
 		other.Label, other.Adopt = "another app", only("another app")
 		equal(t, "records", start(t, other).count(0, 300), 0)
-		if r = start(t, smaller); r.Stats().Bytes > size/4 || r.count(250, 300) != 50 {
+		r = start(t, smaller)
+		if r.Stats().Bytes > size/4 || r.count(250, 300) != 50 {
 			t.Errorf("with a smaller size: %+v", r.Stats())
 		}
 	})

@@ -15,7 +15,7 @@ type entry struct {
 	older   [chains]id // the next entry in each of its chains
 	offset  uint32     // in its segment
 	staleAt uint32     // when a soft purge made it stale, in Unix seconds; zero if none has
-	vary    uint16     // its place in volume.varies; for a slice, a hash of its head's key and variant
+	vary    uint16     // the place of its Vary in volume.varies; for a slice, a hash of its head's key and variant
 	flags   uint8
 	readIn  uint8 // the epoch of its last read; an epoch lasts while half of Options.HotBytes is read
 }

@@ -67,7 +67,8 @@ func item(n, size int) *disk.Item {
 // add adds the records from one number up to another, and waits for their writing.
 func (r rig) add(from, to, size int) (added int) {
 	for n := from; n < to; n++ {
-		if r.AwaitRoom(); r.Add(item(n, size)) {
+		r.AwaitRoom()
+		if r.Add(item(n, size)) {
 			added++
 		}
 	}

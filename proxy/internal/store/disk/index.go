@@ -41,7 +41,7 @@ const (
 )
 
 func newIndex() index {
-	x := index{seed: maphash.MakeSeed(), base: 1, first: 1, next: 1} // so that an empty bucket is outside the queue
+	x := index{seed: maphash.MakeSeed(), base: 1, first: 1, next: 1} // The ids start at 1, so that the zero in an empty bucket names no entry.
 	x.resize(minBuckets)
 	return x
 }

@@ -127,9 +127,9 @@ type history struct {
 	label, token string
 	marks        map[uint64][]marks // by segment
 	purges       []*pendingPurge
-	nextNumber   uint64 // above that of any segment that it speaks of
+	nextNumber   uint64 // above the number of any segment that the journal names
 
-	rename func(key string) string // Adopt's answer to the label
+	rename func(key string) string // what Options.Adopt has returned for the label; it may be nil
 }
 
 type marks struct {
@@ -178,7 +178,8 @@ func (h *history) apply(kind byte, p *parser) (ok bool) {
 	case purgeEntry:
 		pending := &pendingPurge{serial: p.number(), at: uint32(p.number()), before: position{p.number(), int(p.number())}}
 		pending.stored = string(p.rest)
-		if pending.Purge, ok = decodePurge(pending.stored); !ok {
+		pending.Purge, ok = decodePurge(pending.stored)
+		if !ok {
 			return false
 		}
 		h.purges, h.nextNumber = append(h.purges, pending), max(h.nextNumber, pending.before.segment+1)

@@ -17,7 +17,7 @@ type journal struct {
 	unwritten      []byte
 	queued, synced uint64 // counts of entries
 	token          string // the latest that has been written
-	due            bool   // a second has passed
+	due            bool   // a second has passed, so the token may be written
 	ending         bool   // the next write is the last
 }
 
@@ -40,7 +40,7 @@ func (v *volume) writeJournal() error {
 		for len(v.journal.unwritten) == 0 && !v.journal.due {
 			v.work.Wait()
 		}
-		// A token may be written only once the purges before it have been caught up on.
+		// The fleet's token is written only after the loading, which carries out the purges that it stands for.
 		if token := v.opts.Token(); v.journal.due && v.loaded && token != v.journal.token {
 			v.journal.token, v.journal.unwritten = token, appendEntry(v.journal.unwritten, tokenEntry, token)
 		}
@@ -123,7 +123,8 @@ func (v *volume) replaceJournal(whole []byte) error {
 	if err != nil {
 		return err
 	}
-	if _, err = file.WriteAt(whole, 0); err == nil {
+	_, err = file.WriteAt(whole, 0)
+	if err == nil {
 		err = file.Sync()
 	}
 	if err == nil {
@@ -140,9 +141,9 @@ func (v *volume) replaceJournal(whole []byte) error {
 }
 
 // void keeps any later start from trusting the directory of a volume that has failed.
-// Neither way of doing so needs free space.
+// It needs no free space on the file system.
 func (v *volume) void() error {
-	defer v.journal.file.Close() //nolint:errcheck // it has failed already
+	defer v.journal.file.Close() //nolint:errcheck // the volume has failed already
 	emptyErr := errors.Join(v.journal.file.Truncate(0), v.journal.file.Sync())
 	removeErr := errors.Join(v.opts.Files.Remove(journalFile), v.opts.Files.Sync())
 	if emptyErr == nil || removeErr == nil {
@@ -154,8 +155,8 @@ func (v *volume) void() error {
 // ErrUnrecorded means that a removal is in force, but that a restart may undo it.
 var ErrUnrecorded = errors.New("the disk has not recorded it")
 
-// Sync waits until all removals so far would survive a power cut. Unless it is to insist,
-// it does not wait for a disk that is slow.
+// Sync waits until all removals so far would survive a power cut. It waits for a disk that is
+// known to be slow only if insist is set.
 func (d *Disk) Sync(insist bool) error {
 	v := d.volume.Load()
 	if v != nil {

@@ -18,7 +18,8 @@ func (d *Disk) open(size int64, discard bool) (*volume, error) {
 	}
 	v := d.newVolume(size)
 	numbers, err := v.segmentNumbers()
-	if err = errors.Join(err, d.opts.Files.Remove(newJournalFile)); err != nil {
+	err = errors.Join(err, d.opts.Files.Remove(newJournalFile))
+	if err != nil {
 		return nil, err
 	}
 	if len(numbers) > 0 {
@@ -77,7 +78,7 @@ func (v *volume) readJournal() error {
 	if err == nil || size == 0 {
 		h, err = parseJournal(whole)
 	}
-	if err == nil { // the last process may have been killed before its sync, and it must not be undone later
+	if err == nil { // The last process may have been killed before its sync. A power cut must not undo what has been read here.
 		err = errors.Join(file.Truncate(h.size), file.Sync(), v.opts.Files.Sync())
 	}
 	if err == nil {
@@ -135,15 +136,15 @@ func (v *volume) load(ctx context.Context) error {
 			return err
 		}
 	}
-	if v.history.rename != nil { // first, since a response that has expired still outdates an older one
+	if v.history.rename != nil { // This precedes the removal of expired responses, which still outdate their older rivals.
 		v.removeOlderRivals(ctx)
 	}
 	if ctx.Err() != nil {
 		return ctx.Err()
 	}
 	v.update(func() { v.removeAll(outdated) })
-	// Every response that has come meanwhile is among the pending purges, and reads would
-	// have to try them all.
+	// Each response that was stored during the loading has left a pending purge of its URL.
+	// Without this sweep, every read would have to try them all.
 	v.sweepTargets()
 	v.update(func() { v.loaded, v.history, v.postponed = true, nil, nil })
 	v.fitFileSystem()
@@ -241,8 +242,8 @@ func (s *segment) readFooter(buffer []byte) ([]byte, error) {
 // maxFront is above the size of any header, summary and metadata.
 const maxFront = 16 << 20
 
-// repair seals a segment that has no good footer after the last of its records that start
-// right, and returns the footer. Their bodies are checked when they are read.
+// repair seals a segment that has no good footer, and returns the new one. It keeps the records
+// up to the first whose front is damaged. Their bodies are checked when they are read.
 func (s *segment) repair() (footer []byte, err error) {
 	size, err := s.file.Size()
 	var offset int64

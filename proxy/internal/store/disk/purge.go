@@ -73,7 +73,7 @@ func (v *volume) setPurges(purges []*pendingPurge) {
 // postpone makes a purge pending. The caller holds v.mu.
 func (v *volume) postpone(asked purge.Purge, before position) {
 	stored := encodePurge(&asked)
-	if !v.loaded { // there are only the old records, for which once is enough
+	if !v.loaded { // No record is added during the loading, so a repeated purge has nothing more to cover.
 		if !v.inherited || v.postponed[stored] {
 			return
 		}
@@ -92,9 +92,9 @@ const (
 	maxSwept = 4 << 20
 )
 
-// Purge carries out a prepared purge for the records before a position, and tells reached
-// of the responses among them. On a large disk it does so only for a purge by target, and
-// leaves any other pending. The caller has still to Sync.
+// Purge carries out a prepared purge for the records before a position, and calls reached for
+// each response that it covers. On a large disk it does so only for a purge by target, and
+// leaves any other pending. The caller must then call Sync.
 func (d *Disk) Purge(asked purge.Purge, before Position, reached func(*Summary)) {
 	v := before.volume
 	if v == nil {

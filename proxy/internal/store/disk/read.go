@@ -49,7 +49,7 @@ func (r Ref) Peek() *Record { return r.open(false) }
 func (r Ref) open(forClient bool) *Record {
 	v := r.volume
 	v.mu.Lock()
-	purges := v.purges // first: a sweep that ends later may mark the record too late to be seen
+	purges := v.purges // These are taken before the read, since a sweep may end during it and mark the record too late.
 	v.mu.Unlock()
 	record, err := v.read(r.id, forClient)
 	if err != nil {
@@ -82,7 +82,8 @@ func (v *volume) read(i id, forClient bool) (*Record, error) {
 	front, err := r.load(offset, min(size, int64(len(buffer{}))))
 	var h header
 	if err == nil {
-		if h = parseHeader(front); h.front() > maxFront {
+		h = parseHeader(front)
+		if h.front() > maxFront {
 			err = errDamaged
 		} else {
 			front, err = r.load(offset, h.front())

@@ -71,7 +71,8 @@ func (d *Disk) Remove(key string, variant func(vary string) (Outdated, string), 
 		}
 		which, text := variant(v.varies[e.vary])
 		if which != All && (which != One || v.index.variantHash(key, text) != e.variant) {
-			if kept++; kept < MaxVariants {
+			kept++
+			if kept < MaxVariants {
 				return true
 			}
 		}

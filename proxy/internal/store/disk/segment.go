@@ -15,7 +15,7 @@ type segment struct {
 	size   int64  // of its records, written or not
 	until  int64  // when the last of its responses is of no more use, in Unix seconds
 	footer []byte // nil once it is in the file
-	// rename is Adopt's, if an earlier process wrote the segment. It may be nil.
+	// rename is what Options.Adopt has returned, if an earlier process wrote the segment. It may be nil.
 	rename func(key string) string
 
 	footerSize int64
@@ -51,8 +51,8 @@ func (v *volume) segmentOf(i id) (s *segment, size int64) {
 	return s, end - int64(v.index.at(i).offset)
 }
 
-// list adds a record to the index and the last segment. It takes size bytes, and listing more in
-// the footer.
+// list adds a record to the index and the last segment. size is the bytes of the record, and
+// listing those of its summary in the footer.
 func (v *volume) list(e entry, size, listing, until int64) {
 	s := v.segments[len(v.segments)-1]
 	e.offset = uint32(s.size)

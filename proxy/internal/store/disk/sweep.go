@@ -9,8 +9,8 @@ import (
 	"github.com/larder-cache/larder/proxy/internal/purge"
 )
 
-// sweepTargets carries out the pending purges that the index can. They stay in the journal
-// until the next sweep.
+// sweepTargets carries out the pending purges that name only targets, by the index. They stay in
+// the journal until the next sweep.
 func (v *volume) sweepTargets() {
 	v.mu.Lock()
 	pending := slices.Clone(v.purges)
@@ -36,19 +36,22 @@ func (v *volume) sweepTargets() {
 // manyPending is how many purges may be pending before sweeps follow each other at once.
 const manyPending = 256
 
-// sweepWhenDue turns pending purges into marks, in a tenth of the time unless there are many.
+// sweepWhenDue turns pending purges into marks. Unless many are pending, it pauses so that
+// sweeps take a tenth of the time at most.
 func (v *volume) sweepWhenDue(ctx context.Context) error {
 	for next := time.Now(); ; {
 		v.mu.Lock()
 		for !v.closing && (len(v.purges) == 0 || v.slow() || time.Now().Before(next) && len(v.purges) < manyPending) {
-			v.work.Wait() // for a second at most
+			v.work.Wait() // everySecond ends this wait within a second.
 		}
 		pending := slices.Clone(v.purges)
 		v.mu.Unlock()
 		began := time.Now()
-		if err := v.sweep(ctx, pending, func(*Summary) {}); ctx.Err() != nil {
+		err := v.sweep(ctx, pending, func(*Summary) {})
+		if ctx.Err() != nil {
 			return ctx.Err()
-		} else if err != nil {
+		}
+		if err != nil {
 			continue
 		}
 		next = time.Now().Add(9 * time.Since(began))
@@ -61,7 +64,7 @@ func (v *volume) sweepWhenDue(ctx context.Context) error {
 
 // sweep marks what any of the purges covers. It fails as eachSegment does.
 func (v *volume) sweep(ctx context.Context, purges []*pendingPurge, reached func(*Summary)) error {
-	var all purge.Purge // which rules most records out in one look-up
+	var all purge.Purge // One purge with all the selectors rules most records out in one look-up.
 	for _, p := range purges {
 		all.Selectors = append(all.Selectors, p.Selectors...)
 	}

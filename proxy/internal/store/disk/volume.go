@@ -41,7 +41,7 @@ type volume struct {
 
 	responses, slices int64 // the records of each kind that have not been removed
 	bytes, liveBytes  int64 // of the segments, and of those records
-	bytesRead         int64 // for clients, in all; see entry.readIn
+	bytesRead         int64 // all that has been read for clients; see entry.readIn
 	bytesCached       int64 // read since the page cache was last dropped
 
 	inherited bool // it has segments from an earlier process

@@ -12,7 +12,7 @@ import (
 type queue struct {
 	tasks   []task
 	bytes   int64 // of the records among them, or being written
-	behind  bool  // a fetch has waited for it in vain; no other does until it is empty
+	behind  bool  // a fetch has waited for room in vain, so no other waits until the queue is empty
 	syncDue bool
 }
 
@@ -95,7 +95,7 @@ func (v *volume) write() (err error) {
 		if err == nil && syncDue {
 			err = w.sync()
 		}
-		if err != nil && !closing { // the tasks that still come have to be let go of
+		if err != nil && !closing { // The tasks that are still to come must be released, though they are not written.
 			v.fail(err)
 		}
 	}
@@ -105,7 +105,7 @@ func (v *volume) write() (err error) {
 func (w *writer) perform(t *task) error {
 	s := t.segment
 	switch t.kind {
-	case removing: // a slow client must not keep its blocks
+	case removing: // A slow client that has the file open must not keep its room on the file system.
 		return errors.Join(s.file.Truncate(0), w.opts.Files.Remove(segmentName(s.number)))
 	case sealing:
 		return w.seal(s)

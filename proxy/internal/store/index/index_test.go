@@ -37,7 +37,8 @@ func TestObjectThatIsReplacedBetweenBatchesIsNotMissed(t *testing.T) {
 	storeAll()
 	want := slices.Clone(stored[:batchSize])
 	found, interrupted := x.Find("t", writer(sync.OnceFunc(storeAll)))
-	if want = append(want, stored...); !interrupted || !slices.Equal(found, want) {
+	want = append(want, stored...)
+	if !interrupted || !slices.Equal(found, want) {
 		t.Errorf("%d objects were found, want one batch of the old and all %d new ones", len(found), n)
 	}
 	if x.Len() != n {

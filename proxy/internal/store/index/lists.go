@@ -62,7 +62,8 @@ func (x *lists[T]) addIfFewer(limit int, t term, p *Posting[T], o *T) (added boo
 	s := x.shard(t)
 	head := s.heads[t]
 	for other := head; other != nil; other = other.next {
-		if limit--; limit == 0 {
+		limit--
+		if limit == 0 {
 			return false
 		}
 	}

@@ -33,7 +33,7 @@ func unlock(f *os.File) { _ = syscall.Flock(int(f.Fd()), syscall.LOCK_UN) }
 func (d *directory) Free() (int64, error) {
 	var stat syscall.Statfs_t
 	err := syscall.Statfs(d.path, &stat)
-	if err == nil && stat.Blocks == 0 { // as some FUSE file systems say
+	if err == nil && stat.Blocks == 0 { // Some FUSE file systems do not report their size.
 		err = errors.ErrUnsupported
 	}
 	return int64(stat.Bavail) * int64(stat.Bsize), err //nolint:unconvert // Bsize is narrower on macOS

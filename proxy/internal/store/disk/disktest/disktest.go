@@ -199,7 +199,8 @@ type file struct {
 
 func (f *file) ReadAt(p []byte, offset int64) (n int, err error) {
 	err = f.dir.do("read", f.name, func() error {
-		if n = copy(p, f.data[min(offset, int64(len(f.data))):]); n < len(p) {
+		n = copy(p, f.data[min(offset, int64(len(f.data))):])
+		if n < len(p) {
 			return io.EOF
 		}
 		return nil
