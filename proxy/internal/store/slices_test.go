@@ -8,7 +8,7 @@ import (
 	"github.com/larder-cache/larder/proxy/internal/rfc9111"
 )
 
-func TestHasPartFollowsSlicesAsTheyComeAndGo(t *testing.T) {
+func TestHasFollowsSlicesAsTheyComeAndGo(t *testing.T) {
 	s := newStore(1<<20, new(clock).now)
 	head := variant(s, "/large", "", 0)
 	head.Slices = &Slices{Generation: 7, Length: 25, Size: 10}
@@ -26,7 +26,7 @@ func TestHasPartFollowsSlicesAsTheyComeAndGo(t *testing.T) {
 			for end := start + 1; end <= len(stored); end++ {
 				want := !slices.Contains(stored[start:end], false)
 				if s.Sliced(head).Has(rfc9111.Span{Start: int64(start), Length: int64(end - start)}) != want {
-					t.Fatalf("after %s, HasPart from %d to %d is not %t", after, start, end, want)
+					t.Fatalf("after %s, Has from %d to %d is not %t", after, start, end, want)
 				}
 			}
 		}
