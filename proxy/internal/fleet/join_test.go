@@ -1,11 +1,16 @@
 package fleet_test
 
 import (
+	"fmt"
 	"net"
+	"os"
+	"path/filepath"
 	"runtime"
 	"strings"
 	"testing"
 	"time"
+
+	goredis "github.com/redis/go-redis/v9"
 
 	"github.com/larder-cache/larder/proxy/internal/fleet"
 	"github.com/larder-cache/larder/proxy/internal/fleet/peers"
@@ -80,6 +85,38 @@ func TestReplicaThatReachesNobodySaysSoAndLeavesNoGoroutine(t *testing.T) {
 			t.Errorf("the problem is %q", got)
 		}
 		r.leave()
+		expectNoGoroutines(t, before)
+	}
+}
+
+func TestClusterAndSentinelClientsLeaveNoGoroutine(t *testing.T) {
+	master := startRedis(t)
+	host, port, _ := net.SplitHostPort(master)
+	settings := filepath.Join(t.TempDir(), "sentinel.conf")
+	if err := os.WriteFile(settings, fmt.Appendf(nil, "sentinel monitor main %s %s 1\n", host, port), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	sentinel := startRedis(t, settings, "--sentinel")
+	node := startRedis(t, "--cluster-enabled", "yes", "--cluster-announce-ip", host, "--cluster-port", freePort())
+	client := goredis.NewClient(&goredis.Options{Addr: node})
+	must(client.ClusterAddSlotsRange(t.Context(), 0, 16383).Result())
+	_ = client.Close()
+
+	for _, opts := range []redis.Options{
+		{Options: patient, Addresses: []string{sentinel}, MasterName: "main"},
+		{Options: patient, Addresses: []string{node}, Cluster: true},
+	} {
+		before := runtime.NumGoroutine()
+		a, b := start(t, redis.New(opts)), start(t, redis.New(opts))
+		awaitMembers(a, b)
+		for i := range 10 { // The two keys of a page are in different hash slots.
+			a.expect(a.miss(page(i)+formerFacet), "one", "fetched one")
+		}
+		a.leave()
+		for i := range 10 {
+			b.expect(b.missPage(i), "two", "one")
+		}
+		b.leave()
 		expectNoGoroutines(t, before)
 	}
 }

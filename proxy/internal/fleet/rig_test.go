@@ -52,8 +52,15 @@ func listen() net.Listener {
 	}
 }
 
-// startRedis returns the address of a new server.
-func startRedis(t *testing.T) string {
+func freePort() string {
+	l := listen()
+	defer l.Close()
+	_, port, _ := net.SplitHostPort(l.Addr().String())
+	return port
+}
+
+// startRedis returns the address of a new server or Sentinel.
+func startRedis(t *testing.T, args ...string) string {
 	t.Helper()
 	if _, err := exec.LookPath("redis-server"); err != nil {
 		if os.Getenv("CI") != "" {
@@ -62,10 +69,8 @@ func startRedis(t *testing.T) string {
 		t.Skip(err)
 	}
 	for range 5 { // another process may take the port first
-		l := listen()
-		_ = l.Close()
-		_, port, _ := net.SplitHostPort(l.Addr().String())
-		server := exec.Command("redis-server", "--bind", "127.0.0.1", "--port", port, "--save", "", "--dir", t.TempDir())
+		port := freePort()
+		server := exec.Command("redis-server", append(args, "--bind", "127.0.0.1", "--port", port, "--save", "", "--dir", t.TempDir())...)
 		lines := bufio.NewScanner(must(server.StdoutPipe()))
 		if err := server.Start(); err != nil {
 			t.Fatal(err)
@@ -75,8 +80,8 @@ func startRedis(t *testing.T) string {
 			_ = server.Wait()
 		})
 		for lines.Scan() {
-			if strings.Contains(lines.Text(), "Ready to accept connections") {
-				return l.Addr().String()
+			if strings.Contains(lines.Text(), "Ready to accept connections") || strings.Contains(lines.Text(), "+monitor") {
+				return "127.0.0.1:" + port
 			}
 		}
 	}
