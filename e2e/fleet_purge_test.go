@@ -106,7 +106,8 @@ func TestFleetWaitNamesAStalledReplica(t *testing.T) {
 			p.relay.stall()
 			p.redis.do(command)
 			result := p.a.purgeAnswer("url=/&wait=true", 504)
-			equal(t, "reach", fmt.Sprint(*result.Fleet), "{true 2 0 [a] [b]}")
+			reach := result.Fleet
+			equal(t, "reach", fmt.Sprint(reach.Published, reach.Members, reach.Missing, reach.Confirmed, reach.Unconfirmed), "true 2 0 [a] [b]")
 			contains(t, "error", result.Error, "not confirmed by b")
 			p.relay.lead(p.redis.addr)
 			eventually(t, "the purge to arrive", func() bool { return !p.b.holds("/") })
