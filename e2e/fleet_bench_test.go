@@ -198,7 +198,8 @@ func printFleetFigures(t *testing.T, measure func(t *testing.T, n int, report fu
 	for _, n := range []int{1, 5, 20} {
 		t.Run(fmt.Sprint(n), func(t *testing.T) {
 			measure(t, n, func(name, figure string) {
-				if figures[name] = append(figures[name], figure); len(figures[name]) == 1 {
+				figures[name] = append(figures[name], figure)
+				if len(figures[name]) == 1 {
 					names = append(names, name)
 				}
 			})

@@ -80,7 +80,8 @@ func (f *peerFleet) at(i int) []string {
 
 func (f *peerFleet) next(bool) []string {
 	settings, addr := f.at(f.used), f.addresses[f.used]
-	if f.used++; f.relays != nil {
+	f.used++
+	if f.relays != nil {
 		behind := freeAddr(f.t)
 		f.relays[newRelayAt(f.t, addr, behind, net.Dial)] = behind
 		settings = append(settings, "PEER_LISTEN="+behind, "PEER_ADVERTISE="+addr)

@@ -57,7 +57,8 @@ func newHeldOrigin(t *testing.T) heldOrigin {
 			taggedByPath(c)
 			return
 		}
-		switch c.hold(turns); {
+		c.hold(turns)
+		switch {
 		case strings.HasSuffix(c.URL.Path, "/failing"):
 			c.reply(503, fmt.Sprint("v", c.n))
 		case c.Header.Get("If-None-Match") != "":
@@ -223,7 +224,8 @@ func TestFleetCrowdOfConditionalRequestsCostsTwoFetches(t *testing.T) {
 	forProviders(t, func(t *testing.T, f provider) {
 		g := make(gate)
 		p := newPair(t, f, func(c *call) {
-			if c.hold(g); c.Header.Get("If-None-Match") != "" {
+			c.hold(g)
+			if c.Header.Get("If-None-Match") != "" {
 				c.head(304, fresh, `ETag: "a"`)
 			} else {
 				c.ok(fresh, `ETag: "a"`)

@@ -101,7 +101,8 @@ func (p *pods) replace(i int) {
 	p.turns[i].Lock()
 	old := p.replicas[i]
 	p.replicas[i], p.hosts[i] = l, h
-	if p.turns[i].Unlock(); old != nil {
+	p.turns[i].Unlock()
+	if old != nil {
 		l.awaitOutput("warmed from the peers")
 		old.stop()
 	}

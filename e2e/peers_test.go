@@ -108,7 +108,8 @@ func TestPeersSlowFillIsNotOvertakenAndThenStored(t *testing.T) {
 	g := make(gate)
 	_, all, _ := setupPeers(t, 2, func(c *call) {
 		c.head(200, fresh)
-		if c.send("v"); c.n == 1 {
+		c.send("v")
+		if c.n == 1 {
 			c.hold(g)
 		}
 		c.send(fmt.Sprint(c.n))

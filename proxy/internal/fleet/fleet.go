@@ -17,15 +17,15 @@ const (
 	MaxBody = 1 << 20
 	// ConfirmWait is how long a purge waits for the replicas to confirm it.
 	ConfirmWait = 3 * time.Second
-	// MemberTTL is how long a replica that has fallen silent is still asked to.
+	// MemberTTL is how long a replica that has fallen silent is still expected to confirm purges.
 	MemberTTL = 15 * time.Second
 )
 
 // Fleet is this replica's connection to the others.
 type Fleet interface {
-	// Claim returns what another replica has fetched, waiting while one is at it,
-	// or else the lease to fetch it. The caller must release the one or finish the
-	// other. If both are nil, it is on its own.
+	// Claim returns the response that another replica has fetched, or else the lease to
+	// fetch it. It waits while another replica holds that lease. The caller must release
+	// the response or finish the lease. If both are nil, the caller fetches alone.
 	Claim(ctx context.Context, miss Miss) (*store.Object, Lease)
 
 	// Invalidate purges locally, and has the others do so without waiting for them.
@@ -54,13 +54,13 @@ type Miss struct {
 	// fleet, it is given this replica's responses under that key too.
 	FormerKey string
 
-	Vary     string // as far as is known here
+	Vary     string // the fields that the key's responses vary by, as far as this replica knows
 	Selector *store.VariantSelector
 	Audience rfc9111.Audience
 	Since    purge.Position // from before the fill looked at the store
 
 	// Wanted is offered each valid response or note, and says whether it ends the
-	// miss. It must pin one that it keeps in any other case.
+	// miss. If it says no but keeps the object, it must pin it.
 	Wanted func(*store.Object) bool
 	// Revalidates says whether a fetch would rest on a stored copy.
 	Revalidates func() bool
@@ -81,7 +81,7 @@ type Reach struct {
 	Published   bool     `json:"published"`
 	Members     int      `json:"members"`
 	Missing     int      `json:"missing,omitzero"`   // as in Status
-	Confirmed   []string `json:"confirmed,omitzero"` // these two only if asked for
+	Confirmed   []string `json:"confirmed,omitzero"` // This and Unconfirmed are set only if the purge has waited.
 	Unconfirmed []string `json:"unconfirmed,omitzero"`
 
 	// Obstacle says why the purge has not been published, and what will become of it.

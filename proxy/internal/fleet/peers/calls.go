@@ -17,8 +17,8 @@ const (
 	bulkTries = 4
 )
 
-// call sends a request to a peer, or to this replica if that is nil. One that fails is left
-// out of requests until it answers again.
+// call sends a request to a peer, or to this replica if the peer is nil. A peer that fails
+// is left out of requests until it answers again.
 func (f *Fleet) call(ctx context.Context, to *peer, req *wire.Request) (*wire.Reply, error) {
 	if to == nil {
 		return f.answer(ctx, "", req, func(int64) bool { return true }), nil
@@ -84,8 +84,8 @@ func (f *Fleet) handle(ctx context.Context, from string, data []byte, send func(
 	}
 }
 
-// makeRoom comes before a reply of some size is made, at most once. It reports whether
-// the reply may be.
+// makeRoom waits for a turn to send a reply of some size, and reports whether it has got one.
+// It is called at most once for a request, before the reply is built.
 type makeRoom func(size int64) bool
 
 func (f *Fleet) answer(ctx context.Context, from string, req *wire.Request, room makeRoom) *wire.Reply {

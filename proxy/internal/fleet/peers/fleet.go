@@ -40,9 +40,9 @@ type Fleet struct {
 	emptied atomic.Int64
 
 	rejoining sync.Mutex
-	rejoined  ledger.Position // what was held when a peer was last met or met again
+	rejoined  ledger.Position // the ledger's position when a new or returning peer was last repaired
 
-	sending, replying chan struct{} // semaphores: see maxBulk
+	sending, replying chan struct{} // semaphores for large messages, with maxBulk places each
 }
 
 // maxWarmDelay is how long the start waits for the peers' responses, so that a small cache
@@ -95,7 +95,7 @@ func (f *Fleet) tryToJoin() {
 				reached.Store(true)
 			}
 		})
-		if i == 0 { // so that the others need not send the same
+		if i == 0 { // The first peer is read alone, so that the others need not send the same records.
 			wg.Wait()
 		}
 	}

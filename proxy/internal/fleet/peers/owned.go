@@ -32,17 +32,17 @@ type grant struct {
 	wire.Lease
 	expires time.Time
 	ended   chan struct{}
-	result  *wire.Value // set before that is closed, if there is one
+	result  *wire.Value // set before ended is closed, if the fetch has a result
 }
 
 const (
-	// The results may take this part of the budget, beside it, and at least room for the largest.
+	// The results may take a 64th as much memory as the budget, on top of it, and at least minResults.
 	resultsShare = 64
 	minResults   = 2 * fleet.MaxBody
-	// linger is how long a response stays among them. That is for a claim that has just
-	// missed its lease, while the store has yet to take it or will not.
+	// linger is how long a response that is not in the store stays among the results. It
+	// serves the claims that arrive just after its lease has ended.
 	linger = time.Second
-	// maxTerm bounds what a peer may ask for.
+	// maxTerm bounds the term of a lease that a peer asks for.
 	maxTerm = time.Hour
 )
 
@@ -92,7 +92,7 @@ func (o *owned) heldBy(l *wire.Lease) bool {
 	return g == nil && l.ID == "" || g != nil && g.ID == l.ID
 }
 
-// finish ends a lease with its result. stored means that the store has taken that.
+// finish ends a lease with its result. stored means that the store has taken the result.
 func (o *owned) finish(m *wire.Finish, stored bool) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
@@ -104,7 +104,10 @@ func (o *owned) finish(m *wire.Finish, stored bool) {
 		size := int64(256 + len(m.Key) + len(v.Stamp) + len(v.Object))
 		if v.Note {
 			o.results.Set(note, v, size, m.TTL)
-		} else if o.results.Delete(note); !stored {
+		} else {
+			o.results.Delete(note)
+		}
+		if !v.Note && !stored {
 			o.results.Set(response, v, size, min(m.TTL, linger))
 		}
 	}

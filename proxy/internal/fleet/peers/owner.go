@@ -71,7 +71,8 @@ func (f *Fleet) decide(c *wire.Claim, awaited *wire.Value) (*wire.Verdict, *stor
 		defer stored.Release()
 	}
 	note, _ := o.results.Get(resultKey{c.Key, true, c.Audience})
-	switch holder := o.current(&c.Lease); {
+	holder := o.current(&c.Lease)
+	switch {
 	case found.best != nil:
 		return &wire.Verdict{Outcome: wire.Offered, Value: *found.best}, found.stored.Pin()
 	case found.newest != nil && found.newest.Vary != c.Vary:
@@ -94,7 +95,8 @@ type offers struct {
 	stored *store.Object // what best describes, if it is in the store
 }
 
-// consider prefers the later of two copies of one response: the store's has the latest stamp.
+// consider weighs one more value. Of two copies of one response it keeps the one that it is given
+// last. The store's copy should come last, since it has the latest stamp.
 func (found *offers) consider(c *wire.Claim, v *wire.Value, stored *store.Object) {
 	if v == nil || v.Note {
 		return
@@ -138,7 +140,7 @@ func (f *Fleet) answerFinish(m *wire.Finish, own bool) {
 // keep stores another replica's response, as store.Adopt does. It leaves a key to a fill that is
 // under way, which knows how to put responses in order.
 func (f *Fleet) keep(v *wire.Value, key string, outdates func(old *store.Object) bool) (stored bool) {
-	if !f.self.HasJoined() { // which may yet empty the cache
+	if !f.self.HasJoined() { // Joining may yet empty the cache.
 		return false
 	}
 	since := f.self.Purges.Position() // a purge that the ledger gets after the check is logged after this

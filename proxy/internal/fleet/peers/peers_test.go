@@ -74,7 +74,8 @@ func TestOwnersAreAgreedOnSpreadAndStable(t *testing.T) {
 	without, _ := ranks(viewOf(all[:9]))
 	shares := map[string]int{}
 	for i, owner := range owners {
-		if shares[owner]++; elsewhere[i] != owner || owner != "9" && without[i] != owner || owner == "9" && without[i] != runnersUp[i] {
+		shares[owner]++
+		if elsewhere[i] != owner || owner != "9" && without[i] != owner || owner == "9" && without[i] != runnersUp[i] {
 			t.Fatalf("key %d has the owner %s, as another sees it %s, and without the last %s", i, owner, elsewhere[i], without[i])
 		}
 	}
@@ -113,7 +114,8 @@ func TestWhoIsMissing(t *testing.T) {
 			if test.met {
 				r.noteSync(other.ID, ledger.Position{}, test.left)
 			}
-			if network.view = viewOf(all[:1]); test.listed != nil {
+			network.view = viewOf(all[:1])
+			if test.listed != nil {
 				test.listed.Address = other.Address
 				network.view.Listed = []mesh.Listing{*test.listed}
 			}
@@ -179,7 +181,8 @@ func FuzzRequest(f *testing.F) {
 			for _, request := range [][]byte{first, second} {
 				err := wire.ErrMalformed
 				replica.handle(t.Context(), "peer", request, func(reply []byte) { _, err = wire.Decode[wire.Reply](reply) })
-				if synctest.Wait(); err != nil {
+				synctest.Wait()
+				if err != nil {
 					t.Fatal(err)
 				}
 			}

@@ -63,7 +63,8 @@ func (f *Fleet) reach(r *ledger.Record, members int) *fleet.Reach {
 	}
 }
 
-// purgeAndConfirm waits for the peers, those too that come meanwhile.
+// purgeAndConfirm carries a purge out, and waits until the peers have done so. That includes
+// peers that join during the wait.
 func (f *Fleet) purgeAndConfirm(ctx context.Context, r *ledger.Record) (purged int, reach *fleet.Reach) {
 	var wg sync.WaitGroup
 	confirmed := map[*peer]*bool{}
@@ -72,7 +73,8 @@ func (f *Fleet) purgeAndConfirm(ctx context.Context, r *ledger.Record) (purged i
 	askMore := func() (more bool) {
 		for _, p := range f.roster.list(func(p *peer) bool { return p.awaited() && confirmed[p] == nil }) {
 			answer := new(bool)
-			confirmed[p], more = answer, true
+			confirmed[p] = answer
+			more = true
 			wg.Go(func() { *answer = f.confirm(ctx, p, r.Mark) })
 		}
 		return more
@@ -118,8 +120,8 @@ func (f *Fleet) pushTo(p *peer, m ledger.Mark) {
 	_ = f.exchangeUntil(f.self.Life, p, wire.Sync{}, func(theirs ledger.Position, _ *wire.Synced) bool { return theirs.Has(m) })
 }
 
-// pushPause follows each call of the pusher's. So a busy replica's invalidations share
-// their calls, and cost it a thousand a second at most.
+// pushPause is how long push rests for each call that it has made. So a busy replica's
+// invalidations share their calls, of which it makes at most a thousand a second.
 const pushPause = time.Millisecond
 
 // push sends this replica's records to the peers that lack them, until the fleet is closed.

@@ -20,13 +20,13 @@ type peer struct {
 	mesh.Member
 	hash     uint64 // of its address
 	arrived  time.Time
-	replying chan struct{} // a semaphore: see maxBulkEach
+	replying chan struct{} // a semaphore for large replies to it, with maxBulkEach places
 
 	// These are guarded by roster.mu.
 	gone     time.Time        // when it left or dropped out of view; zero while it is live
 	left     bool             // it has said goodbye
 	down     bool             // a call has failed since the last repair, so requests leave it out
-	repaired bool             // there has been one
+	repaired bool             // it and this replica have exchanged all their purges at least once
 	busy     bool             // an exchange is under way in the background
 	held     *ledger.Position // what it last said that it has, or nil
 }
@@ -48,7 +48,7 @@ type roster struct {
 	mixedChanged time.Time // when that last changed, or the first view came
 }
 
-// lock also takes in a new view.
+// lock takes r.mu, and brings the roster up to date with the network's view.
 func (r *roster) lock() {
 	r.mu.Lock()
 	view := r.network.View()
@@ -73,7 +73,8 @@ func (r *roster) lock() {
 		}
 	}
 	for id, p := range r.peers {
-		switch there, taken := at[p.Address]; {
+		there, taken := at[p.Address]
+		switch {
 		case taken && there != id:
 			delete(r.peers, id)
 		case !taken && p.live():
@@ -133,13 +134,15 @@ func (r *roster) noteFailure(of *peer, err error) {
 }
 
 // noteRepair records that a peer and this replica have had all of each other's purges.
-// It reports whether that is news.
+// It reports whether the peer is new, or was down.
 func (r *roster) noteRepair(with *peer) (rejoined bool) {
 	r.update(with.ID, func(p *peer) {
 		if p.down {
 			r.log.Info("a peer is back", "peer", p.Name)
 		}
-		rejoined, p.down, p.repaired = p.down || !p.repaired, false, true
+		rejoined = p.down || !p.repaired
+		p.down = false
+		p.repaired = true
 	})
 	return rejoined
 }
@@ -177,12 +180,12 @@ func (r *roster) rank(key string) (owner, runnerUp *peer, alone bool) {
 	return owner, runnerUp, alone
 }
 
-// survey is who can be heard.
+// survey counts the peers that can be reached, and those that cannot.
 type survey struct {
-	reachable, repaired int // the second are among the first
+	reachable, repaired int // every repaired peer counts as reachable too
 	// missing counts the addresses at which a replica may be taking purges unheard.
 	missing int
-	since   time.Time // of the one that has been missing for longest
+	since   time.Time // when the address that has been missing for longest fell silent
 }
 
 func (s survey) alone() bool { return s.reachable+s.missing == 0 }
@@ -190,7 +193,7 @@ func (s survey) alone() bool { return s.reachable+s.missing == 0 }
 // departure is how long the address of a peer that has left may stay listed, and answer nothing.
 const departure = 30 * time.Second
 
-// survey also forgets the peers that no longer matter.
+// survey counts the peers, and forgets those that have gone and are no longer listed.
 //
 // Neither side of a partition can tell the other from the dead. So a peer that has vanished
 // is missing for as long as LARDER_PEERS lists it, and so is any listed address that neither
@@ -202,7 +205,8 @@ func (r *roster) survey() (s survey) {
 	miss := func(address string) { silent[address] = cmp.Or(r.silent[address], now) }
 	for _, l := range r.view.Listed {
 		listed[l.Member] = true
-		switch p := r.peers[l.Member]; {
+		p := r.peers[l.Member]
+		switch {
 		case l.Member == r.view.Self.ID || p != nil && p.live():
 		case p != nil && !p.left:
 			miss(p.Address)
@@ -216,7 +220,8 @@ func (r *roster) survey() (s survey) {
 	for _, p := range r.peers {
 		switch {
 		case p.usable() && p.repaired:
-			s.reachable, s.repaired = s.reachable+1, s.repaired+1
+			s.reachable++
+			s.repaired++
 		case p.usable():
 			s.reachable++
 		case p.live():

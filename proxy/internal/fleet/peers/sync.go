@@ -26,7 +26,8 @@ const (
 func (f *Fleet) exchange(ctx context.Context, p *peer, sync wire.Sync, ownOnly bool) (theirs ledger.Position, synced *wire.Synced, err error) {
 	var known *ledger.Position
 	f.roster.update(p.ID, func(p *peer) { known = p.held })
-	if sync.Held = f.ledger.Held().String(); known != nil {
+	sync.Held = f.ledger.Held().String()
+	if known != nil {
 		sync.Runs, _ = f.ledger.Missing(*known, ownOnly)
 	}
 	reply, err := f.call(ctx, p, &wire.Request{Sync: &sync})
@@ -55,7 +56,7 @@ func (f *Fleet) exchangeUntil(ctx context.Context, p *peer, sync wire.Sync, done
 	return errBehind
 }
 
-// repair leaves both sides with all that either had.
+// repair exchanges records until this replica and a peer each have all that the other had.
 func (f *Fleet) repair(ctx context.Context, p *peer, leaving bool) error {
 	ours := f.ledger.Held()
 	err := f.exchangeUntil(ctx, p, wire.Sync{Leaving: leaving}, func(theirs ledger.Position, synced *wire.Synced) bool {
@@ -156,7 +157,8 @@ func (f *Fleet) inBackground(pick func(*peer) bool, work func(*peer)) {
 // maintain repairs, retries and bounds a partition until the fleet is closed.
 func (f *Fleet) maintain() {
 	var repaired, flushed time.Time
-	for turn := rand.IntN(1 << 16); fleet.Pause(f.self.Life, retryInterval); { //nolint:gosec // so that replicas begin with different peers
+	turn := rand.IntN(1 << 16) //nolint:gosec // It only makes replicas begin with different peers.
+	for fleet.Pause(f.self.Life, retryInterval) {
 		f.owned.sweep()
 		flushed = f.boundPartition(flushed)
 		if !f.self.HasJoined() {
@@ -166,7 +168,9 @@ func (f *Fleet) maintain() {
 		var next *peer
 		if time.Since(repaired) >= repairInterval {
 			if usable := f.roster.list((*peer).usable); len(usable) > 0 {
-				next, turn, repaired = usable[turn%len(usable)], turn+1, time.Now()
+				next = usable[turn%len(usable)]
+				turn++
+				repaired = time.Now()
 			}
 		}
 		f.inBackground(func(p *peer) bool { return p == next || p.live() && (p.down || !p.repaired) },

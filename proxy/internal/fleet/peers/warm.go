@@ -62,7 +62,8 @@ func (f *Fleet) warmFrom(ctx context.Context, p *peer) (copied int) {
 				return copied
 			}
 			for i := range got.Values {
-				if v := &got.Values[i]; hasRoom() && f.keep(v, f.self.Rename(v.Key), func(*store.Object) bool { return false }) {
+				v := &got.Values[i]
+				if hasRoom() && f.keep(v, f.self.Rename(v.Key), func(*store.Object) bool { return false }) {
 					copied++
 				}
 			}
@@ -93,7 +94,8 @@ func (f *Fleet) answerCopy(m *wire.Copy, room makeRoom) *wire.Copied {
 		for _, o := range f.store.Variants(copied.Keys[0]) {
 			if shareable(o) && size < copyBytes && len(copied.Values) < wire.MaxValues {
 				v := valueOf(o, stamp)
-				v.Key, size = o.Key, size+len(o.Key)+len(stamp)+len(v.Object)
+				v.Key = o.Key
+				size += len(o.Key) + len(stamp) + len(v.Object)
 				copied.Values = append(copied.Values, v)
 			}
 			o.Release()
@@ -106,7 +108,9 @@ func (f *Fleet) hottestKeys() (keys []string) {
 	size, listed := 0, map[string]bool{}
 	for o := range f.store.Hottest() {
 		if shareable(o) && !listed[o.Key] {
-			keys, size, listed[o.Key] = append(keys, o.Key), size+len(o.Key), true
+			keys = append(keys, o.Key)
+			size += len(o.Key)
+			listed[o.Key] = true
 		}
 		if size >= copyBytes || len(keys) == wire.MaxKeys {
 			break

@@ -106,7 +106,8 @@ func TestUnsentSelectorsArePendingOnce(t *testing.T) {
 	for range 10_000 {
 		f.Invalidate(urls("/"))
 	}
-	if expect("after repeats", 1); applied != 10_000 {
+	expect("after repeats", 1)
+	if applied != 10_000 {
 		t.Errorf("only %d were applied locally", applied)
 	}
 	f.Invalidate(urls("/", "/created"))

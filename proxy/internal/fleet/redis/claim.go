@@ -139,7 +139,8 @@ func (f *Fleet) awaitStamp(ahead stamp) {
 // tierFailed leaves the shared tier out of requests until a write to the same
 // hash slot works, so that only the first of them wait for a timeout.
 func (f *Fleet) tierFailed(base string, err error) {
-	if f.self.Errors.Add(1); f.self.Life.Err() != nil || f.tierDown.Swap(true) {
+	f.self.Errors.Add(1)
+	if f.self.Life.Err() != nil || f.tierDown.Swap(true) {
 		return
 	}
 	f.self.Log.Warn("cannot use the shared tier; fetching alone", "error", explain(err))
@@ -149,7 +150,8 @@ func (f *Fleet) tierFailed(base string, err error) {
 			err = f.redis.Set(ctx, base+"probe", "", time.Second).Err()
 			cancel()
 		}
-		if f.tierDown.Store(false); err == nil {
+		f.tierDown.Store(false)
+		if err == nil {
 			f.self.Log.Info("the shared tier is back")
 		}
 	})

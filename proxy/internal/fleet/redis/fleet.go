@@ -57,7 +57,8 @@ func join(opts *Options, self fleet.Replica) *Fleet {
 	return f
 }
 
-// The log, the members and the confirmations share a hash tag, and so a node.
+// logKey names a Redis key of the log, the members or the confirmations. These share a hash
+// tag, so a cluster keeps them on one node.
 func (f *Fleet) logKey(name string) string { return f.prefix + "{" + f.self.Namespace + "}:" + name }
 
 // bounded returns the context for one command.
@@ -80,8 +81,8 @@ func untyped(args []string) []any {
 	return all
 }
 
-// backOff is the pause after a failure. A cluster may have replaced a node that
-// no longer answers, and so cannot redirect.
+// backOff pauses after a failure, and returns false if the fleet is closed. It reloads a
+// cluster's layout first, because a node that no longer answers cannot redirect to its successor.
 func (f *Fleet) backOff() bool {
 	if cluster, ok := f.redis.(*goredis.ClusterClient); ok {
 		cluster.ReloadState(f.self.Life)
@@ -105,7 +106,8 @@ func (f *Fleet) Resume(ctx context.Context, token string, local *purge.Position)
 
 // Close implements fleet.Fleet.
 func (f *Fleet) Close() {
-	for end := time.Now().Add(2 * f.self.Timeout); f.following.Load() && f.history.pendingCount() > 0 && time.Now().Before(end); {
+	end := time.Now().Add(2 * f.self.Timeout)
+	for f.following.Load() && f.history.pendingCount() > 0 && time.Now().Before(end) {
 		fleet.Pause(f.self.Life, pollInterval)
 	}
 	if n := f.history.pendingCount(); n > 0 {
@@ -118,7 +120,7 @@ func (f *Fleet) Close() {
 	if f.following.Load() {
 		f.leave()
 	}
-	_ = f.redis.Close() // which ends the follower's blocking read
+	_ = f.redis.Close() // This ends the follower's blocking read.
 	f.self.Wait()
 }
 
@@ -132,7 +134,9 @@ func (f *Fleet) leave() {
 // Status implements fleet.Fleet.
 func (f *Fleet) Status() *fleet.Status {
 	s, members := f.self.Figures(), f.members.Load()
-	s.Connected, s.Members, s.MemberCount, s.Pending = f.usable() && f.history.caughtUp(), members.names, members.count, f.history.pendingCount()
+	s.Connected = f.usable() && f.history.caughtUp()
+	s.Members, s.MemberCount = members.names, members.count
+	s.Pending = f.history.pendingCount()
 	return s
 }
 

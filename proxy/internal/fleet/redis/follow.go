@@ -28,7 +28,8 @@ var errLostPlace = errors.New("the purge log does not go on from the last record
 // follow applies the log's purges until the fleet is closed.
 func (f *Fleet) follow(tried func()) {
 	heard := f.limitDisconnection()
-	for lost := false; f.self.Life.Err() == nil; {
+	lost := false
+	for f.self.Life.Err() == nil {
 		err := f.catchUp(lost)
 		if err == nil {
 			lost = false
@@ -51,7 +52,8 @@ func (f *Fleet) follow(tried func()) {
 			lost = true
 			continue
 		}
-		if f.self.Errors.Add(1); !f.cutOff.Swap(true) {
+		f.self.Errors.Add(1)
+		if !f.cutOff.Swap(true) {
 			f.self.Log.Warn("cannot reach the fleet; serving alone", "redis", f.label, "error", explain(err))
 		}
 		tried()
@@ -152,7 +154,7 @@ func (f *Fleet) startOver(end stamp) error {
 	f.following.Store(false)
 	f.history.forget()
 	if !first {
-		f.self.Flush("purges may have been missed") // at once: reading the log may fail
+		f.self.Flush("purges may have been missed") // This cannot wait, since reading the log may fail.
 	}
 	var at stamp
 	var awaited []*record

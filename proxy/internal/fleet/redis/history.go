@@ -10,7 +10,7 @@ import (
 )
 
 // stamp is a record's place in the stream of purges. Its text is the token that
-// the rest of the process sees in a purge.Position. The zero value is nowhere.
+// the rest of the process sees in a purge.Position. The zero value is in no log.
 type stamp struct {
 	epoch, number uint64
 	nonce         string
@@ -20,7 +20,7 @@ func (p stamp) id() string { return fmt.Sprintf("%d-%d", p.epoch, p.number) }
 
 func (p stamp) String() string { return p.id() + " " + p.nonce }
 
-// parseStamp is the inverse of String. Anything else is nowhere.
+// parseStamp is the inverse of String. For any other text it returns the zero value.
 func parseStamp(text string) (p stamp) {
 	if _, err := fmt.Sscanf(text, "%d-%d %s", &p.epoch, &p.number, &p.nonce); err != nil {
 		return stamp{}
@@ -37,7 +37,7 @@ const (
 // history is the purges that a shared value is checked against: the recent
 // ones in the log, and this replica's own that have not come back from it yet.
 type history struct {
-	local *purge.Log // is given applied as its token
+	local *purge.Log // the store's log, whose token is kept equal to applied
 
 	mu      sync.RWMutex
 	records []*record // consecutive
@@ -95,7 +95,8 @@ func (h *history) voids(since stamp, subject purge.Subject, counts func(*record)
 		return true
 	}
 	for r != last {
-		if r = r.next; counts(r) && r.Purge.Covers(&subject) {
+		r = r.next
+		if counts(r) && r.Purge.Covers(&subject) {
 			return true
 		}
 	}
@@ -107,7 +108,8 @@ func (h *history) voids(since stamp, subject purge.Subject, counts func(*record)
 func (h *history) after(since stamp) (first, last *record, own []*purge.Purge) {
 	h.mu.RLock()
 	defer h.mu.RUnlock()
-	if first = h.find(since); first == nil {
+	first = h.find(since)
+	if first == nil {
 		return nil, nil, nil
 	}
 	for _, p := range h.pending.purges {
@@ -117,10 +119,10 @@ func (h *history) after(since stamp) (first, last *record, own []*purge.Purge) {
 }
 
 func (h *history) find(at stamp) *record {
-	if len(h.records) == 0 || h.applied == (stamp{}) { // or the log is still being read
+	if len(h.records) == 0 || h.applied == (stamp{}) { // applied is zero while the log is being read anew
 		return nil
 	}
-	i := at.number - h.records[0].number // wraps if it is earlier
+	i := at.number - h.records[0].number // This wraps around if at is before the first record.
 	if i >= uint64(len(h.records)) || h.records[i].stamp != at {
 		return nil
 	}
@@ -133,7 +135,8 @@ func (h *history) remember(r *record) (own []*pending) {
 	defer h.mu.Unlock()
 	own = h.pending.withdraw(func(p *pending) bool { return p.sentAs != "" && p.sentAs == r.ID })
 	for _, p := range own {
-		r.own, r.heard = append(r.own, p.purge), time.Now()
+		r.own = append(r.own, p.purge)
+		r.heard = time.Now()
 	}
 	if len(h.records) > 0 {
 		h.records[len(h.records)-1].next = r
@@ -141,12 +144,15 @@ func (h *history) remember(r *record) (own []*pending) {
 	if h.applied != (stamp{}) { // a replica that is starting over empties itself instead
 		h.unfinished = append(h.unfinished, r)
 	}
-	h.records, h.bytes = append(h.records, r), h.bytes+r.size
+	h.records = append(h.records, r)
+	h.bytes += r.size
 	for len(h.records) > maxRecords || h.bytes > maxRecordBytes && len(h.records) > 1 {
-		if h.bytes -= h.records[0].size; h.records[0].own != nil {
+		h.bytes -= h.records[0].size
+		if h.records[0].own != nil {
 			h.dropped = h.records[0].heard
 		}
-		h.records[0], h.records = nil, h.records[1:]
+		h.records[0] = nil
+		h.records = h.records[1:]
 	}
 	return own
 }
@@ -178,7 +184,8 @@ func (h *history) finish(r *record) {
 	r.finished = true
 	for len(h.unfinished) > 0 && h.unfinished[0].finished {
 		h.advance(h.unfinished[0].stamp)
-		h.unfinished[0], h.unfinished = nil, h.unfinished[1:]
+		h.unfinished[0] = nil
+		h.unfinished = h.unfinished[1:]
 	}
 }
 

@@ -17,14 +17,14 @@ const (
 // pending is a purge of this replica's on its way to the log.
 type pending struct {
 	logged   chan struct{} // closed when it has come back from the log
-	accepted atomic.Bool   // by Redis
+	accepted atomic.Bool   // Redis has taken its record
 
 	// These are guarded by history.mu.
 	purge    purge.Purge
 	prepared *purge.Purge // what it points to never changes
 	bytes    int
 	confirm  bool
-	applied  bool   // locally, so that it may be published
+	applied  bool   // the local store has seen it, so it may be published
 	sentAs   string // the ID of its record
 }
 
@@ -111,7 +111,7 @@ func (b *backlog) release(p *pending, awaited bool) *pending {
 	case earlier == nil:
 	case len(fresh) == 0 && (repeatsOne || !awaited):
 		b.drop(p)
-		earlier.accepted.Store(false) // by a log that has been lost since, if at all
+		earlier.accepted.Store(false) // If a log has accepted it before, that log has been lost.
 		earlier.confirm = earlier.confirm || p.confirm
 		return earlier
 	case !awaited:

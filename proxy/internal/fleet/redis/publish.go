@@ -78,8 +78,11 @@ func (f *Fleet) publishNext() (sent bool) {
 		alike := p.purge.Soft == next.Purge.Soft && p.purge.KeepMarkers == next.Purge.KeepMarkers
 		fits := alike && len(next.Purge.Selectors) < maxBatch && bytes < maxBatchBytes
 		if p.applied && p.sentAs == "" && (len(batch) == 0 || fits) {
-			p.sentAs, batch, bytes = next.ID, append(batch, p), bytes+p.bytes
-			next.Purge = purge.Purge{Selectors: purge.AppendForJSON(next.Purge.Selectors, p.purge.Selectors), Soft: p.purge.Soft, KeepMarkers: p.purge.KeepMarkers}
+			p.sentAs = next.ID
+			batch = append(batch, p)
+			bytes += p.bytes
+			next.Purge.Selectors = purge.AppendForJSON(next.Purge.Selectors, p.purge.Selectors)
+			next.Purge.Soft, next.Purge.KeepMarkers = p.purge.Soft, p.purge.KeepMarkers
 			next.Confirm = next.Confirm || p.confirm
 		}
 	}
@@ -94,8 +97,9 @@ func (f *Fleet) publishNext() (sent bool) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	for _, p := range batch {
-		if p.accepted.Store(err == nil && p.sentAs == next.ID); err != nil && slices.Contains(h.pending.purges, p) {
-			p.sentAs = "" // if it did arrive, applying it twice does no harm
+		p.accepted.Store(err == nil && p.sentAs == next.ID)
+		if err != nil && slices.Contains(h.pending.purges, p) {
+			p.sentAs = "" // It is sent again. If it did arrive, applying it twice does no harm.
 		}
 	}
 	if err != nil {

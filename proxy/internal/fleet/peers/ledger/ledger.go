@@ -52,10 +52,10 @@ type Record struct {
 type log struct {
 	id      LogID
 	floor   uint64    // the number of the last record that is gone
-	records []*Record // all that follow it
+	records []*Record // all records after floor
 
 	applied    uint64    // the local store has seen the records up to here
-	unfinished []*Record // all that follow that
+	unfinished []*Record // all records after applied
 
 	opened, changed time.Time
 
@@ -68,7 +68,7 @@ func (l *log) end() uint64 { return l.floor + uint64(len(l.records)) }
 // Ledger is safe for concurrent use.
 type Ledger struct {
 	limits Limits
-	local  *purge.Log // is given the applied position as its token
+	local  *purge.Log // the store's log, whose token is kept equal to the applied position
 
 	mu     sync.RWMutex
 	past   past
@@ -94,7 +94,8 @@ func (l *Ledger) Append(p purge.Purge) *Record {
 	r := &Record{Entry: Entry{time.Now().UnixNano(), body}, Purge: p.Prepared(), Own: true}
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if i := slices.Index(l.logs, l.own); i < 0 || len(l.logs)-i > l.limits.Logs/2 && time.Since(l.own.opened) >= l.limits.Quiet {
+	i := slices.Index(l.logs, l.own)
+	if i < 0 || len(l.logs)-i > l.limits.Logs/2 && time.Since(l.own.opened) >= l.limits.Quiet {
 		l.own = l.open(l.nextID())
 		l.own.own = true
 	}
@@ -109,7 +110,7 @@ func (l *Ledger) nextID() LogID {
 	if n := len(l.logs); n > 0 {
 		last = l.logs[n-1].id
 	}
-	return max(LogID(time.Now().Unix()), last>>32+1)<<32 | LogID(rand.Uint32()) //nolint:gosec // no secret
+	return max(LogID(time.Now().Unix()), last>>32+1)<<32 | LogID(rand.Uint32()) //nolint:gosec // The bits only keep IDs apart.
 }
 
 func (l *Ledger) search(id LogID) (i int, found bool) {
@@ -126,18 +127,27 @@ func (l *Ledger) open(id LogID) *log {
 }
 
 func (l *Ledger) add(g *log, r *Record) {
-	r.Mark, r.log, r.finished = Mark{g.id, g.end() + 1}, g, make(chan struct{})
-	g.records, g.unfinished = append(g.records, r), append(g.unfinished, r)
-	l.kept, l.bytes, g.changed = append(l.kept, r), l.bytes+len(r.Body), time.Now()
+	r.Mark = Mark{g.id, g.end() + 1}
+	r.log = g
+	r.finished = make(chan struct{})
+	g.records = append(g.records, r)
+	g.unfinished = append(g.unfinished, r)
+	l.kept = append(l.kept, r)
+	l.bytes += len(r.Body)
+	g.changed = time.Now()
 }
 
 // trim drops the oldest records, and folds the oldest logs into the past.
 func (l *Ledger) trim() {
 	for len(l.kept) > l.limits.Records || l.bytes > l.limits.Bytes && len(l.kept) > 1 {
 		r := l.kept[0]
-		l.kept[0], l.kept, l.bytes = nil, l.kept[1:], l.bytes-len(r.Body)
-		if g := r.log; r.Number == g.floor+1 { // or a gap has dropped it
-			g.records[0], g.records, g.floor = nil, g.records[1:], r.Number
+		l.kept[0] = nil
+		l.kept = l.kept[1:]
+		l.bytes -= len(r.Body)
+		if g := r.log; r.Number == g.floor+1 { // Otherwise a gap has dropped the record already.
+			g.records[0] = nil
+			g.records = g.records[1:]
+			g.floor = r.Number
 		}
 	}
 	for len(l.logs) > l.limits.Logs && len(l.logs[0].unfinished) == 0 && time.Since(l.logs[0].changed) >= l.limits.Quiet {
@@ -160,7 +170,8 @@ func (l *Ledger) Finish(records ...*Record) {
 		}
 		for len(g.unfinished) > 0 && isClosed(g.unfinished[0].finished) {
 			g.applied = g.unfinished[0].Number
-			g.unfinished[0], g.unfinished = nil, g.unfinished[1:]
+			g.unfinished[0] = nil
+			g.unfinished = g.unfinished[1:]
 		}
 	}
 	l.trim()
@@ -211,7 +222,7 @@ func (l *Ledger) Finished(m Mark) <-chan struct{} {
 		return nil
 	}
 	for _, r := range l.logs[i].unfinished {
-		if r.Number >= m.Number && l.logs[i].applied < m.Number { // one for a gap stands for those before it
+		if r.Number >= m.Number && l.logs[i].applied < m.Number { // The record of a gap stands for all that it skips.
 			return r.finished
 		}
 	}
@@ -229,7 +240,8 @@ func (l *Ledger) Since(from Position) (records []*Record, ok bool) {
 		return nil, false
 	}
 	for _, g := range l.logs {
-		switch had := from.end(g.id); {
+		had := from.end(g.id)
+		switch {
 		case g.id <= horizon || had >= g.end():
 		case had < g.floor:
 			return nil, false

@@ -63,7 +63,8 @@ func (r *replica) receive(m message) {
 		r.flushes++
 		clear(r.cached)
 	}
-	if r.carryOut(news.Records...); news.Diverged {
+	r.carryOut(news.Records...)
+	if news.Diverged {
 		r.carryOut(r.Append(purge.Everything()))
 	}
 }
@@ -110,7 +111,8 @@ func testDelivery(t *testing.T) {
 			if _, listed := all[0].Since(r.applied()); !listed || !r.applied().Covers(all[0].Held()) {
 				t.Fatalf("seed %d: replica %d is at %v, and the first at %v", seed, i, r.applied(), all[0].Held())
 			}
-			if delete(r.cached, "/0"); len(r.cached) > 0 || limits == Usual && r.flushes > 0 {
+			delete(r.cached, "/0")
+			if len(r.cached) > 0 || limits == Usual && r.flushes > 0 {
 				t.Fatalf("seed %d: replica %d has %v after %d flushes", seed, i, r.cached, r.flushes)
 			}
 		}
@@ -145,7 +147,8 @@ func TestPurgeThatOnlyAForgottenLogHasEmptiesTheOthers(t *testing.T) {
 		steady.pull(passing)
 	}
 	cutOff.pull(steady)
-	if steady.pull(cutOff); steady.cached["/page"] || cutOff.flushes != 1 {
+	steady.pull(cutOff)
+	if steady.cached["/page"] || cutOff.flushes != 1 {
 		t.Errorf("the page is cached: %v; the replica that was cut off has flushed %d times", steady.cached["/page"], cutOff.flushes)
 	}
 }
@@ -178,7 +181,8 @@ func TestAppliedPositionWaitsForTheSlowestRecordButAConfirmationDoesNot(t *testi
 	if r.applied().Has(slow.Mark) || r.applied().Has(quick.Mark) || isClosed(r.Finished(slow.Mark)) || !isClosed(r.Finished(quick.Mark)) {
 		t.Errorf("before the first has finished, the position is %v", r.applied())
 	}
-	if r.Finish(slow); !r.applied().Has(quick.Mark) || r.Finished(Mark{quick.Log, 3}) != nil {
+	r.Finish(slow)
+	if !r.applied().Has(quick.Mark) || r.Finished(Mark{quick.Log, 3}) != nil {
 		t.Errorf("afterwards it is %v", r.applied())
 	}
 }
@@ -204,7 +208,8 @@ func TestLongHistoryIsSentInParts(t *testing.T) {
 		more = append(more, m)
 		empty.pull(full)
 	}
-	if full.pull(empty); !slices.Equal(more, []bool{true, true, false}) || full.Uncopied() != 0 {
+	full.pull(empty)
+	if !slices.Equal(more, []bool{true, true, false}) || full.Uncopied() != 0 {
 		t.Errorf("more: %v; %d records are not copied", more, full.Uncopied())
 	}
 }

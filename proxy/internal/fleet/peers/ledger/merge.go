@@ -38,7 +38,8 @@ func (l *Ledger) Missing(theirs Position, ownOnly bool) (runs []Run, more bool) 
 			if room <= 0 {
 				return runs, true
 			}
-			run.Entries, room = append(run.Entries, r.Entry), room-len(r.Body)
+			run.Entries = append(run.Entries, r.Entry)
+			room -= len(r.Body)
 		}
 	}
 	return runs, false
@@ -72,8 +73,11 @@ func (l *Ledger) Merge(theirs Position, runs []Run) (news News) {
 		g := l.open(run.Log)
 		if end < run.After {
 			gap := &Record{Mark: Mark{g.id, run.After}, log: g, finished: make(chan struct{})}
-			g.floor, g.records, g.unfinished = run.After, nil, append(g.unfinished, gap)
-			news.Records, news.Gap = append(news.Records, gap), true
+			g.floor = run.After
+			g.records = nil
+			g.unfinished = append(g.unfinished, gap)
+			news.Records = append(news.Records, gap)
+			news.Gap = true
 		}
 		for _, r := range parsed[i][g.end()-run.After:] {
 			l.add(g, r)

@@ -32,7 +32,9 @@ type past struct {
 }
 
 func (p *past) add(end Mark) {
-	p.horizon, p.records, p.sum = end.Log, p.records+end.Number, p.sum+Mix(Mix(uint64(end.Log))+end.Number)
+	p.horizon = end.Log
+	p.records += end.Number
+	p.sum += Mix(Mix(uint64(end.Log)) + end.Number)
 }
 
 // Mix is the finaliser of SplitMix64. Releases must agree on it.
@@ -55,7 +57,8 @@ func (p Position) pastUpTo(horizon LogID) past {
 }
 
 func (p Position) end(id LogID) uint64 {
-	if i, found := slices.BinarySearchFunc(p.ends, id, func(m Mark, id LogID) int { return cmp.Compare(m.Log, id) }); found {
+	i, found := slices.BinarySearchFunc(p.ends, id, func(m Mark, id LogID) int { return cmp.Compare(m.Log, id) })
+	if found {
 		return p.ends[i].Number
 	}
 	return 0
@@ -89,7 +92,9 @@ func (p Position) String() string {
 	}
 	previous := p.past.horizon
 	for _, end := range p.ends {
-		b, previous = binary.AppendUvarint(binary.AppendUvarint(b, uint64(end.Log-previous)), end.Number), end.Log
+		b = binary.AppendUvarint(b, uint64(end.Log-previous))
+		b = binary.AppendUvarint(b, end.Number)
+		previous = end.Log
 	}
 	return positionPrefix + base64.RawURLEncoding.EncodeToString(b)
 }
@@ -118,7 +123,8 @@ func ParsePosition(text string) (Position, error) {
 	for previous := p.past.horizon; len(b) > 0 && !bad; {
 		end := Mark{previous + LogID(next()), next()}
 		bad = bad || end.Log <= previous || end.Number == 0
-		p.ends, previous = append(p.ends, end), end.Log
+		p.ends = append(p.ends, end)
+		previous = end.Log
 	}
 	if bad {
 		return Position{}, errPosition

@@ -98,7 +98,7 @@ func readMessage(body io.Reader, length int64) ([]byte, error) {
 // link is the connection to a member, from the moment that it is dialled.
 type link struct {
 	ready chan struct{}
-	conn  *http.ClientConn // one of these is set once it is ready
+	conn  *http.ClientConn // Either this or err is set once ready is closed.
 	err   error
 }
 

@@ -26,7 +26,7 @@ const (
 type seed struct {
 	Listing
 	joining bool
-	problem string // that was last logged
+	problem string // the problem that was last logged
 }
 
 // resolver turns LARDER_PEERS into addresses. One goroutine uses it at a time.
@@ -66,11 +66,13 @@ func (r *resolver) resolve(ctx context.Context) answers {
 	for i, entry := range r.entries {
 		dns, _ := errors.AsType[*net.DNSError](errs[i])
 		withdrawn := dns != nil && dns.IsNotFound
-		switch _, answered := r.known[entry]; {
+		_, answered := r.known[entry]
+		switch {
 		case errs[i] == nil:
 			r.known[entry] = r.addressesOf(entry, ips[i])
 		case withdrawn:
-			if absent[entry.Host] = errs[i]; !answered {
+			absent[entry.Host] = errs[i]
+			if !answered {
 				r.known[entry] = nil
 			}
 		case !answered:
@@ -86,7 +88,8 @@ func (r *resolver) resolve(ctx context.Context) answers {
 	return a
 }
 
-// addressesOf takes one family, since the other may lead nowhere and would seem to be missing.
+// addressesOf returns an entry's addresses of this replica's IP family, if it has any. Those of
+// the other family may lead nowhere, and would then count as missing peers.
 func (r *resolver) addressesOf(entry peerlist.Entry, ips []netip.Addr) (addresses []string) {
 	ours := func(ip netip.Addr) bool { return ip.Unmap().Is6() == r.six }
 	for _, ip := range ips {
@@ -105,10 +108,11 @@ func (m *Mesh) relist() answers {
 		for _, address := range slices.AppendSeq(slices.Collect(maps.Keys(a.addresses)), maps.Keys(a.failures)) {
 			s := cmp.Or(m.seeds[address], &seed{Listing: Listing{Address: address}})
 			if err := a.failures[address]; err != nil && !s.joining {
-				s.joining = true // for good: a name is never dialled
+				s.joining = true // This is never reset, so an unresolved name is never dialled.
 				m.opts.Log.Warn("cannot look the peers up; trying again", "name", address, "error", err)
 			}
-			seeds[address], s.Withdrawn = s, a.addresses[address]
+			seeds[address] = s
+			s.Withdrawn = a.addresses[address]
 		}
 		m.seeds = seeds
 	})
@@ -163,7 +167,8 @@ func (m *Mesh) rejoin(start func(join func())) {
 	}
 }
 
-// join needs no error: noteDial has seen those that matter, and the address is tried again.
+// join exchanges states with an address. It drops the error, since noteDial has logged those
+// that matter, and the address is tried again.
 func (m *Mesh) join(address string) { _, _ = m.list.Join([]string{address}) }
 
 // refusedOnWindows is WSAECONNREFUSED, which Windows returns in place of ECONNREFUSED.

@@ -43,7 +43,8 @@ func (t *transport) WriteTo(packet []byte, address string) (time.Time, error) {
 }
 
 func (t *transport) receive() {
-	for buffer := make([]byte, 4<<10); ; { // memberlist sends 1,400 bytes at most
+	buffer := make([]byte, 4<<10) // memberlist sends 1,400 bytes at most.
+	for {
 		n, from, err := t.mesh.packets.ReadFrom(buffer)
 		if errors.Is(err, net.ErrClosed) {
 			return
@@ -80,7 +81,7 @@ func (t *transport) accept(_ *http.Server, c *tls.Conn, _ http.Handler) {
 	}
 	select {
 	case <-closed:
-	case <-time.After(2 * t.mesh.opts.Timeout): // its own deadline; it leaves some open that have failed
+	case <-time.After(2 * t.mesh.opts.Timeout): // This is memberlist's deadline. It does not close every connection that fails.
 	case <-t.mesh.tasks.Life.Done():
 	}
 }

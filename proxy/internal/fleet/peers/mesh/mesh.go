@@ -41,9 +41,9 @@ type Member struct {
 // Listing is an address that LARDER_PEERS stands for, or a name in it that has no answer.
 type Listing struct {
 	Address   string
-	Member    string // the ID of the last that was found there, if any
+	Member    string // the ID of the last member that was found there, if any
 	Vacant    bool   // the last connection was refused
-	Withdrawn bool   // its name no longer exists, which may be a lie of a partition
+	Withdrawn bool   // its name no longer exists, though a partition can make it seem so
 }
 
 // View is the fleet at one moment. It never changes.
@@ -150,9 +150,10 @@ func advertise(set string, bound netip.AddrPort, peers answers) (netip.AddrPort,
 		if err != nil {
 			continue
 		}
-		if c, err := net.DialUDP("udp", nil, net.UDPAddrFromAddrPort(address)); err == nil { // which sends nothing
+		if c, err := net.DialUDP("udp", nil, net.UDPAddrFromAddrPort(address)); err == nil { // Dialling UDP sends nothing.
 			source := c.LocalAddr().(*net.UDPAddr).AddrPort().Addr()
-			if _ = c.Close(); !source.IsLoopback() { // a host's own name often stands for loopback
+			_ = c.Close()
+			if !source.IsLoopback() { // a host's own name often stands for loopback
 				return at(source)
 			}
 			loopback = cmp.Or(loopback, source)
@@ -186,7 +187,8 @@ func (m *Mesh) Start(name string, handle Handler) error {
 	conf.TCPTimeout = 2 * m.opts.Timeout
 	conf.EnableCompression = false // its messages are short
 	conf.Logger = stdlog.New(lineWriter(func(line string) { m.opts.Log.Debug(line) }), "", 0)
-	if m.list, err = memberlist.Create(conf); err != nil {
+	m.list, err = memberlist.Create(conf)
+	if err != nil {
 		return err
 	}
 	m.tasks.Go(m.gossip.receive)

@@ -43,7 +43,8 @@ func Decode[T Request | Reply, P part[T]](data []byte) (P, error) {
 		return nil, fmt.Errorf("the peer speaks version %d, and this release version %d", data[0], Version)
 	}
 	message, c := P(new(T)), &coder{reads: true, data: data[1:]}
-	if c.group(message.code); c.bad {
+	c.group(message.code)
+	if c.bad {
 		return nil, ErrMalformed
 	}
 	return message, nil
@@ -77,14 +78,16 @@ func (c *coder) flag(b *bool) {
 	if *b {
 		n = 1
 	}
-	if number(c, &n); c.reads {
+	number(c, &n)
+	if c.reads {
 		*b = n != 0
 	}
 }
 
 // take reads n bytes.
 func (c *coder) take(n int) (b []byte) {
-	if c.require(n >= 0 && n <= len(c.data)); !c.bad && n > 0 {
+	c.require(n >= 0 && n <= len(c.data))
+	if !c.bad && n > 0 {
 		b, c.data = c.data[:n:n], c.data[n:]
 	}
 	return b
@@ -92,7 +95,8 @@ func (c *coder) take(n int) (b []byte) {
 
 func (c *coder) bytes(b *[]byte) {
 	n := len(*b)
-	if number(c, &n); c.reads {
+	number(c, &n)
+	if c.reads {
 		*b = c.take(n)
 	} else {
 		c.data = append(slices.Grow(c.data, n+64), *b...)
@@ -102,7 +106,8 @@ func (c *coder) bytes(b *[]byte) {
 func (c *coder) text(texts ...*string) {
 	for _, s := range texts {
 		n := len(*s)
-		if number(c, &n); c.reads {
+		number(c, &n)
+		if c.reads {
 			*s = string(c.take(n))
 		} else {
 			c.data = append(c.data, *s...)
@@ -132,7 +137,8 @@ func (c *coder) group(fields func(*coder)) {
 
 func optional[T any, P part[T]](c *coder, p *P) {
 	present := *p != nil
-	if c.flag(&present); !present {
+	c.flag(&present)
+	if !present {
 		return
 	}
 	if c.reads {
@@ -143,8 +149,10 @@ func optional[T any, P part[T]](c *coder, p *P) {
 
 func list[T any](c *coder, items *[]T, limit int, item func(*T)) {
 	n := len(*items)
-	if number(c, &n); c.reads {
-		if c.require(n >= 0 && n <= min(limit, len(c.data))); c.bad || n == 0 {
+	number(c, &n)
+	if c.reads {
+		c.require(n >= 0 && n <= min(limit, len(c.data)))
+		if c.bad || n == 0 {
 			return
 		}
 		*items = make([]T, n)

@@ -36,7 +36,7 @@ type Sync struct {
 type Synced struct {
 	Held      string
 	Runs      []ledger.Run
-	More      bool // than Runs had room for
+	More      bool // the sender lacks more records than Runs had room for
 	Confirmed bool
 }
 
@@ -56,7 +56,7 @@ type Claim struct {
 	Audience   uint8
 	TurnedDown []int64 // the Born of each value that is of no use
 	Awaits     string  // the ID of a lease whose end the reply waits a while for
-	TakesOver  string  // the ID of one that does not count
+	TakesOver  string  // the ID of a lease that the owner is to take away
 	Peeks      bool    // it wants no lease
 }
 
@@ -83,7 +83,7 @@ type Verdict struct {
 // Value is a response or a note.
 type Value struct {
 	Key           string
-	Vary, Variant string // the second as in a Lease
+	Vary, Variant string // Variant is a digest, as in a Lease
 	Born          int64
 	Note          bool
 	Stamp         string // no purge in this position has made it void
@@ -97,7 +97,7 @@ type Finish struct {
 	Value    *Value
 	TTL      time.Duration
 	Replaces []int64 // the Born of each response that was known before the fetch
-	Drop     bool    // they are out of date even without a new one
+	Drop     bool    // those responses are out of date even if there is no Value
 }
 
 // Copy asks for the responses under some keys or, without any, for the hottest keys.
