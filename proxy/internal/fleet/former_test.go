@@ -173,7 +173,7 @@ func eachUpgrade(t *testing.T, test func(t *testing.T, start upgrade)) {
 }
 
 func TestMixedFleetFetchesOnceAndPurgesUnderBothKeys(t *testing.T) {
-	eachUpgrade(t, func(t *testing.T, start upgrade) {
+	eachUpgrade(t, func(_ *testing.T, start upgrade) {
 		all := []*replica{start(true), start(false), start(false)}
 		awaitMembers(all...)
 		for i, writer := range all {
@@ -188,7 +188,7 @@ func TestMixedFleetFetchesOnceAndPurgesUnderBothKeys(t *testing.T) {
 }
 
 func TestResponsesOfAReleaseOutlastIt(t *testing.T) {
-	eachUpgrade(t, func(t *testing.T, start upgrade) {
+	eachUpgrade(t, func(_ *testing.T, start upgrade) {
 		old, a, b := start(true), start(false), start(false)
 		awaitMembers(old, a, b)
 		old.expectPages("old", "fetched old")
