@@ -23,7 +23,6 @@ func (f *fill) takeFromFleet(vary string) (ended bool) {
 		Key: f.plan.Key, FormerKey: f.plan.FormerKey(), Vary: vary, Selector: &f.selector, Audience: f.plan.Audience, Since: f.since,
 		Wanted: f.wantsShared, Revalidates: f.revalidates,
 	})
-	f.whole = f.underPolicy(f.whole)
 	switch o := f.whole; {
 	case o == nil:
 		return false
@@ -41,11 +40,9 @@ func (f *fill) takeFromFleet(vary string) (ended bool) {
 // wants reports whether what another replica has left ends this fill. A response
 // that is newer than the stale copy, but stale too, takes that copy's place.
 func (f *fill) wants(o *store.Object) bool {
-	o = f.underPolicy(o.Pin())
-	if o == nil {
+	if o.Kind.Served() && !f.rejudge(o) {
 		return false
 	}
-	defer o.Release()
 	now := f.engine.Now()
 	age := o.Age(now)
 	switch {
@@ -65,12 +62,11 @@ func (f *fill) wants(o *store.Object) bool {
 	return false
 }
 
-// underPolicy is Store.UnderPolicy for what another replica has left, whose rules may give other lifetimes.
-func (f *fill) underPolicy(o *store.Object) *store.Object {
-	if o == nil || !o.Kind.Served() {
-		return o
-	}
-	return f.engine.Store.UnderPolicy(o, f.plan.Policy)
+// rejudge gives what another replica has left the lifetimes of this replica's policy, and reports
+// whether that has a use for it. No other goroutine can see o yet.
+func (f *fill) rejudge(o *store.Object) (usable bool) {
+	o.Freshness, usable = o.FreshnessUnder(f.plan.Policy)
+	return usable
 }
 
 // adopt stores another replica's response, and reports whether it has.
