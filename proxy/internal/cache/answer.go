@@ -6,6 +6,7 @@ import (
 	"github.com/larder-cache/larder/proxy/internal/engine"
 	"github.com/larder-cache/larder/proxy/internal/message"
 	"github.com/larder-cache/larder/proxy/internal/observe"
+	"github.com/larder-cache/larder/proxy/internal/purge"
 	"github.com/larder-cache/larder/proxy/internal/respond"
 )
 
@@ -85,6 +86,16 @@ func (a *Answer) Resolve(caller engine.Caller) (resolved bool) {
 func (a *Answer) Relay(caller engine.Caller, res *message.Response, err error) {
 	a.Result = a.cache.engine.Relay(caller, &a.Plan, res, err)
 	a.record.Count(&a.Result, a.Request.Target)
+}
+
+// InvalidateAgain repeats the purge that Relay has made for a response, if it has made one.
+func (a *Answer) InvalidateAgain(res *message.Response) {
+	if a.Request.Safe() {
+		return
+	}
+	if changed := purge.Invalidation(a.Request, res, a.SelectURL); len(changed.Selectors) > 0 {
+		a.cache.fleet.Invalidate(changed)
+	}
 }
 
 // Settle takes the place of Apply and Resolve for a request that has been answered before the cache.

@@ -76,6 +76,7 @@ type Cache struct {
 	life       context.Context //nolint:containedctx // fills belong to the cache, not to a request
 	stop       context.CancelFunc
 	background sync.WaitGroup
+	mu         sync.Mutex // keeps work from being added to background once Close waits for it
 }
 
 // Open returns a cache that has joined its fleet, and has begun to load what an earlier process left.
@@ -153,6 +154,17 @@ func (c *Cache) housekeep() {
 	}
 }
 
+// Go runs work on a goroutine that Close waits for. The work has to end with the context of a fill.
+func (c *Cache) Go(work func()) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.life.Err() != nil {
+		go work()
+	} else {
+		c.background.Go(work)
+	}
+}
+
 // Store is where the cache keeps its responses.
 func (c *Cache) Store() *store.Store { return c.store }
 
@@ -163,7 +175,9 @@ const closeWait = 5 * time.Second
 // if there is one, or else in a snapshot. Replies that are being read stay readable as far as
 // they have arrived.
 func (c *Cache) Close() {
+	c.mu.Lock()
 	c.stop()
+	c.mu.Unlock()
 	ended := make(chan struct{})
 	go func() {
 		defer close(ended)

@@ -20,7 +20,7 @@ func (e Exposition) sample(name, labels string, value float64) {
 	if labels != "" {
 		labels = "{" + labels + "}"
 	}
-	_, _ = fmt.Fprintf(e.W, "larder_%s%s %s\n", name, labels, strconv.FormatFloat(value, 'f', -1, 64))
+	_, _ = fmt.Fprintf(e.W, "larder_%s%s %g\n", name, labels, value)
 }
 
 // Single writes a family that has one sample.
