@@ -120,6 +120,7 @@ func TestCLIShowsTheFleet(t *testing.T) {
 func TestCLITrustsExactlyTheAdminCertificate(t *testing.T) {
 	t.Parallel()
 	port := newUnstartedOrigin(t, func(c *call) { c.reply(200, `{"status": "ok"}`) })
+	port.expectFailedHandshakes(refusedCertificate)
 	port.StartTLS()
 	trusting := func(blockType string, der []byte) operator {
 		file := tempFile(t, "admin.crt", string(pem.EncodeToMemory(&pem.Block{Type: blockType, Bytes: der})))

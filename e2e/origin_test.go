@@ -4,9 +4,11 @@ import (
 	"bufio"
 	"fmt"
 	"io"
+	"log"
 	"net"
 	"net/http"
 	"net/http/httptest"
+	"os"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -107,6 +109,28 @@ func newOriginAt(t *testing.T, network, addr string, script func(*call)) *origin
 	must(t, err)
 	o.Start()
 	return o
+}
+
+// expectFailedHandshakes keeps the TLS errors that a test provokes out of its output. Any
+// other message of the origin is still printed. Call it before StartTLS.
+func (o *origin) expectFailedHandshakes(causes ...string) {
+	o.Config.ErrorLog = log.New(handshakeFilter(causes), "", log.LstdFlags)
+}
+
+// refusedCertificate is what an origin hears from a client that does not trust it.
+const refusedCertificate = "remote error: tls: bad certificate"
+
+// handshakeFilter passes a server's log to standard error, without the handshakes that
+// failed for one of its causes.
+type handshakeFilter []string
+
+func (causes handshakeFilter) Write(line []byte) (int, error) {
+	for _, cause := range causes {
+		if strings.Contains(string(line), "TLS handshake error") && strings.HasSuffix(string(line), ": "+cause+"\n") {
+			return len(line), nil
+		}
+	}
+	return os.Stderr.Write(line)
 }
 
 // stop closes the port and every connection at once.

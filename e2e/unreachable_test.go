@@ -63,6 +63,8 @@ func TestStartDoesNotWaitForASilentUpstream(t *testing.T) {
 func TestCausesOfAnUnreachableUpstreamAreToldApart(t *testing.T) {
 	t.Parallel()
 	plain, secure := newOrigin(t, cacheable), newUnstartedOrigin(t, cacheable)
+	// A Larder that takes the port for a plain one connects at its start, and sends nothing.
+	secure.expectFailedHandshakes(refusedCertificate, "EOF", "client sent an HTTP request to an HTTPS server")
 	secure.StartTLS()
 	config := newCertificate(t).serverConfig(t)
 	hangsUp := newRawOrigin(t, func(w wire, _ int) { _ = tls.Server(w.Conn, config).Handshake() })

@@ -35,6 +35,7 @@ func TestUpstreamOverTLS(t *testing.T) {
 			} else {
 				o.TLS = &tls.Config{NextProtos: []string{"h2", "http/1.1"}}
 			}
+			o.expectFailedHandshakes(refusedCertificate)
 			o.StartTLS()
 			ca := tempFile(t, "ca.pem", string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: o.Certificate().Raw})))
 			l := start(t, o.URL, "UPSTREAM_CA_FILE="+ca, "UPSTREAM_SERVER_NAME=example.com")
