@@ -68,7 +68,12 @@ func TestWhenAllAddressesHangRequestsFailFastAndStaleIsServed(t *testing.T) {
 		c.hold(nil)
 	}
 	l := start(t, newOrigin(t, script).URL+","+newOrigin(t, script).URL, "UPSTREAM_TIMEOUT=500ms", "NEGATIVE_TTL=0")
-	l.get("/page").was(200, "MISS")
+	var page *answer
+	eventually(t, "a page within the short timeout", func() bool {
+		page = l.get("/page")
+		return page.StatusCode == 200
+	})
+	page.was(200, "MISS")
 	hung.Store(true)
 	l.advance(time.Minute)
 	eventually(t, "requests to stop reaching the upstream", func() bool {
@@ -76,7 +81,7 @@ func TestWhenAllAddressesHangRequestsFailFastAndStaleIsServed(t *testing.T) {
 		crowd(6, func(i int) *answer { return l.get(fmt.Sprint("/", i)).was(504, "MISS") })()
 		return arrivals.Load() == before
 	})
-	l.get("/page").is(200, "STALE", "v1")
+	l.get("/page").is(200, "STALE", page.body)
 	hung.Store(false)
 	eventually(t, "recovery", func() bool { return l.get("/new").StatusCode == 200 })
 }

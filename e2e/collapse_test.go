@@ -8,14 +8,10 @@ import (
 )
 
 func TestMissThenHit(t *testing.T) {
-	l, o := setup(t, cacheable)
+	l, o := setup(t, cacheable, stoppedClock())
 	l.get("/a").is(200, "MISS", "v1").has("Age: 0", "Cache-Status: larder; fwd=uri-miss; fwd-status=200; stored; ttl=60")
 	l.advance(10 * time.Second)
-	hit := l.get("/a").is(200, "HIT", "v1")
-	contains(t, "Cache-Status", hit.Header.Get("Cache-Status"), "larder; hit; ttl=")
-	if age := hit.Header.Get("Age"); len(age) != 2 || age[0] != '1' {
-		t.Errorf("Age = %s, want 10 or a little more", age)
-	}
+	l.get("/a").is(200, "HIT", "v1").has("Age: 10", "Cache-Status: larder; hit; ttl=50")
 	l.get("/a?q").is(200, "MISS", "v2")
 	l.get("/a", "Host: other.example").is(200, "MISS", "v3")
 	l.get("/a", "Host: OTHER.example").is(200, "HIT", "v3")
@@ -41,7 +37,7 @@ func TestThousandMissesMakeOneRequest(t *testing.T) {
 
 func TestFirstClientLeavingHarmsNobody(t *testing.T) {
 	g := make(gate)
-	l, o := setup(t, func(c *call) { c.hold(g); c.ok(fresh) })
+	l, o := setup(t, func(c *call) { c.hold(g); c.ok(fresh) }, stoppedClock())
 	first := l.send("GET / HTTP/1.1\nHost: site\n\n")
 	o.awaitRequests(1)
 	second := later(func() *answer { return l.get("/", "Host: site") })

@@ -86,16 +86,12 @@ func TestAssembledPageIsNoMoreCacheableThanItsParts(t *testing.T) {
 	l, _ := setup(t, documents(map[string][]string{
 		"/":      {include("/short"), "Cache-Control: public, max-age=600", "CDN-Cache-Control: max-age=600", `ETag: "page"`, "Vary: X-A", "Surrogate-Key: page", hasESI},
 		"/short": {strings.Repeat("text ", 100), forAnyone, "Vary: X-B", "Surrogate-Key: part"},
-	}, notFound), "ESI=true", "COMPRESS=gzip", "FORWARD_TAGS=true")
+	}, notFound), "ESI=true", "COMPRESS=gzip", "FORWARD_TAGS=true", stoppedClock())
 	l.get("/").was(200, "MISS").has(forOneUser, "CDN-Cache-Control:", "ETag:")
 	l.advance(20 * time.Second)
 	whole := l.get("/", `If-None-Match: "page"`, "Range: bytes=0-1").is(200, "HIT", strings.Repeat("text ", 100)).
 		has("Content-Length: 500", "ETag:", "Age:", "Vary: X-A, X-B, Accept-Encoding", "Surrogate-Key: page, part")
-	var maxAge, sMaxAge int
-	_, err := fmt.Sscanf(whole.Header.Get("Cache-Control"), "public, max-age=%d, s-maxage=%d", &maxAge, &sMaxAge)
-	if err != nil || maxAge > 40 || maxAge < 10 || sMaxAge != maxAge {
-		t.Errorf("Cache-Control is %q", whole.Header.Get("Cache-Control"))
-	}
+	whole.has("Cache-Control: public, max-age=40, s-maxage=40")
 	l.do("HEAD", "/", "").was(200, "HIT").has("Content-Length: 500")
 	plain, err := gzip.NewReader(strings.NewReader(l.get("/", "Accept-Encoding: gzip").has("Content-Encoding: gzip").body))
 	must(t, err)

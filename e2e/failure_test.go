@@ -75,7 +75,7 @@ func TestWhichErrorsAreRemembered(t *testing.T) {
 		"a 400 is kept briefly": {400, []string{fresh}, "", 5 * time.Second, 2},
 	} {
 		t.Run(name, func(t *testing.T) {
-			l, o := setup(t, func(c *call) { c.reply(tc.status, "error", tc.fields...) }, tc.setting)
+			l, o := setup(t, func(c *call) { c.reply(tc.status, "error", tc.fields...) }, tc.setting, stoppedClock())
 			l.get("/")
 			l.advance(tc.after)
 			equal(t, "status", l.get("/").StatusCode, tc.status)

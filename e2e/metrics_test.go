@@ -69,7 +69,7 @@ func TestPromtoolAcceptsTheMetrics(t *testing.T) {
 func TestHistogramQuantileReadsTheLatencies(t *testing.T) {
 	promtool := need(t, "promtool", "apt-get install prometheus")
 	g := make(gate)
-	l, o := setup(t, func(c *call) { c.hold(g); c.ok("Cache-Control: max-age=3600") })
+	l, o := setup(t, func(c *call) { c.hold(g); c.ok("Cache-Control: max-age=3600") }, stoppedClock())
 	slow := later(func() *answer { return l.get("/") })
 	o.awaitRequests(1)
 	l.advance(11 * time.Second) // into the bucket from 10 s to 30 s

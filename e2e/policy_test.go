@@ -21,7 +21,7 @@ func echoFields(c *call) {
 }
 
 func TestLifetimes(t *testing.T) {
-	l, _ := setup(t, echoFields)
+	l, _ := setup(t, echoFields, stoppedClock())
 	date := func(d time.Duration) string {
 		return strings.ReplaceAll(time.Now().Add(d).UTC().Format(http.TimeFormat), " ", "+")
 	}

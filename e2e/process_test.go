@@ -199,6 +199,10 @@ func startCommand(t *testing.T, cmd *exec.Cmd, env []string) *larder {
 	return l
 }
 
+// stoppedClock returns a setting under which only advance ages what Larder holds. A test
+// needs it if it expects an exact age, or a hit within a lifetime of a few seconds.
+func stoppedClock() string { return "=TEST_CLOCK_STOPPED=" + time.Now().Format(time.RFC3339Nano) }
+
 // advance makes everything that Larder holds older, by whole seconds.
 func (l *larder) advance(d time.Duration) {
 	l.ahead += d

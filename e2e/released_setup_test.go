@@ -9,7 +9,6 @@ import (
 	"slices"
 	"strings"
 	"testing"
-	"time"
 )
 
 var released = flag.String("released", "", "earlier releases as `commit=binary`, oldest first, with spaces between them; make compat builds them")
@@ -63,7 +62,7 @@ type upgrade struct {
 	release       release
 	origin, other *origin // other is the upstream that rules call OTHER
 	shared        []string
-	began         time.Time
+	clock         string // a setting for this build, or empty
 	// bodies are the latest answers to the site's requests, by host.
 	bodies map[string][]string
 }
@@ -84,10 +83,13 @@ func forUpgrades(t *testing.T, since string, test func(*testing.T, *upgrade)) {
 
 func newUpgrade(t *testing.T, r release, site releasedSite) *upgrade {
 	u := &upgrade{
-		releasedSite: site, t: t, release: r, began: time.Now(), bodies: map[string][]string{},
+		releasedSite: site, t: t, release: r, bodies: map[string][]string{},
 		origin: newOrigin(t, releasedPages("main")), other: newOrigin(t, releasedPages("other")),
 	}
 	u.shared = slices.Concat(patient, site.settings)
+	if site.shortLived {
+		u.clock = stoppedClock()
+	}
 	if site.rules != "" {
 		u.shared = append(u.shared, rules(t, strings.ReplaceAll(site.rules, "OTHER", u.other.URL)))
 	}
@@ -123,10 +125,7 @@ func (u *upgrade) startReleased(settings ...string) *larder {
 
 func (u *upgrade) startCurrent(settings ...string) *larder {
 	u.t.Helper()
-	if u.shortLived {
-		settings = append(slices.Clip(settings), "=TEST_CLOCK_STOPPED="+u.began.Format(time.RFC3339Nano))
-	}
-	return start(u.t, u.origin.URL, slices.Concat(u.shared, settings)...)
+	return start(u.t, u.origin.URL, slices.Concat(u.shared, settings, []string{u.clock})...)
 }
 
 func (r releasedRequest) send(l *larder, host string, fields ...string) *answer {
