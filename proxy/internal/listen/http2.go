@@ -5,7 +5,6 @@ import (
 	"cmp"
 	"crypto/tls"
 	"io"
-	"time"
 
 	"github.com/larder-cache/larder/proxy/internal/h2"
 	"github.com/larder-cache/larder/proxy/internal/message"
@@ -21,7 +20,7 @@ func (c *conn) negotiatedHTTP2() bool {
 }
 
 // startsHTTP2 reports whether a plain connection begins as HTTP/2 with prior knowledge
-// does (RFC 9113 section 3.3). No request is shorter than what it waits for.
+// does (RFC 9113 section 3.3). It waits for four bytes, and no request is shorter than that.
 func (c *conn) startsHTTP2() bool {
 	if c.scheme != "http" {
 		return false
@@ -39,7 +38,7 @@ func (c *conn) serveHTTP2() {
 		c.releaseParser()
 	}
 	c.raw.LimitUnsent(maxUnsent)
-	session := h2.New(t, t, &c.server.http2, time.Duration(c.server.clock.Load()))
+	session := h2.New(t, t, &c.server.http2, c.server.Now())
 	c.cork.BeforeRead = session.Flush
 	c.session.Store(session)
 	session.Serve()
@@ -63,7 +62,7 @@ func (t *transport) StartWrite(p []byte) (done bool, err error) {
 
 func (t *transport) FinishWrite() error { return t.conn.cork.Release() }
 func (t *transport) Interrupt()         { _ = t.conn.raw.SetReadDeadline(longAgo) }
-func (t *transport) Reset()             { go t.conn.raw.Reset() } // closing waits for a read, which may be flushing
+func (t *transport) Reset()             { go t.conn.raw.Reset() } // closing waits for a read in progress, which may be the caller
 
 func (t *transport) Close() {
 	t.conn.unread = true // a client sends frames at any time
@@ -76,18 +75,12 @@ var connectionField = malformed("HTTP/2 forbids Connection, Keep-Alive, Transfer
 func (t *transport) ServeStream(st *h2.Stream, req *message.Request, problem h2.Problem) {
 	c := t.conn
 	req.Scheme, req.Peer, req.Connection = c.scheme, c.peer, &c.shared
-	var refused *refusal
 	switch problem {
 	case h2.TooLarge:
-		refused = headTooLarge
+		c.server.Refuse(st, headTooLarge.status, headTooLarge.cause)
 	case h2.ConnectionField:
-		refused = connectionField
+		c.server.Refuse(st, connectionField.status, connectionField.cause)
 	case h2.Fine:
-		refused = normalise(req)
-	}
-	if refused != nil {
-		c.server.handler.Refuse(st, refused.status, refused.cause)
-	} else {
-		c.server.dispatch(st, req)
+		c.server.Answer(st, req) // package h2 resets a stream that is left without its end
 	}
 }

@@ -15,9 +15,11 @@ import (
 	"github.com/larder-cache/larder/proxy/internal/message"
 )
 
-// Limits on a request's head.
+// MaxHead is the size in bytes of the largest request head that is accepted.
+const MaxHead = 64 << 10
+
+// Limits on the parts of a request's head.
 const (
-	maxHead       = 64 << 10
 	maxTarget     = 32 << 10
 	maxHost       = 260 // a DNS name and a port
 	maxFields     = 2048
@@ -36,7 +38,7 @@ var (
 	targetTooLong = &refusal{http.StatusRequestURITooLong, fmt.Sprintf("the request target is longer than %d KiB", maxTarget>>10)}
 	headTooLarge  = &refusal{
 		http.StatusRequestHeaderFieldsTooLarge,
-		fmt.Sprintf("the request's header is larger than %d KiB or %d fields", maxHead>>10, maxFields),
+		fmt.Sprintf("the request's header is larger than %d KiB or %d fields", MaxHead>>10, maxFields),
 	}
 )
 
@@ -56,10 +58,11 @@ func (c *conn) readRequest() *refusal {
 		Version: "1.1", Scheme: c.scheme, Peer: c.peer, Connection: &c.shared,
 	}
 	if !c.parsed.IsHTTP11() {
-		if req.Version = "1.0"; string(c.parsed.Protocol()) != "HTTP/1.0" {
+		req.Version = "1.0"
+		if string(c.parsed.Protocol()) != "HTTP/1.0" {
 			return &refusal{http.StatusHTTPVersionNotSupported, "only HTTP/1.0, HTTP/1.1 and HTTP/2 are spoken here"}
 		}
-		if _, isUnix := c.raw.Conn.(*net.UnixConn); isUnix { // it has no reset, by which to tell that a response was cut short
+		if _, isUnix := c.raw.Conn.(*net.UnixConn); isUnix { // a Unix socket has no reset to show that a response was cut short
 			return &refusal{http.StatusHTTPVersionNotSupported, "use HTTP/1.1 on a Unix socket; for nginx, set proxy_http_version 1.1"}
 		}
 	}
@@ -105,8 +108,7 @@ func (c *conn) readRequest() *refusal {
 		req.Length, _ = message.ParseDigits(length) // fasthttp has checked it
 	}
 	if req.Length != 0 {
-		c.body = newRequestBody(c)
-		req.Body = c.body
+		c.openBody()
 	}
 	return nil
 }
@@ -118,8 +120,8 @@ func (c *conn) parseHead() *refusal {
 	}
 	_, overflow := errors.AsType[*fasthttp.ErrSmallBuffer](err)
 	switch {
-	case overflow && c.in == c.small: // rare enough not to cost every connection the memory
-		c.in = bufio.NewReaderSize(c.small, maxHead)
+	case overflow && c.in == c.small: // large heads are rare, so only their connections get a large buffer
+		c.in = bufio.NewReaderSize(c.small, MaxHead)
 		return c.parseHead()
 	case overflow:
 		if start, _ := c.in.Peek(maxTarget); !bytes.Contains(start, []byte("\n")) {
@@ -161,7 +163,8 @@ func normalise(req *message.Request) *refusal {
 	// site at the upstream, never a place to connect to.
 	if !strings.HasPrefix(req.Target, "/") && (req.Target != "*" || req.Method != http.MethodOptions) {
 		var ok bool
-		if req.Host, req.Target, ok = message.SplitURL(req.Target); !ok {
+		req.Host, req.Target, ok = message.SplitURL(req.Target)
+		if !ok {
 			return malformed("the request target is neither a path nor an http URL")
 		}
 	}

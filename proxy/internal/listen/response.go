@@ -17,6 +17,7 @@ const (
 	// A body up to copyBelow is cheaper to copy behind its head than to hand to
 	// the kernel as a second buffer.
 	copyBelow = 4 << 10
+	// Over TLS, records are gathered into one write until they hold corkBelow bytes.
 	corkBelow = 32 << 10
 	// keptHead is the most scratch space for heads that a connection keeps.
 	keptHead = 2 << 10
@@ -27,31 +28,26 @@ func (c *conn) Write(p []byte) (int, error) {
 	c.writeBy.Store(c.after(c.server.opts.ClientTimeout))
 	defer c.writeBy.Store(0)
 	n, err := c.stream.Write(p)
-	c.extendRead()
+	c.upload().NoteProgress()
 	return n, err
 }
 
 // Inform implements Client.
 func (c *conn) Inform(res *message.Response) {
-	if c.req.Version == "1.1" {
-		c.inform(res)
-	}
-}
-
-func (c *conn) inform(res *message.Response) {
 	c.headMu.Lock()
 	defer c.headMu.Unlock()
-	if !c.replied {
+	if !c.replied && c.req.Version == "1.1" {
 		_, _ = c.Write(append(res.AppendHead(nil), '\r', '\n'))
 	}
 }
 
 // endHead settles whether the connection lives on, and closes the head.
 func (c *conn) endHead(head []byte) []byte {
-	if c.body != nil {
+	if upload := c.upload(); upload != nil {
 		c.headMu.Lock()
 		defer c.headMu.Unlock()
-		c.keepAlive = c.keepAlive && c.body.ended.Load()
+		upload.NoteAnswer()
+		c.keepAlive = c.keepAlive && !upload.Unfinished()
 	}
 	c.replied = true
 	c.keepAlive = c.keepAlive && !c.server.Draining()
@@ -89,9 +85,11 @@ func (c *conn) Send(head message.Head, extra message.Header, content message.Con
 	for parts := append(room[:0], out); err == nil && (len(parts) > 0 || offset < end); parts = parts[:0] {
 		for limit := min(end, offset+writeSlice); offset < limit && len(parts) < len(room); {
 			chunk := content.At(offset)
-			parts, offset = append(parts, chunk), offset+int64(len(chunk))
+			parts = append(parts, chunk)
+			offset += int64(len(chunk))
 		}
 		err = c.writeParts(parts)
+		c.upload().NoteProgress()
 	}
 	if err != nil {
 		c.abort()
@@ -106,7 +104,7 @@ func (c *conn) writeParts(parts [][]byte) error {
 	if c.scheme == "http" {
 		return c.raw.WriteParts(parts)
 	}
-	// Records leave together, up to a chunk's worth: a slow client keeps the copy for long.
+	// Only a few records are gathered at a time, because a slow client holds that copy for long.
 	for len(parts) > 0 {
 		var err error
 		c.cork.Hold()
