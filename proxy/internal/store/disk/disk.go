@@ -7,14 +7,14 @@
 package disk
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"log/slog"
 	"sync"
 	"sync/atomic"
 	"syscall"
 	"time"
-
-	"github.com/rs/zerolog"
 
 	"github.com/larder-cache/larder/proxy/internal/store/disk/dirfs"
 )
@@ -42,8 +42,8 @@ type Options struct {
 	OnReady func()
 
 	Now   func() time.Time
-	Log   zerolog.Logger
-	Noisy zerolog.Logger // for what could happen on every request
+	Log   *slog.Logger // nil for none
+	Noisy *slog.Logger // for what could happen on every request; nil for Log
 }
 
 // MinSize is the least Options.Size.
@@ -77,10 +77,39 @@ type Disk struct {
 
 	hits, writes, written, skipped, errors atomic.Int64
 	closing                                sync.Once
+	errands                                errands
+}
+
+// errands are the short goroutines that wait for the device in place of a caller.
+type errands struct {
+	mu      sync.Mutex // keeps start from adding to running during the wait
+	awaited bool
+	running sync.WaitGroup
+}
+
+func (e *errands) start(work func()) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if e.awaited { // a record that was opened before Close is still being read
+		go work()
+		return
+	}
+	e.running.Go(work)
+}
+
+func (e *errands) wait() {
+	e.mu.Lock()
+	e.awaited = true
+	e.mu.Unlock()
+	e.running.Wait()
 }
 
 // New returns a Disk that holds nothing before Start.
-func New(opts Options) *Disk { return &Disk{opts: opts, done: make(chan struct{})} }
+func New(opts Options) *Disk {
+	opts.Log = cmp.Or(opts.Log, slog.New(slog.DiscardHandler))
+	opts.Noisy = cmp.Or(opts.Noisy, opts.Log)
+	return &Disk{opts: opts, done: make(chan struct{})}
+}
 
 // Start opens the directory, and loads it in the background. It fails only with dirfs.ErrInUse:
 // a disk that does not work costs a warning.
@@ -98,8 +127,10 @@ func (d *Disk) Start() error {
 	select {
 	case err := <-opened:
 		if errors.Is(err, dirfs.ErrInUse) {
+			close(d.done)
 			return err
-		} else if err != nil {
+		}
+		if err != nil {
 			d.noteFailure(err)
 		}
 		d.volume.Store(v)
@@ -120,17 +151,20 @@ func (d *Disk) Start() error {
 
 func (d *Disk) noteFailure(err error) {
 	d.errors.Add(1)
-	d.opts.Log.Warn().Err(err).Msg("cannot use the disk; serving from memory")
+	d.opts.Log.Warn("cannot use the disk; serving from memory", "error", err)
 }
 
 // supervise runs a volume, and after each failure opens an empty one, until life ends. v may be nil.
 func (d *Disk) supervise(life context.Context, v *volume) {
 	defer close(d.done)
 	defer d.opts.Files.Unlock()
+	defer d.errands.wait()
 	for size := d.opts.Size; ; {
 		if v != nil {
 			err := v.run(life)
 			if err == nil {
+				d.outOfStep.Store(true)
+				d.volume.Store(nil)
 				return
 			}
 			d.outOfStep.Store(v.void() != nil)
@@ -149,7 +183,7 @@ func (d *Disk) supervise(life context.Context, v *volume) {
 		if v, _ = d.open(size, true); v != nil {
 			d.volume.Store(v)
 			d.outOfStep.Store(false)
-			d.opts.Log.Info().Int64("size", size).Msg("the disk is back, and empty")
+			d.opts.Log.Info("the disk is back, and empty", "size", size)
 		}
 	}
 }
@@ -163,14 +197,16 @@ func (d *Disk) AwaitLoaded(most time.Duration) {
 	}
 }
 
-// Close writes what is queued, unless the disk is too slow for that.
+// Close writes what is queued, unlocks the directory and waits for the disk's goroutines, unless
+// the device is too slow for that. Records that are open can still be read. Afterwards the disk
+// finds and takes nothing, and Sync fails.
 func (d *Disk) Close() {
 	d.closing.Do(func() {
 		d.stop()
 		select {
 		case <-d.done:
 		case <-time.After(backOff):
-			d.opts.Log.Warn().Msg("leaving without waiting for the disk")
+			d.opts.Log.Warn("leaving without waiting for the disk")
 		}
 	})
 }

@@ -145,11 +145,11 @@ func (v *volume) countCached(s *segment, size int64) {
 		}
 	}
 	v.bytesCached = 0
-	go func() {
+	v.errands.start(func() {
 		for _, file := range files {
 			file.Forget()
 		}
-	}()
+	})
 }
 
 // load returns bytes of the segment, which are valid until the next call.
@@ -188,11 +188,11 @@ func (v *volume) readWithTimeout(read func() ([]byte, error)) ([]byte, error) {
 	defer late.Stop()
 	select {
 	case v.reads <- struct{}{}:
-		go func() {
+		v.errands.start(func() {
 			defer func() { <-v.reads }()
 			bytes, err := read()
 			done <- result{bytes, err}
-		}()
+		})
 		select {
 		case r := <-done:
 			if r.err != nil {
@@ -211,7 +211,7 @@ func (v *volume) readWithTimeout(read func() ([]byte, error)) ([]byte, error) {
 func (r *Record) noteError(err error) {
 	if v := r.volume; !errors.Is(err, errSlow) && r.Live() {
 		v.errors.Add(1)
-		v.opts.Noisy.Warn().Err(err).Str("file", segmentName(r.segment.number)).Msg("a record on the disk is damaged; it will be fetched again")
+		v.opts.Noisy.Warn("a record on the disk is damaged; it will be fetched again", "error", err, "file", segmentName(r.segment.number))
 		r.Discard()
 	}
 }
@@ -240,5 +240,5 @@ func (r *Record) Close() {
 	r.buffer, r.buffered = nil, nil
 	r.volume.mu.Lock()
 	defer r.volume.mu.Unlock()
-	r.segment.release()
+	r.volume.release(r.segment)
 }

@@ -101,7 +101,7 @@ func (v *volume) run(life context.Context) error {
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	for _, s := range v.segments {
-		s.release()
+		v.release(s)
 	}
 	if v.failure == nil {
 		_ = v.journal.file.Close()
@@ -154,7 +154,7 @@ func (v *volume) noteSlow() {
 	}
 	if !v.slow() {
 		v.errors.Add(1)
-		v.opts.Log.Warn().Dur("waited_ms", timeout).Msg("the disk is slow; serving from memory")
+		v.opts.Log.Warn("the disk is slow; serving from memory", "waited_ms", timeout)
 	}
 	v.slowUntil = time.Now().Add(backOff)
 }
