@@ -135,7 +135,8 @@ func TestOldPopularityFadesWhenOnlyAdmitsIsAsked(t *testing.T) {
 		requestRange(c, 0, 4, size)
 	}
 	for range 1000 {
-		if c.Get(-1); c.Admits(-1, size) {
+		c.Get(-1)
+		if c.Admits(-1, size) {
 			return
 		}
 	}

@@ -19,7 +19,8 @@ func (l *larder) advice(kind string, leastShare float64) (kinds, names, setting 
 		lacks(l.t, "advice", a.body, "SECRET")
 		kinds, setting = "", ""
 		for _, s := range decode[proxy.Advice](a).Advice {
-			if kinds = strings.TrimSpace(kinds + " " + s.Kind); s.Kind != kind || s.Share < leastShare {
+			kinds = strings.TrimSpace(kinds + " " + s.Kind)
+			if s.Kind != kind || s.Share < leastShare {
 				continue
 			}
 			if s.SafeIf == "" || s.Share > 1 {

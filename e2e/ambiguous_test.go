@@ -149,7 +149,8 @@ func TestAmbiguousHTTP1Requests(t *testing.T) {
 		_, err := io.WriteString(w.Conn, strings.ReplaceAll(message, "|", "\r\n"))
 		must(t, err)
 		a := w.answer(t)
-		if lacks(t, "answer", a.body, "127.0.0.1"); a.StatusCode != 200 && strings.Contains(message, hidden) {
+		lacks(t, "answer", a.body, "127.0.0.1")
+		if a.StatusCode != 200 && strings.Contains(message, hidden) {
 			equal(t, "after the refusal", w.head(), "")
 		}
 		return a.StatusCode

@@ -33,7 +33,8 @@ func newBrowser(t *testing.T, flags ...string) *browser {
 		"--disable-gpu",
 		"--disable-dev-shm-usage", "--no-first-run", "--disable-background-networking", "--disable-component-update",
 		"--disable-sync", "--no-proxy-server", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1, EXCLUDE localhost")
-	if cmd.Args = append(cmd.Args, flags...); !slices.Contains(flags, "--enable-quic") {
+	cmd.Args = append(cmd.Args, flags...)
+	if !slices.Contains(flags, "--enable-quic") {
 		cmd.Args = append(cmd.Args, "--disable-quic")
 	}
 	if os.Geteuid() == 0 {

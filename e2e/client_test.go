@@ -44,7 +44,8 @@ type answer struct {
 func open(t *testing.T, c *http.Client, method, url string, body io.Reader, fields ...string) *answer {
 	a := &answer{t: t, Response: &http.Response{Body: http.NoBody}}
 	req, err := http.NewRequestWithContext(t.Context(), method, url, body)
-	if a.err = err; err != nil {
+	a.err = err
+	if err != nil {
 		return a
 	}
 	addFields(req.Header, fields)

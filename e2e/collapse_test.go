@@ -108,7 +108,8 @@ func TestPassMarkerSkipsCollapsingUntilAResponseIsCacheable(t *testing.T) {
 func TestSignedInUsersDoNotStopAnonymousCollapsing(t *testing.T) {
 	g := make(gate)
 	l, o := setup(t, func(c *call) {
-		if c.hold(g); c.Header.Get("Cookie") != "" {
+		c.hold(g)
+		if c.Header.Get("Cookie") != "" {
 			c.reply(200, "mine", "Cache-Control: private")
 		} else {
 			c.reply(200, "public", fresh)

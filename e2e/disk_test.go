@@ -49,7 +49,8 @@ func (d *onDisk) crash() {
 func (d *onDisk) entries(query string) (all []proxy.Entry) {
 	for cursor := ""; ; {
 		page := decode[proxy.EntryPage](d.admin("GET", "/entries?limit=7&cursor="+cursor+query, ""))
-		if all, cursor = append(all, page.Entries...), page.Next; cursor == "" {
+		all, cursor = append(all, page.Entries...), page.Next
+		if cursor == "" {
 			equal(d.t, "total", page.Total, len(all))
 			return all
 		}

@@ -10,7 +10,8 @@ import (
 func TestFailingURLReachesTheUpstreamOncePerNegativeTTL(t *testing.T) {
 	g := make(gate)
 	l, o := setup(t, func(c *call) {
-		if c.hold(g); c.n <= 2 {
+		c.hold(g)
+		if c.n <= 2 {
 			c.reply(503, fmt.Sprint("down ", c.n))
 		} else {
 			c.ok(fresh)
@@ -87,7 +88,8 @@ func TestWhichErrorsAreRemembered(t *testing.T) {
 func TestNegativeEntryIsScopedToCredentials(t *testing.T) {
 	g := make(gate)
 	l, o := setup(t, func(c *call) {
-		if c.hold(g); c.Header.Get("Cookie") == "id=broken" {
+		c.hold(g)
+		if c.Header.Get("Cookie") == "id=broken" {
 			c.reply(500, "trace of the broken user")
 		} else {
 			c.reply(200, "fine", "Cache-Control: private")

@@ -120,7 +120,8 @@ func TestHTTP3HasTheSameLimits(t *testing.T) {
 			return
 		}
 		defer cut.open()
-		for c.head(200, "Cache-Control: no-store"); c.Context().Err() == nil; {
+		c.head(200, "Cache-Control: no-store")
+		for c.Context().Err() == nil {
 			c.send(noise(64 << 10))
 		}
 	}, "MAX_CONNECTIONS=1", "CLIENT_TIMEOUT=1s")
@@ -189,7 +190,8 @@ func TestHTTP3TakesNoEarlyData(t *testing.T) {
 func TestHTTP3Drains(t *testing.T) {
 	g, content := make(gate), noise(1<<20)
 	d := setupHTTP3(t, func(c *call) {
-		if c.head(200); c.URL.Path == "/held" {
+		c.head(200)
+		if c.URL.Path == "/held" {
 			c.send("first")
 			c.hold(g)
 		}

@@ -83,11 +83,13 @@ func (h testHost) dial(network, address string) (c net.Conn, err error) {
 		defer close(done)
 		runtime.LockOSThread() // for good, so that the thread ends with the goroutine
 		var namespace *os.File
-		if namespace, err = os.Open("/run/netns/" + h.namespace); err != nil {
+		namespace, err = os.Open("/run/netns/" + h.namespace)
+		if err != nil {
 			return
 		}
 		defer namespace.Close()
-		if err = unix.Setns(int(namespace.Fd()), unix.CLONE_NEWNET); err == nil {
+		err = unix.Setns(int(namespace.Fd()), unix.CLONE_NEWNET)
+		if err == nil {
 			c, err = net.Dial(network, address)
 		}
 	}()

@@ -182,7 +182,8 @@ func (w wire) say(text string) { _, _ = io.WriteString(w.Conn, strings.ReplaceAl
 func (w wire) head() (head string) {
 	for {
 		line, err := w.ReadString('\n')
-		if head += strings.ReplaceAll(line, "\r\n", "\n"); err != nil || line == "\r\n" {
+		head += strings.ReplaceAll(line, "\r\n", "\n")
+		if err != nil || line == "\r\n" {
 			return head
 		}
 	}

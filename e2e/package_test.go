@@ -127,7 +127,8 @@ func (r *scratchRoot) environment() (env []string) {
 		}
 	}
 	for line := range strings.Lines(fileText(r.t, r.dir+packagedSettings)) {
-		if line = strings.TrimSpace(line); line != "" && line[0] != '#' {
+		line = strings.TrimSpace(line)
+		if line != "" && line[0] != '#' {
 			env = append(env, strings.Replace(line, "=/var/", "="+r.dir+"/var/", 1))
 		}
 	}

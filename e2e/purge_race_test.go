@@ -47,14 +47,16 @@ func TestRequestAfterAPurgeGetsNothingFromAnOlderFill(t *testing.T) {
 						c.hold(g)
 					}
 					c.head(200, fresh, storyTag)
-					if c.send("v"); c.n == 1 {
+					c.send("v")
+					if c.n == 1 {
 						c.hold(g)
 					}
 					c.send(strconv.Itoa(c.n))
 				})
 				early := later(func() *answer { return l.open("/story") })
 				var first *answer
-				if o.awaitRequests(1); headerSent {
+				o.awaitRequests(1)
+				if headerSent {
 					first = receive(t, early)
 				}
 				l.purge(query)
@@ -137,7 +139,8 @@ func (p *editedPage) serve(c *call, pause func()) (notModified bool) {
 	version := p.version.Load()
 	etag := fmt.Sprintf(`"%d"`, version)
 	fields := []string{"Cache-Control: " + p.cacheControl, "ETag: " + etag}
-	if pause(); c.Header.Get("If-None-Match") == etag {
+	pause()
+	if c.Header.Get("If-None-Match") == etag {
 		c.head(304, fields...)
 		return true
 	}
@@ -153,7 +156,8 @@ func (p *editedPage) edit(l *larder, path string, random *rand.Rand) {
 	version, soft := p.version.Add(min(random.Int64N(4), 1)), random.IntN(2) == 0
 	selectors := []string{"url=" + path, "url=" + path, "tag=tag" + path, "tag=tag" + path, "prefix=" + path, "all=true"}
 	l.admin("POST", fmt.Sprintf("/purge?%s&soft=%t", selectors[random.IntN(len(selectors))], soft), "").was(200, "")
-	if p.softFloor.Store(version); !soft {
+	p.softFloor.Store(version)
+	if !soft {
 		p.hardFloor.Store(version)
 	}
 }
@@ -216,7 +220,8 @@ func TestNoRequestAfterAPurgeGetsPurgedContent(t *testing.T) {
 		"hits": s.Hits, "collapsed requests": s.Collapsed, "background refreshes": s.Stale,
 		"304s": notModified.Load(), "fills overtaken by a purge": s.NotCached["purged"].Count,
 	} {
-		if t.Logf("%d %s", n, what); n == 0 {
+		t.Logf("%d %s", n, what)
+		if n == 0 {
 			t.Errorf("the run had no %s", what)
 		}
 	}

@@ -21,7 +21,8 @@ func TestEventsFlushAtOnceAndOutliveEveryTimeout(t *testing.T) {
 	l, _ := setup(t, func(c *call) {
 		defer gone.open()
 		c.head(200, fresh, "Content-Type: text/event-stream")
-		for c.send(""); ; {
+		c.send("")
+		for {
 			select {
 			case event := <-events:
 				c.send(event)

@@ -81,7 +81,8 @@ func (s streamingSite) check(t *testing.T, protocol string, get func(path, field
 		equal(t, "protocol and trailer", a.Proto+" "+a.Trailer.Get("X-Sum"), protocol+" 1")
 	}
 	cut := get("/cut", "X-Reply: "+fresh).read("first")
-	if s.cut.open(); cut.finish().err == nil {
+	s.cut.open()
+	if cut.finish().err == nil {
 		t.Error("a body that was cut short had a clean end")
 	}
 	must(t, get("/events", "X-Reply: Content-Type: text/event-stream").read("first").Body.Close())

@@ -96,9 +96,11 @@ func TestSpoiltIdleConnectionCostsNoRequest(t *testing.T) {
 				idle, spoilt := make(gate), make(gate)
 				l := start(t, newRawOrigin(t, func(w wire, nth int) {
 					w.head()
-					if w.say(rawOK); nth == 1 {
+					w.say(rawOK)
+					if nth == 1 {
 						<-idle
-						if w.say(unasked); unasked == "" {
+						w.say(unasked)
+						if unasked == "" {
 							_ = w.Close()
 						}
 						spoilt.open()
@@ -183,7 +185,8 @@ func TestOddResponses(t *testing.T) {
 			for _, path := range []string{"/a", "/b"} {
 				a := l.get(path)
 				must(t, a.err)
-				if equal(t, "status", a.StatusCode, tc.status); tc.status == 200 {
+				equal(t, "status", a.StatusCode, tc.status)
+				if tc.status == 200 {
 					equal(t, "body", a.body, tc.body)
 				}
 			}

@@ -36,7 +36,8 @@ func injections(objects []runtime.Object) (all []injection, err error) {
 	for _, object := range objects {
 		switch object := object.(type) {
 		case *admission.MutatingAdmissionPolicy:
-			if variables, err = compile(object.Spec.Variables); err != nil {
+			variables, err = compile(object.Spec.Variables)
+			if err != nil {
 				return nil, err
 			}
 		case *core.Pod:
@@ -71,7 +72,8 @@ func compile(sources []admission.Variable) ([]variable, error) {
 		}
 		name := "variables." + source.Name
 		variables = append(variables, variable{name, program})
-		if env, err = env.Extend(cel.Variable(name, ast.OutputType())); err != nil {
+		env, err = env.Extend(cel.Variable(name, ast.OutputType()))
+		if err != nil {
 			return nil, err
 		}
 	}

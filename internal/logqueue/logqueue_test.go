@@ -70,7 +70,8 @@ func TestAFailingOutputCostsCountedLines(t *testing.T) {
 	room, before := len("one\ntw"), Dropped()
 	q := start(t, writerFunc(func(p []byte) (int, error) {
 		n, _ := got.Write(p[:min(len(p), room)])
-		if room -= n; n < len(p) {
+		room -= n
+		if n < len(p) {
 			return n, syscall.ENOSPC
 		}
 		return n, nil

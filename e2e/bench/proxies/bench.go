@@ -51,10 +51,12 @@ func (b *bench) open(ctx context.Context) error {
 		}
 	}
 	var err error
-	if b.dir, err = os.MkdirTemp("", "larder-bench-"); err != nil {
+	b.dir, err = os.MkdirTemp("", "larder-bench-")
+	if err != nil {
 		return err
 	}
-	if _, err = (site{Dir: b.dir}).write("load.lua"); err != nil {
+	_, err = (site{Dir: b.dir}).write("load.lua")
+	if err != nil {
 		return err
 	}
 	if err := b.writeCertificate(); err != nil {

@@ -114,7 +114,8 @@ func (b *bench) recovery(ctx context.Context, t *table) error {
 		<-p.exited
 		return err
 	})
-	if err = errors.Join(err, forgetFiles(how.disk)); err != nil {
+	err = errors.Join(err, forgetFiles(how.disk))
+	if err != nil {
 		return err
 	}
 	began := time.Now()
@@ -172,7 +173,8 @@ func (b *bench) downloads(ctx context.Context, t *table) error {
 				t.add(title, p.label, fixed(2, float64(after-before)/size)+"× the file")
 				return errors.Join(beforeErr, err, afterErr)
 			})
-			if remove(how.disk); err != nil {
+			remove(how.disk)
+			if err != nil {
 				return err
 			}
 			title = ""

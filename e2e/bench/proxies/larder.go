@@ -42,7 +42,8 @@ func (p *proxy) liveMemory(ctx context.Context) (int64, error) {
 	var page []byte
 	for range 2 {
 		var err error
-		if page, err = fetch(ctx, p.admin, "/debug/pprof/heap?gc=1&debug=1"); err != nil {
+		page, err = fetch(ctx, p.admin, "/debug/pprof/heap?gc=1&debug=1")
+		if err != nil {
 			return 0, err
 		}
 	}

@@ -81,7 +81,8 @@ func parseFlags() options {
 		flag.PrintDefaults()
 	}
 	flag.Parse()
-	if o.modes = flag.Args(); len(o.modes) == 0 {
+	o.modes = flag.Args()
+	if len(o.modes) == 0 {
 		o.modes = []string{"speed", "cores", "memory", "scale", "disk"}
 	}
 	return o

@@ -118,7 +118,8 @@ func (b *bench) start(ctx context.Context, p *product, how setup) (*proxy, error
 	if s.MiB == 0 {
 		s.MiB = roomyMiB
 	}
-	if s.Dir, err = os.MkdirTemp(b.dir, p.id()); err != nil {
+	s.Dir, err = os.MkdirTemp(b.dir, p.id())
+	if err != nil {
 		return nil, err
 	}
 	started := &proxy{product: p, label: p.name, secureAddr: s.Secure}
@@ -130,13 +131,16 @@ func (b *bench) start(ctx context.Context, p *product, how setup) (*proxy, error
 	case nginx:
 		if how.disk != "" {
 			s.Cache, s.MiB = how.disk, diskMiB
-		} else if s.Cache, err = tmpfsDir(); err == nil {
-			started.tmpfs = s.Cache
-		} else {
+			break
+		}
+		s.Cache, err = tmpfsDir()
+		if err != nil {
 			return nil, err
 		}
+		started.tmpfs = s.Cache
 	}
-	if l.args, err = p.configure(s); err == nil {
+	l.args, err = p.configure(s)
+	if err == nil {
 		started.process, err = b.launch(ctx, l)
 	}
 	if err != nil {

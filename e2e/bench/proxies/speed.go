@@ -74,7 +74,8 @@ func (b *bench) speed(ctx context.Context) error {
 			continue
 		}
 		var o outcome
-		if o, err = b.compare(ctx, w, "speed-"+w.id, b.proxyCore, b.loadCore); err != nil {
+		o, err = b.compare(ctx, w, "speed-"+w.id, b.proxyCore, b.loadCore)
+		if err != nil {
 			break // the rows so far are still worth printing
 		}
 		outcomes = append(outcomes, o)

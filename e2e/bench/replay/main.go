@@ -38,7 +38,10 @@ func run(out io.Writer, dir, only string) error {
 	var traces []trace
 	if dir == "" {
 		traces = generated()
-	} else if traces, err = readDir(dir); err != nil {
+	} else {
+		traces, err = readDir(dir)
+	}
+	if err != nil {
 		return err
 	}
 	report(out, traces, libraries)

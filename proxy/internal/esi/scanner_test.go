@@ -21,7 +21,8 @@ func scanned(source io.Reader, buffer int) (string, error) {
 		if err != nil {
 			return out.String(), err
 		}
-		if out.Write(token.Text); token.Include != nil {
+		out.Write(token.Text)
+		if token.Include != nil {
 			out.WriteString(show(token.Include))
 		}
 	}
@@ -35,7 +36,8 @@ func parsed(document string) string {
 	}
 	var out strings.Builder
 	for _, part := range template.Parts {
-		if out.WriteString(document[part.Text.Start:][:part.Text.Length]); part.Include != nil {
+		out.WriteString(document[part.Text.Start:][:part.Text.Length])
+		if part.Include != nil {
 			out.WriteString(show(part.Include))
 		}
 	}

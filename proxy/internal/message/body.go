@@ -24,14 +24,14 @@ type Body interface {
 
 // Lender is a Body whose bytes lie in memory, and need not be copied.
 type Lender interface {
-	// Lend is Read of at most limit bytes, which are valid until the next call. No
-	// other goroutine may close the body meanwhile.
+	// Lend returns the body's next bytes, at most limit of them, without a copy. They are
+	// valid until the next call, and no other goroutine may close the body meanwhile.
 	Lend(limit int) ([]byte, error)
 }
 
 // Seeker is a Body that reaches a part without reading what comes before it.
 type Seeker interface {
-	// Narrow cuts the body down to a part. It comes before the first Read.
+	// Narrow cuts the body down to a part. It must be called before the first Read.
 	Narrow(start, length int64)
 }
 

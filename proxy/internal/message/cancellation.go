@@ -29,8 +29,8 @@ func NewCancellation(parent context.Context) *Cancellation {
 	return c
 }
 
-// OnEnd is context.AfterFunc, for a function that does not block and a stop that is
-// called once. On a Cancellation it seldom allocates.
+// OnEnd works like context.AfterFunc, but seldom allocates if the context is a Cancellation.
+// The function must not block, and stop must be called only once.
 func OnEnd(ctx context.Context, f func()) (stop func() bool) {
 	c, ok := ctx.(*Cancellation)
 	if !ok {

@@ -28,7 +28,7 @@ type Connection struct {
 	onEnd []func()
 }
 
-// SignIn notes for good that the connection has carried a sign-in.
+// SignIn records that a request has authenticated the connection. It cannot be undone.
 func (c *Connection) SignIn() {
 	if c != nil {
 		c.signedIn.Store(true)
@@ -38,7 +38,7 @@ func (c *Connection) SignIn() {
 // SignedIn reports whether SignIn has been called.
 func (c *Connection) SignedIn() bool { return c != nil && c.signedIn.Load() }
 
-// OnEnd has End call f. If the connection has ended, it only returns false.
+// OnEnd registers f to be called by End. It returns false instead if the connection has ended.
 func (c *Connection) OnEnd(f func()) bool {
 	if c == nil {
 		return false

@@ -6,14 +6,15 @@ import "strings"
 func (h Header) Cookies(yield func(pair string) bool) {
 	for line, next, ok := h.Line("Cookie", 0); ok; line, next, ok = h.Line("Cookie", next) {
 		for pair := range strings.SplitSeq(line, ";") {
-			if pair = Trim(pair); pair != "" && !yield(pair) {
+			pair = Trim(pair)
+			if pair != "" && !yield(pair) {
 				return
 			}
 		}
 	}
 }
 
-// CutPair takes a cookie or a query parameter apart.
+// CutPair splits a cookie or a query parameter into its name and its value.
 func CutPair(pair string) (name, value string) {
 	name, value, _ = strings.Cut(pair, "=")
 	return Trim(name), Trim(value)

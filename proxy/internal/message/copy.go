@@ -38,8 +38,8 @@ func Copy(dst io.Writer, head []byte, body Body, chunked bool) (written int64, e
 	return written + rest, err
 }
 
-// copyBuffered is Copy through a buffer. If once is set, it stops after the first read, and
-// reports whether there is more.
+// copyBuffered does the work of Copy through a pooled buffer. If once is set, it stops after
+// the first read, and reports whether there is more.
 func copyBuffered(dst io.Writer, head []byte, body Body, chunked, once bool) (written int64, more bool, err error) {
 	const sizeLine, crlf = 8, 2 // room around a chunk's data
 	buf := GetBuffer()

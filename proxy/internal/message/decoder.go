@@ -44,12 +44,14 @@ func (d *Decoder) Read(p []byte) (n int, err error) {
 	case UntilClose:
 		n, err = d.src.Read(p)
 	case Chunked:
-		if n, err = d.chunks.Read(p); errors.Is(err, io.EOF) {
+		n, err = d.chunks.Read(p)
+		if errors.Is(err, io.EOF) {
 			err = d.readTrailer()
 		}
 	default:
 		n, err = d.src.Read(p[:min(int64(len(p)), d.left)])
-		if d.left -= int64(n); d.left == 0 {
+		d.left -= int64(n)
+		if d.left == 0 {
 			err = io.EOF
 		} else if errors.Is(err, io.EOF) {
 			err = io.ErrUnexpectedEOF
@@ -67,7 +69,7 @@ func (d *Decoder) readTrailer() error {
 	if err != nil {
 		return fmt.Errorf("reading the trailer: %w", err)
 	}
-	// Connection has no say in a trailer, where nothing bounds how many fields it names.
+	// A Connection field in a trailer is ignored, because nothing bounds how many fields it names.
 	d.trailer = slices.DeleteFunc(d.trailer, hopByHop)
 	return io.EOF
 }

@@ -26,13 +26,13 @@ func Unescape(s string, decodes func(c byte) bool) string {
 	return unescape(s, decodes, func(escape string) string { return escape })
 }
 
-// NormaliseEscapes is Unescape that also puts the escapes it keeps in upper case
+// NormaliseEscapes decodes like Unescape, and puts the escapes that it keeps in upper case
 // (RFC 3986 section 6.2.2.1).
 func NormaliseEscapes(s string, decodes func(c byte) bool) string {
 	return unescape(s, decodes, strings.ToUpper)
 }
 
-// AnyByte has Unescape decode every escape.
+// AnyByte accepts every byte. With it, Unescape decodes all escapes.
 func AnyByte(byte) bool { return true }
 
 func unescape(s string, decodes func(c byte) bool, keep func(escape string) string) string {

@@ -14,7 +14,7 @@ var (
 	ErrClientBody = errors.New("the request's body broke off")
 	// ErrUnwanted means that a request was dropped unsent; see Request.Wanted.
 	ErrUnwanted = errors.New("nobody waits for the response any more")
-	// ErrUnanswered comes with any failure after the request may have arrived.
+	// ErrUnanswered marks a failure after which the upstream may have received the request.
 	ErrUnanswered = errors.New("the request was sent")
 )
 

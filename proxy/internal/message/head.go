@@ -27,8 +27,8 @@ func NewHead(res *Response) Head {
 	return Head{string(pack(room[:0], res))}
 }
 
-// PackHead is NewHead in scratch space, which it returns for the next call. The head
-// is valid until then.
+// PackHead packs a head like NewHead, but into scratch space, which it returns for reuse.
+// The head is valid until that space is used again.
 func PackHead(scratch []byte, res *Response) (Head, []byte) {
 	scratch = pack(scratch[:0], res)
 	return Head{Borrow(scratch)}, scratch
@@ -124,7 +124,7 @@ func (h Head) Response() *Response {
 	return res
 }
 
-// Unpack is Response into res, whose Header it reuses. The text is still the head's.
+// Unpack unpacks the head into res and reuses its Header. The strings point into the head's memory.
 func (h Head) Unpack(res *Response) {
 	phrase, _, _ := strings.Cut(h.Text()[phraseAt:], "\r\n")
 	*res = Response{Status: h.Status(), Phrase: phrase, Header: res.Header[:0], Length: Unknown}

@@ -79,7 +79,8 @@ func (h Header) List(name string) iter.Seq[string] {
 				}
 				if end < 0 { // a quote that never closes must not hide what follows
 					quotes = false
-					if end = strings.IndexByte(rest, ','); end < 0 {
+					end = strings.IndexByte(rest, ',')
+					if end < 0 {
 						end = len(rest)
 					}
 				}

@@ -89,7 +89,8 @@ func ParseHeader(block string) (Header, error) {
 			if unfolded == nil {
 				unfolded = []byte(last.Value)
 			}
-			if line = Trim(line); line != "" {
+			line = Trim(line)
+			if line != "" {
 				unfolded = append(append(unfolded, ' '), line...)
 				last.Value = Trim(Borrow(unfolded)) // appending changes no byte of it
 			}
@@ -97,7 +98,8 @@ func ParseHeader(block string) (Header, error) {
 		}
 		unfolded = nil
 		name, value, ok := strings.Cut(line, ":")
-		if name = Trim(name); !ok || !httpguts.ValidHeaderFieldName(name) {
+		name = Trim(name)
+		if !ok || !httpguts.ValidHeaderFieldName(name) {
 			return nil, fmt.Errorf("malformed header line %.40q", name)
 		}
 		h = append(h, Field{name, Trim(value)})

@@ -18,9 +18,9 @@ type Request struct {
 	Header  Header // without Host
 	Peer    netip.Addr
 
-	Connection *Connection // the client's; nil for a request of Larder's own
+	Connection *Connection // the client's connection, or nil if Larder made the request
 	// SignedIn means that the upstream knows the user by the connection, so the request
-	// must go over one that is Connection's alone. Routing sets it.
+	// must go over one that is reserved for this client. Routing sets it.
 	SignedIn bool
 
 	Upgrade       string // the protocols the client asks to switch to

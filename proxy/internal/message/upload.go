@@ -104,7 +104,7 @@ func (u *Upload) beginRead() error {
 	return u.end
 }
 
-// judge turns the source's error into the upload's.
+// judge turns an error of the source into the error with which the upload ends.
 func (u *Upload) judge(err error) error {
 	ended := errors.Is(err, io.EOF)
 	switch {

@@ -12,7 +12,7 @@ import (
 // direct makes the system calls for reading and writing itself. The socket never
 // blocks, so the scheduler need not be told: package net does tell it, and under
 // load it then moves the processor to another thread during many a write. Waiting
-// and deadlines are still package net's.
+// and deadlines are still left to package net.
 //
 // The callbacks and their arguments live here so that a call allocates nothing.
 type direct struct {

@@ -37,7 +37,7 @@ func (c *Conn) WriteParts(parts [][]byte) error {
 	return err
 }
 
-// TryWrite leaves all of p to a write that may wait.
+// TryWrite writes nothing here, so the caller sends everything by a write that may wait.
 func (*Conn) TryWrite([]byte) (int, error) { return 0, nil }
 
 // LimitUnsent does nothing here.
