@@ -60,7 +60,7 @@ type upgrade struct {
 	releasedSite
 	t             *testing.T
 	release       release
-	origin, other *origin // other is the upstream that rules call OTHER
+	origin, other *origin // the upstreams that rules call MAIN and OTHER
 	shared        []string
 	clock         string // a setting for this build, or empty
 	// bodies are the latest answers to the site's requests, by host.
@@ -91,7 +91,8 @@ func newUpgrade(t *testing.T, r release, site releasedSite) *upgrade {
 		u.clock = stoppedClock()
 	}
 	if site.rules != "" {
-		u.shared = append(u.shared, rules(t, strings.ReplaceAll(site.rules, "OTHER", u.other.URL)))
+		upstreams := strings.NewReplacer("MAIN", u.origin.URL, "OTHER", u.other.URL)
+		u.shared = append(u.shared, rules(t, upstreams.Replace(site.rules)))
 	}
 	return u
 }

@@ -1,5 +1,10 @@
 package e2e
 
+import "time"
+
+// shortestLifetime is a little less than any site keeps a response fresh.
+const shortestLifetime = 4 * time.Second
+
 // releasedSite is a configuration that users of a release have, and requests that each get
 // a response of their own under it. Never edit a site: add one.
 type releasedSite struct {
@@ -106,6 +111,30 @@ var releasedSites = []releasedSite{
 			asking("/decorated"),
 			asking("/sets-cookie"),
 			asking("/assembled"),
+		},
+	},
+	{
+		name: "rules that do several things", since: secondRelease,
+		rules: `
+- name: app
+  match: {path: /all/*, headers: {X-Client: app}}
+  upstream: "OTHER"
+  ttl: 1h
+  key: {headers: X-Region}
+  request_headers: {set: {X-Edge: larder}}
+  response_headers: {set: {X-Frame-Options: DENY}}
+- {match: {path: /balanced}, upstream: "OTHER,MAIN", ttl: 1h}
+- {match: {path: /regional}, key: {headers: X-Region}}
+- {ttl: 1h, response_headers: {set: {X-Frame-Options: DENY}}}
+`,
+		requests: []releasedRequest{
+			asking("/all/page", "X-Client: app", "X-Region: eu"),
+			asking("/all/page", "X-Client: app", "X-Region: us"),
+			asking("/all/page"),
+			asking("/balanced"),
+			asking("/regional", "X-Region: eu"),
+			asking("/regional"),
+			asking("/silent"),
 		},
 	},
 	{
