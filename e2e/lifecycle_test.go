@@ -91,7 +91,7 @@ func runTour(t *testing.T, l *larder) {
 
 func TestDemoDoesWhatItSays(t *testing.T) {
 	t.Parallel()
-	l := startCommand(t, exec.Command(binary, "demo"), environ())
+	l := startCommand(t, exec.Command(binary, "demo"), environ(stoppedClock()))
 	runTour(t, l)
 	l.stop()
 }
@@ -105,7 +105,7 @@ func TestDemoDoesWhatItSaysOnASocketWithAGuardedAdminPort(t *testing.T) {
 	demo := exec.Command(binary, "demo", "--listen", "unix:it's a socket", "--admin-token-file", tempFile(t, "token", "sesame\n"),
 		"--admin-tls-cert-file", cert.certFile, "--admin-tls-key-file", cert.keyFile)
 	demo.Dir = dir
-	l := startCommand(t, demo, environ())
+	l := startCommand(t, demo, environ(stoppedClock()))
 	runTour(t, l)
 	lacks(t, "output", l.output.String(), "sesame")
 	l.stop()
@@ -124,7 +124,7 @@ func TestInstalledBinaryServesTheDemoOutsideTheCheckout(t *testing.T) {
 	}
 	demo := exec.Command(filepath.Join(bin, "larder"), "demo")
 	demo.Dir = bin
-	l := startCommand(t, demo, environ())
+	l := startCommand(t, demo, environ("NEGATIVE_TTL=1h")) // This build's clock cannot be stopped.
 	runTour(t, l)
 	contains(t, "dashboard", l.admin("GET", "/", "").body, "<title>")
 }

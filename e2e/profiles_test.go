@@ -37,7 +37,7 @@ func TestEveryProfileSharesAPageAmongTrackedVisitors(t *testing.T) {
 			printed, _, code := command(t, nil, "profile", profile)
 			equal(t, "exit code", code, 0)
 			for _, setting := range []string{"PROFILE=" + profile, "RULES=" + tempFile(t, "rules.yaml", printed)} {
-				l := start(t, newOrigin(t, func(c *call) { c.ok(append(header, htmlPage)...) }).URL, setting)
+				l := start(t, newOrigin(t, func(c *call) { c.ok(append(header, htmlPage)...) }).URL, setting, stoppedClock())
 				l.get("/a?utm_source=x&gclid=1", trackedVisitor).is(200, "MISS", "v1")
 				l.get("/a?fbclid=2", "Cookie: _ga=GA1.1.2; CookieConsent={stamp:%27x%27}").is(200, "HIT", "v1")
 				l.get("/a").is(200, "HIT", "v1")
@@ -120,7 +120,7 @@ func TestProfilesPassRequestsThatNameAUser(t *testing.T) {
 		"magento":   {password},
 	} {
 		t.Run(profile, func(t *testing.T) {
-			l, _ := setup(t, func(c *call) { c.ok("Cache-Control: s-maxage=60") }, "PROFILE="+profile)
+			l, _ := setup(t, func(c *call) { c.ok("Cache-Control: s-maxage=60") }, "PROFILE="+profile, stoppedClock())
 			l.get("/").is(200, "MISS", "v1")
 			for i, field := range fields {
 				l.get("/", field).is(200, "PASS", fmt.Sprint("v", i+2))

@@ -47,7 +47,7 @@ func TestRulesMatchOnHostPathAndMethod(t *testing.T) {
 }
 
 func TestRuleLifetimes(t *testing.T) {
-	l, o := setup(t, report, rules(t, `
+	l, o := setup(t, report, stoppedClock(), rules(t, `
 - match: {path: /forced}
   ttl: 1h
   override_private: true

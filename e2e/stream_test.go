@@ -14,7 +14,7 @@ import (
 // outlive lets Larder's timeouts, set to this length, run out.
 const outlive = 300 * time.Millisecond
 
-var shortTimeouts = []string{"CLIENT_TIMEOUT=300ms", "IDLE_TIMEOUT=300ms", "UPSTREAM_TIMEOUT=2s"}
+var shortClientTimeouts = []string{"CLIENT_TIMEOUT=300ms", "IDLE_TIMEOUT=300ms"}
 
 func TestEventsFlushAtOnceAndOutliveEveryTimeout(t *testing.T) {
 	events, gone := make(chan string), make(gate)
@@ -30,7 +30,7 @@ func TestEventsFlushAtOnceAndOutliveEveryTimeout(t *testing.T) {
 				return
 			}
 		}
-	}, shortTimeouts...)
+	}, append(shortClientTimeouts, "UPSTREAM_TIMEOUT=2s")...)
 	a := l.open("/").was(200, "PASS").because("event-stream") // the head came before any event
 	events <- "data: 1\n\n"
 	a.read("data: 1\n\n")
@@ -99,15 +99,27 @@ func echoTunnel(c *call) {
 const upgradeRequest = "GET / HTTP/1.1\nHost: a\nConnection: keep-alive, Upgrade\nUpgrade: websocket\n\n"
 
 func TestUpgradeTunnelsBothWays(t *testing.T) {
-	l, _ := setup(t, echoTunnel, shortTimeouts...)
+	l, _ := setup(t, echoTunnel)
 	w := l.send(upgradeRequest + "early")
 	contains(t, "head", w.head(), "HTTP/1.1 101 ", "Upgrade: websocket\n", "Connection: Upgrade\n")
-	time.Sleep(3 * outlive) // real time: an idle tunnel must not time out
 	w.say(" late")
 	must(t, w.Conn.(*net.TCPConn).CloseWrite())
 	rest, err := io.ReadAll(w)
 	must(t, err)
 	equal(t, "tunnelled", string(rest), "hello\nearly latebye\n")
+}
+
+func TestIdleTunnelOutlivesTheClientsTimeouts(t *testing.T) {
+	l, _ := setup(t, echoTunnel, shortClientTimeouts...)
+	w := l.send(upgradeRequest)
+	contains(t, "head", w.head(), "HTTP/1.1 101 ")
+	time.Sleep(3 * outlive) // real time: that no timeout fires is the point
+	const want = "hello\nlate"
+	w.say("late")
+	got := make([]byte, len(want))
+	_, err := io.ReadFull(w, got)
+	must(t, err)
+	equal(t, "tunnelled", string(got), want)
 }
 
 func digest(r io.Reader) string {
