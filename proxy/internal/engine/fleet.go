@@ -49,7 +49,7 @@ func (f *fill) wants(o *store.Object) bool {
 		return o.Fresh(age)
 	case o.Audience < f.plan.Audience || f.stale != nil && o.Born <= f.stale.Born || o.Body.Len() > f.engine.Store.MaxObject():
 		return false
-	case o.Fresh(age) && !f.engine.clientRefuses(&f.plan, o, age):
+	case o.Fresh(age) && !f.plan.clientRefuses(o, age):
 		return true
 	}
 	if f.adopt(o) {
@@ -61,8 +61,7 @@ func (f *fill) wants(o *store.Object) bool {
 
 // adopt stores another replica's response, and reports whether it has.
 func (f *fill) adopt(o *store.Object) (stored bool) {
-	f.engine.Store.MakeWayFor(o)
-	return f.ticket.UnlessOvertaken(&f.selector, func() bool { return f.engine.Store.Put(o, f.since) == vocab.None })
+	return f.engine.Store.Put(o, f.since, putTurn{f}) == vocab.None
 }
 
 // boundFleetWait sends the other replicas upstream if the body takes longer than a

@@ -1,7 +1,6 @@
 package engine
 
 import (
-	"cmp"
 	"net/http"
 	"time"
 
@@ -17,7 +16,7 @@ func (t *transaction) lookUp() state {
 	t.findStored()
 	if o := t.stored; o != nil {
 		switch age := o.Age(now); {
-		case t.engine.clientRefuses(t.plan, o, age) && !o.BackingOff(now):
+		case t.plan.clientRefuses(o, age) && !o.BackingOff(now):
 		case o.Fresh(age):
 			return t.answerStored(vocab.Hit, vocab.None)
 		case o.UsableWhileRevalidating(age) && !t.plan.OwnConnection:
@@ -43,35 +42,23 @@ func (t *transaction) lookUp() state {
 // findStored sets t.stored and t.vary. Only a request's first look-up counts
 // toward the popularity of its key.
 func (t *transaction) findStored() {
-	var o *store.Object
-	if t.rounds == 0 {
-		o, t.vary = t.engine.Store.Find(t.plan.Key, &t.selector, t.result.Time)
-	} else {
-		o, t.vary = t.engine.Store.Peek(t.plan.Key, &t.selector, t.result.Time)
-	}
-	// Without a caller nothing may wait.
-	if o == nil && t.engine.Store.Disk() != nil && t.caller != nil {
-		t.findOnDisk()
+	found := t.engine.Store.Find(&store.Query{
+		Key: t.plan.Key, Selector: &t.selector, Now: t.result.Time,
+		Repeated: t.rounds > 0, Compresses: t.engine.Compresses, Caller: t.caller,
+	})
+	t.vary = found.Vary
+	t.setStored(t.engine.usable(found.Object, t.plan))
+	if t.stored == nil {
+		_ = found.Stream.Close()
 		return
 	}
-	t.setStored(forAudience(o, t.plan.Audience))
+	t.stream, t.loaded = found.Stream, found.Loaded
 }
 
-func (t *transaction) findOnDisk() {
-	s := t.engine.Store
-	t.setStored(nil)
-	ref, vary := s.FindOnDisk(t.plan.Key, &t.selector)
-	t.vary = cmp.Or(t.vary, vary)
-	if !ref.Found() {
-		return
-	}
-	t.caller.WillWait()
-	o, content := s.Load(ref, t.plan.Key, &t.selector, t.engine.Compresses)
-	t.stored, t.onDisk, t.fromDisk = forAudience(o, t.plan.Audience), content, true
-	if t.stored == nil {
-		t.setStored(nil)
-		t.othersOnDisk = o != nil
-	}
+// usable returns a stored response as the plan's policy judges it, if the plan's request may
+// have it. It takes over the pin on o, which may be nil.
+func (e *Engine) usable(o *store.Object, plan *Plan) *store.Object {
+	return e.Store.UnderPolicy(forAudience(o, plan.Audience), plan.Policy)
 }
 
 // forAudience returns o if a request of that audience may have it. If not, it
@@ -133,6 +120,6 @@ func (t *transaction) missKind() string {
 
 // clientRefuses reports whether the request's own Cache-Control rules out an object
 // of the given age.
-func (e *Engine) clientRefuses(plan *Plan, o *store.Object, age time.Duration) bool {
-	return e.ClientRefresh && rfc9111.ParseRequestDirectives(plan.Header).Refuse(o.Freshness, age)
+func (p *Plan) clientRefuses(o *store.Object, age time.Duration) bool {
+	return p.ClientRefresh && rfc9111.ParseRequestDirectives(p.Header).Refuse(o.Freshness, age)
 }

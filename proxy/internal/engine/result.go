@@ -12,7 +12,7 @@ import (
 // Result is the answer to a request, in one of four forms:
 //
 //	Object only    a complete response, from the store or a fill
-//	both           a response whose body is arriving, or lies in slices or on disk; Object has its metadata
+//	both           a response whose body is arriving, or lies in slices or in a store.Stream; Object has its metadata
 //	Response only  a response for this request alone
 //	neither        the caller left before there was an answer
 type Result struct {
@@ -21,6 +21,9 @@ type Result struct {
 	Forward        string    // why the request went upstream (RFC 9211 section 2.2); empty if it did not
 	UpstreamStatus int       // zero if the upstream gave none
 	Time           time.Time // the moment at which ages are reckoned
+
+	// Err is why an Origin gave no response, if the answer is Larder's own in its place, or there is none.
+	Err error
 
 	Object *store.Object // pinned until Close
 	// The Body of Response belongs to the engine, which may fetch the response again to

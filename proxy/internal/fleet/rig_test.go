@@ -107,6 +107,8 @@ type replica struct {
 	t     *testing.T
 	store *store.Store
 	leave func()
+	// released means that it plays an earlier release, which knows only former keys.
+	released bool
 }
 
 func newStore() *store.Store {
@@ -161,7 +163,7 @@ func (r *replica) get(miss fleet.Miss, content string) string {
 	}
 	o = r.response(miss.Key, content)
 	defer o.Release()
-	if reason := r.store.Put(o, miss.Since); reason != vocab.None {
+	if reason := r.store.Put(o, miss.Since, nil); reason != vocab.None {
 		r.t.Fatalf("the response is not stored: %v", reason)
 	}
 	if lease != nil {

@@ -130,7 +130,7 @@ func (c *cache) object(content string, fields ...string) *store.Object {
 
 func (c *cache) put(o *store.Object) *store.Object {
 	c.t.Helper()
-	if reason := c.Put(o, c.Log().Position()); reason != vocab.None {
+	if reason := c.Put(o, c.Log().Position(), nil); reason != vocab.None {
 		c.t.Fatalf("not stored: %s", reason)
 	}
 	return o
@@ -146,6 +146,8 @@ func (c *cache) answer(plan *engine.Plan, result engine.Result) *client {
 func (c *cache) answerTo(to *client, plan *engine.Plan, result engine.Result) *client {
 	defer result.Close()
 	result.Time, to.method = now, plan.Request.Method
-	to.delivery = (&Responder{Compressor: c.compressor}).Respond(to, plan, &result)
+	responder := &Responder{Compressor: c.compressor}
+	defer responder.Close()
+	to.delivery = responder.Prepare(to, plan, &result).SendTo(to)
 	return to
 }
