@@ -41,6 +41,7 @@ func startWritingTo(t *testing.T, w *os.File, setting string, args ...string) *l
 	l.url, l.adminURL = "http://"+l.addr, "http://"+l.adminAddr
 	l.process = spawnWritingTo(t, w, environ(setting, "LISTEN="+l.addr, "ADMIN_LISTEN="+l.adminAddr, "ACCESS_LOG=true"), args...)
 	awaitListening(t, l.addr)
+	awaitListening(t, l.adminAddr)
 	return l
 }
 
@@ -95,7 +96,10 @@ func TestAClosedLogDoesNotKill(t *testing.T) {
 		r, w := pipe(t)
 		must(t, r.Close())
 		l := startWritingTo(t, w, setting, args...)
-		eventually(t, "a dropped line", func() bool { return l.samples()[droppedLines] != "0" })
+		eventually(t, "a dropped line", func() bool {
+			dropped, _ := strconv.Atoi(l.samples()[droppedLines])
+			return dropped > 0
+		})
 		equal(t, "status", l.get("/tagged").StatusCode, 200)
 		l.stop()
 	}
