@@ -9,6 +9,7 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"os"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -69,7 +70,8 @@ func cacheable(c *call) { c.ok(fresh) }
 // origin is an application that follows a script and counts its requests.
 type origin struct {
 	*httptest.Server
-	t *testing.T
+	t      *testing.T
+	errors errorLog
 
 	mu     sync.Mutex
 	counts map[string]int
@@ -79,7 +81,7 @@ type origin struct {
 
 // newUnstartedOrigin leaves the choice of listener and TLS to the caller.
 func newUnstartedOrigin(t *testing.T, script func(*call)) *origin {
-	o := &origin{t: t, counts: map[string]int{}}
+	o := &origin{t: t, errors: errorLog{t: t}, counts: map[string]int{}}
 	o.Server = httptest.NewUnstartedServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		o.mu.Lock()
 		o.counts[r.URL.Path]++
@@ -89,6 +91,7 @@ func newUnstartedOrigin(t *testing.T, script func(*call)) *origin {
 		o.mu.Unlock()
 		script(c)
 	}))
+	o.Config.ErrorLog = log.New(&o.errors, "an origin of "+t.Name()+": ", 0)
 	t.Cleanup(o.stop)
 	return o
 }
@@ -111,24 +114,27 @@ func newOriginAt(t *testing.T, network, addr string, script func(*call)) *origin
 	return o
 }
 
-// expectFailedHandshakes keeps the TLS errors that a test provokes out of its output. Any
-// other message of the origin is still printed. Call it before StartTLS.
-func (o *origin) expectFailedHandshakes(causes ...string) {
-	o.Config.ErrorLog = log.New(handshakeFilter(causes), "", log.LstdFlags)
-}
+// expectFailedHandshakes keeps the TLS errors that a test provokes out of its output. Call
+// it before StartTLS.
+func (o *origin) expectFailedHandshakes(causes ...string) { o.errors.expected = causes }
 
 // refusedCertificate is what an origin hears from a client that does not trust it.
 const refusedCertificate = "remote error: tls: bad certificate"
 
-// handshakeFilter passes a server's log to standard error, without the handshakes that
-// failed for one of its causes.
-type handshakeFilter []string
+// errorLog passes an origin's log to standard error, without the failed handshakes that
+// its test accounts for.
+type errorLog struct {
+	t        *testing.T
+	expected []string // causes of failed handshakes
+}
 
-func (causes handshakeFilter) Write(line []byte) (int, error) {
-	for _, cause := range causes {
-		if strings.Contains(string(line), "TLS handshake error") && strings.HasSuffix(string(line), ": "+cause+"\n") {
-			return len(line), nil
-		}
+func (l *errorLog) Write(line []byte) (int, error) {
+	text := strings.TrimSpace(string(line))
+	provoked := slices.ContainsFunc(l.expected, func(cause string) bool { return strings.HasSuffix(text, ": "+cause) })
+	// The end of a test kills Larder, which may be in the handshake that it tries at its start.
+	ended := l.t.Context().Err() != nil
+	if strings.Contains(text, "TLS handshake error") && (provoked || ended) {
+		return len(line), nil
 	}
 	return os.Stderr.Write(line)
 }
