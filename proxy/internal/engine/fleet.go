@@ -20,7 +20,7 @@ func (f *fill) takeFromFleet(vary string) (ended bool) {
 		defer cancel()
 	}
 	f.whole, f.lease = f.engine.Fleet.Claim(ctx, fleet.Miss{
-		Key: f.plan.Key, Vary: vary, Selector: &f.selector, Audience: f.plan.Audience, Since: f.since,
+		Key: f.plan.Key, FormerKey: f.plan.FormerKey(), Vary: vary, Selector: &f.selector, Audience: f.plan.Audience, Since: f.since,
 		Wanted: f.wantsShared, Revalidates: f.revalidates,
 	})
 	switch o := f.whole; {
@@ -40,6 +40,9 @@ func (f *fill) takeFromFleet(vary string) (ended bool) {
 // wants reports whether what another replica has left ends this fill. A response
 // that is newer than the stale copy, but stale too, takes that copy's place.
 func (f *fill) wants(o *store.Object) bool {
+	if o.Kind.Served() && !f.rejudge(o) {
+		return false
+	}
 	now := f.engine.Now()
 	age := o.Age(now)
 	switch {
@@ -57,6 +60,13 @@ func (f *fill) wants(o *store.Object) bool {
 		f.stale = o.Pin()
 	}
 	return false
+}
+
+// rejudge gives what another replica has left the lifetimes of this replica's policy, and reports
+// whether that has a use for it. No other goroutine can see o yet.
+func (f *fill) rejudge(o *store.Object) (usable bool) {
+	o.Freshness, usable = o.FreshnessUnder(f.plan.Policy)
+	return usable
 }
 
 // adopt stores another replica's response, and reports whether it has.

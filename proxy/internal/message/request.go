@@ -20,7 +20,7 @@ type Request struct {
 
 	Connection *Connection // the client's connection, or nil if Larder made the request
 	// SignedIn means that the upstream knows the user by the connection, so the request
-	// must go over one that is reserved for this client. Routing sets it.
+	// must go over one that is reserved for this client. The cache sets it.
 	SignedIn bool
 
 	Upgrade       string // the protocols the client asks to switch to
