@@ -130,7 +130,7 @@ func TestQueriesAreCachedByTheirBody(t *testing.T) {
 func TestRulesReloadWithoutDroppingAConnection(t *testing.T) {
 	const kept = "rules:\n- match: {path: /kept}\n  ttl: 1h\n"
 	path := tempFile(t, "rules.yaml", kept+"- ttl: 1h\n")
-	l, _ := setup(t, func(c *call) { c.ok() }, "RULES="+path)
+	l, _ := setup(t, func(c *call) { c.ok() }, "RULES="+path, stoppedClock())
 	w := dial(t, l.addr)
 	get := func(path string) *answer {
 		w.say("GET " + path + " HTTP/1.1\nHost: a\n\n")
@@ -142,12 +142,12 @@ func TestRulesReloadWithoutDroppingAConnection(t *testing.T) {
 	must(t, os.WriteFile(path, []byte(kept+"- ttl: 2h\n"), 0o600))
 	l.awaitOutput("reloaded the rules")
 	get("/kept").was(200, "HIT")
-	get("/changed").is(200, "MISS", "v2")
+	get("/changed").is(200, "HIT", "v1").has("Cache-Status: larder; hit; ttl=7200")
 
 	must(t, os.WriteFile(path, []byte(kept+"- tll: 3h\n"), 0o600))
 	l.signal(syscall.SIGHUP)
 	contains(t, "log", l.awaitOutput("keeping the old rules"), `line 4: unknown key \"tll\"`)
-	get("/changed").is(200, "HIT", "v2")
+	get("/changed").is(200, "HIT", "v1").has("Cache-Status: larder; hit; ttl=7200")
 }
 
 func TestCheckValidatesSettingsAndRules(t *testing.T) {
@@ -214,7 +214,8 @@ func TestCheckWarnsOfHiddenRules(t *testing.T) {
 	stdout, stderr, code := command(t, environ("UPSTREAM=:3000", "PROFILE=wordpress", rules(t, "- {name: all, ttl: 1m}\n- match: {path: /a}")), "check")
 	equal(t, "exit code", code, 0)
 	contains(t, "output", stdout, "The settings are valid")
-	contains(t, "warnings", stderr, `the rule at line 3 never applies: the rule "all" at line 2 comes first`, "of the profile wordpress never applies")
+	contains(t, "warnings", stderr, `the rule at line 3 never applies: the rule "all" at line 2 comes first`)
+	lacks(t, "warnings", stderr, "of the profile") // A user's rule lies over the profile's, and hides none.
 }
 
 func TestAPrintedProfileIsARulesFile(t *testing.T) {
