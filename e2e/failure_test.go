@@ -10,7 +10,8 @@ import (
 func TestFailingURLReachesTheUpstreamOncePerNegativeTTL(t *testing.T) {
 	g := make(gate)
 	l, o := setup(t, func(c *call) {
-		if c.hold(g); c.n <= 2 {
+		c.hold(g)
+		if c.n <= 2 {
 			c.reply(503, fmt.Sprint("down ", c.n))
 		} else {
 			c.ok(fresh)
@@ -75,7 +76,7 @@ func TestWhichErrorsAreRemembered(t *testing.T) {
 		"a 400 is kept briefly": {400, []string{fresh}, "", 5 * time.Second, 2},
 	} {
 		t.Run(name, func(t *testing.T) {
-			l, o := setup(t, func(c *call) { c.reply(tc.status, "error", tc.fields...) }, tc.setting)
+			l, o := setup(t, func(c *call) { c.reply(tc.status, "error", tc.fields...) }, tc.setting, stoppedClock())
 			l.get("/")
 			l.advance(tc.after)
 			equal(t, "status", l.get("/").StatusCode, tc.status)
@@ -87,7 +88,8 @@ func TestWhichErrorsAreRemembered(t *testing.T) {
 func TestNegativeEntryIsScopedToCredentials(t *testing.T) {
 	g := make(gate)
 	l, o := setup(t, func(c *call) {
-		if c.hold(g); c.Header.Get("Cookie") == "id=broken" {
+		c.hold(g)
+		if c.Header.Get("Cookie") == "id=broken" {
 			c.reply(500, "trace of the broken user")
 		} else {
 			c.reply(200, "fine", "Cache-Control: private")

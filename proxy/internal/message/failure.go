@@ -17,7 +17,7 @@ var (
 	// ErrLeaderOnly comes with a failure that concerns only the request that was sent. Those
 	// that waited for its response try again.
 	ErrLeaderOnly = errors.New("the request has ended without a response")
-	// ErrUnanswered comes with any failure after the request may have arrived.
+	// ErrUnanswered marks a failure after which the upstream may have received the request.
 	ErrUnanswered = errors.New("the request was sent")
 )
 
