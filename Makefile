@@ -37,7 +37,12 @@ lint: $(GOLANGCI)
 	cd e2e/manifests && $(GOLANGCI) run ./...
 
 compat: $(APIDIFF) $(RELEASED:=/larder) $(RELEASED:=/api)
-	e2e/compat/names $(abspath $(APIDIFF) $(RELEASED))
+	@set -e; scratch=$$(mktemp -d); trap 'rm -rf $$scratch' EXIT; \
+	$(APIDIFF) -m -w $$scratch/api $$(go list -m); \
+	for release in $(RELEASES); do \
+		broken=$$($(APIDIFF) -m -incompatible $(TOOLS)/release-$$release/api $$scratch/api 2>$$scratch/log) || { cat $$scratch/log; exit 1; }; \
+		test -z "$$broken" || { echo "Exported names have changed since $$release:"; echo "$$broken"; exit 1; }; \
+	done
 	go test ./e2e -count=1 -run TestReleased -released '$(foreach r,$(RELEASES),$r=$(abspath $(TOOLS))/release-$r/larder)'
 
 # CACHE_TESTS is a checkout of the suite to run instead of its edition on npm.

@@ -54,6 +54,7 @@ func TestAppNextjs(t *testing.T) {
 	t.Run("crowd", s.testCrowd)
 	t.Run("navigation", s.testNavigation)
 	t.Run("logins", s.testLogins)
+	t.Run("own rules", s.testOwnRules)
 	t.Run("draft mode", s.testDraftMode)
 	t.Run("server action", s.testServerAction)
 	t.Run("revalidation", s.testRevalidation)
@@ -92,6 +93,14 @@ func (s *nextSite) testLogins(t *testing.T) {
 			v.get("/members").shows("The secret recipe").has("Cache-Control: s-maxage=31536000")
 			stranger.get("/members").was(307, "PASS").hides("The secret recipe")
 		}
+	}
+}
+
+func (s *nextSite) testOwnRules(t *testing.T) {
+	for _, rule := range []string{"upstream: " + s.upstream, "response_headers: {set: {Strict-Transport-Security: max-age=60}}"} {
+		layered := *s
+		layered.larder = start(t, s.upstream, "PROFILE=nextjs", rules(t, "- "+rule))
+		layered.testLogins(t)
 	}
 }
 

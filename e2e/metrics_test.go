@@ -42,7 +42,7 @@ func TestMetricsCountWhatHappenedWithBoundedLabels(t *testing.T) {
 		`not_cached_total{reason="private"}`: "2", `upstream_errors_total{reason="upstream-error"}`: "1",
 		`response_bytes_total{source="cache"}`: "4", `upstream_duration_seconds_bucket{le="+Inf"}`: "4",
 		`purges_total{source="operator"}`: "1", "purged_entries_total": "1",
-		"cache_budget_bytes": "8388608", "cache_evictions_total": "0", "cache_rejections_total": "0",
+		"cache_budget_bytes": "8.388608e+06", "cache_evictions_total": "0", "cache_rejections_total": "0",
 	} {
 		equal(t, name, after["larder_"+name], want)
 	}

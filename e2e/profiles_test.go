@@ -47,7 +47,7 @@ func TestEveryProfileSharesAPageAmongTrackedVisitors(t *testing.T) {
 	}
 }
 
-func TestOwnRulesComeBeforeTheProfile(t *testing.T) {
+func TestOwnRulesLieOverTheProfile(t *testing.T) {
 	own := tempFile(t, "rules.yaml", "rules: [{match: {path: /live}, bypass: true}]")
 	l, _ := setup(t, func(c *call) { c.ok(htmlPage) }, "PROFILE=wordpress", "RULES="+own)
 	l.get("/live").is(200, "PASS", "v1")

@@ -7,45 +7,58 @@ import (
 	"github.com/larder-cache/larder/proxy/internal/cache"
 )
 
-type (
-	// Explanation is the answer of /explain.
-	Explanation = cache.Explanation
-	// Entry describes a stored response.
-	Entry = cache.Entry
-	// Unstored describes a recent response that was not stored.
-	Unstored = cache.Unstored
-	// UpstreamFault says why the latest attempt to reach an address of the upstream failed.
-	UpstreamFault = cache.UpstreamFault
-	// EntryQuery asks for a page of stored responses.
-	EntryQuery = cache.EntryQuery
-	// EntryPage is the answer of /entries.
-	EntryPage = cache.EntryPage
-)
+// Entry describes a stored response.
+type Entry cache.Entry
 
-// Entries lists stored responses in the order of their keys. A response that
-// stays stored appears on exactly one page, whatever else comes and goes.
-func (p *Proxy) Entries(q EntryQuery) (EntryPage, error) { return p.cache.Entries(q) }
+// Unstored describes a recent response that was not stored.
+type Unstored cache.Unstored
+
+// UpstreamFault says why the latest attempt to reach an address of the upstream failed.
+type UpstreamFault struct {
+	Address    string `json:"address"`
+	Cause      string `json:"cause"`
+	Error      string `json:"error"`
+	Remedy     string `json:"remedy"`
+	AgeSeconds int64  `json:"age_seconds"`
+}
+
+// Explanation is the answer of /explain.
+type Explanation struct {
+	URL      string     `json:"url"`
+	Key      string     `json:"key"`
+	Cached   bool       `json:"cached"`
+	Summary  string     `json:"summary"`
+	Variants []Entry    `json:"variants"`
+	Unstored []Unstored `json:"not_stored"`
+	// UpstreamFaults is for the upstream that the URL goes to.
+	UpstreamFaults []UpstreamFault `json:"upstream_faults,omitempty"`
+}
 
 // Explain says what is stored for a URL, or why nothing is. It neither asks the
 // upstream nor counts as a request.
 func (p *Proxy) Explain(address string) (Explanation, error) {
-	return p.withFaults(p.cache.Explain(address))
+	return p.explain(address, p.cache.Explain)
 }
 
 // ExplainPath is Explain for a URL or path with any query.
 func (p *Proxy) ExplainPath(address string) (Explanation, error) {
-	return p.withFaults(p.cache.ExplainPath(address))
+	return p.explain(address, p.cache.ExplainPath)
 }
 
-// withFaults adds what is wrong with the backend that the URL goes to.
-func (p *Proxy) withFaults(e Explanation, err error) (Explanation, error) {
+// explain adds to what the cache says what is wrong with the backend that the URL goes to.
+func (p *Proxy) explain(address string, ask func(string) (cache.Explanation, error)) (Explanation, error) {
+	found, err := ask(address)
 	if err != nil {
-		return e, err
+		return Explanation{}, err
 	}
-	host, target, _ := cache.SplitURL("url", e.URL)
+	e := Explanation{URL: address, Key: found.Key, Cached: found.Cached, Summary: found.Summary, Variants: entries(found.Variants), Unstored: []Unstored{}}
+	for _, u := range found.Unstored {
+		e.Unstored = append(e.Unstored, Unstored(u))
+	}
+	host, target, _ := cache.SplitURL("url", address)
 	for i, f := range p.backends.Faults(p.routes.Load().For(host, target).Backend) {
 		age := int64(time.Since(f.At).Seconds())
-		e.UpstreamFaults = append(e.UpstreamFaults, UpstreamFault{Address: f.Address, Cause: f.Name, Error: f.Err.Error(), Remedy: f.Remedy, AgeSeconds: age})
+		e.UpstreamFaults = append(e.UpstreamFaults, UpstreamFault{f.Address, f.Name, f.Err.Error(), f.Remedy, age})
 		if i == 0 {
 			e.Summary += fmt.Sprintf(" The latest attempt to reach %s failed %d s ago: %s. %s", f.Address, age, f.Summary, f.Remedy)
 		}

@@ -50,7 +50,7 @@ func (p *Proxy) backendOptions(name string) upstream.Options {
 func (p *Proxy) filters() (filters []filter.Filter) {
 	cfg := p.cfg
 	if len(cfg.PurgeAllow) > 0 || cfg.PurgeToken != "" {
-		filters = append(filters, &filter.PluginPurge{Allows: p.AllowsPlugin, Token: string(cfg.PurgeToken), Purge: p.PurgeForPlugin})
+		filters = append(filters, filter.PluginPurge{Allows: cfg.PurgeAllow.Contains, Token: string(cfg.PurgeToken)})
 	}
 	if p.acme != nil {
 		filters = append(filters, filter.Challenge(p.acme.Challenge))

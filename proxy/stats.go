@@ -70,7 +70,7 @@ type UpstreamStats struct {
 const busiestPages = 10
 
 // ReasonStats describes one reason for not caching.
-type ReasonStats = cache.ReasonStats
+type ReasonStats cache.ReasonStats
 
 // Stats returns the current figures.
 func (p *Proxy) Stats() Stats {
@@ -89,11 +89,14 @@ func (p *Proxy) Stats() Stats {
 			LatencyP50: c.Fetches.P50, LatencyP90: c.Fetches.P90, LatencyP99: c.Fetches.P99,
 			Address: p.cfg.Upstream.String(),
 		},
-		Statuses: c.Statuses, NotCached: c.NotCached, Fleet: c.Fleet, Disk: c.Disk,
+		Statuses: c.Statuses, NotCached: map[string]ReasonStats{}, Fleet: c.Fleet, Disk: c.Disk,
 		Busiest: p.advisor.Busiest(busiestPages),
 
 		Connections: p.server.Connections(), Waiting: c.Waiting,
 		UptimeSeconds: int64(time.Since(p.started).Seconds()), Draining: !p.Ready(),
+	}
+	for reason, figures := range c.NotCached {
+		s.NotCached[reason] = ReasonStats(figures)
 	}
 	s.Upstream.Queued, s.Upstream.AddressesDown = p.backendFigures()
 	if last := c.LastError; last != nil {

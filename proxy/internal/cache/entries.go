@@ -14,11 +14,11 @@ type EntryQuery struct {
 	Limit       int
 }
 
-// EntryPage is the answer of /entries.
+// EntryPage is a part of the stored responses.
 type EntryPage struct {
-	Entries []Entry `json:"entries"`
-	Total   int     `json:"total"`          // matches on all pages
-	Next    string  `json:"next,omitempty"` // absent on the last page
+	Entries []Entry
+	Total   int    // the matches on all pages
+	Next    string // empty on the last page
 }
 
 // Entries lists stored responses in the order of their keys. A response that
@@ -40,7 +40,7 @@ func (c *Cache) Entries(q EntryQuery) (EntryPage, error) {
 	}
 
 	found, now := c.store.Page(sel, string(after), q.Limit), c.now()
-	page := EntryPage{Entries: []Entry{}, Total: found.Total, Next: base64.RawURLEncoding.EncodeToString([]byte(found.Next))}
+	page := EntryPage{Total: found.Total, Next: base64.RawURLEncoding.EncodeToString([]byte(found.Next))}
 	for _, o := range found.Objects {
 		page.Entries = append(page.Entries, c.describe(o, now))
 	}

@@ -47,25 +47,13 @@ type Unstored struct {
 	AgeSeconds int64  `json:"age_seconds"`
 }
 
-// UpstreamFault says why the latest attempt to reach an address of the upstream failed.
-type UpstreamFault struct {
-	Address    string `json:"address"`
-	Cause      string `json:"cause"`
-	Error      string `json:"error"`
-	Remedy     string `json:"remedy"`
-	AgeSeconds int64  `json:"age_seconds"`
-}
-
-// Explanation is the answer of /explain.
+// Explanation says what is stored for a URL, or why nothing is.
 type Explanation struct {
-	URL      string     `json:"url"`
-	Key      string     `json:"key"`
-	Cached   bool       `json:"cached"`
-	Summary  string     `json:"summary"`
-	Variants []Entry    `json:"variants"`
-	Unstored []Unstored `json:"not_stored"`
-	// UpstreamFaults is for the upstream that the URL goes to. The proxy fills it in.
-	UpstreamFaults []UpstreamFault `json:"upstream_faults,omitempty"`
+	Key      string
+	Cached   bool
+	Summary  string
+	Variants []Entry
+	Unstored []Unstored // the latest first
 }
 
 // maxExplained bounds an explanation's lists.
@@ -106,7 +94,7 @@ func (c *Cache) holdsAny(selectors []purge.Selector) bool {
 // explain describes what the selectors pick.
 func (c *Cache) explain(address, host, target string, selectors []purge.Selector) Explanation {
 	now, policy := c.now(), c.opts.Policies.For(host, target)
-	e := Explanation{URL: address, Key: policy.Query.Apply(target), Variants: []Entry{}, Unstored: []Unstored{}}
+	e := Explanation{Key: policy.Query.Apply(target)}
 	if host != "" {
 		scheme, _, _ := strings.Cut(strings.ToLower(address), ":")
 		e.Key = string(keying.AppendKey(nil, scheme, host, e.Key))

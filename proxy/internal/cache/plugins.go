@@ -25,7 +25,7 @@ type PluginPurge struct {
 
 // ComesDirectly reports whether no field shows that a proxy has relayed the request. If one has,
 // Peer is that proxy and not the sender.
-func ComesDirectly(r PluginPurge) bool {
+func (r PluginPurge) ComesDirectly() bool {
 	return !slices.ContainsFunc(r.Fields, func(name string) bool {
 		f := message.Field{Name: name}
 		return f.ShowsRelay() || f.Is("Via")

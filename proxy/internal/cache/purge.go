@@ -27,7 +27,7 @@ type Purge struct {
 	Peer netip.Addr // who asked, for the log
 }
 
-// PurgeResult is the answer of /purge.
+// PurgeResult is how far a purge got.
 type PurgeResult struct {
 	Purged int          `json:"purged"` // on this replica
 	Fleet  *fleet.Reach `json:"fleet,omitempty"`

@@ -4,6 +4,7 @@ package filter
 import (
 	"time"
 
+	"github.com/larder-cache/larder/proxy/internal/cache"
 	"github.com/larder-cache/larder/proxy/internal/engine"
 	"github.com/larder-cache/larder/proxy/internal/message"
 )
@@ -17,6 +18,7 @@ type Filter interface {
 
 // Exchange is a request as filters see it.
 type Exchange struct {
+	Cache *cache.Cache
 	// Caller is nil for an ESI fragment that is wanted only if it can be had without waiting.
 	Caller  engine.Caller
 	Request *message.Request // without the forwarding fields that are not trusted

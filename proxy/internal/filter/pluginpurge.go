@@ -1,10 +1,10 @@
 package filter
 
 import (
-	"context"
 	"crypto/subtle"
 	"encoding/json"
 	"net/http"
+	"net/netip"
 	"strings"
 
 	"github.com/larder-cache/larder/proxy/internal/cache"
@@ -17,13 +17,12 @@ import (
 // PluginPurge answers the PURGE and BAN requests of plugins that were written for Varnish.
 // Without it they go to the upstream like any method.
 type PluginPurge struct {
-	Allows func(cache.PluginPurge) bool // reports whether a request needs no token
-	Token  string                       // empty for none
-	Purge  func(context.Context, cache.PluginPurge) (cache.PurgeResult, error)
+	Allows func(peer netip.Addr) bool // reports whether a peer needs no token
+	Token  string                     // empty for none
 }
 
 // Apply implements Filter. A fragment is a GET, so the exchange has a caller.
-func (f *PluginPurge) Apply(x *Exchange) (engine.Result, bool) {
+func (f PluginPurge) Apply(x *Exchange) (engine.Result, bool) {
 	if !purge.IsPluginMethod(x.Request.Method) {
 		return engine.Result{}, false
 	}
@@ -32,12 +31,12 @@ func (f *PluginPurge) Apply(x *Exchange) (engine.Result, bool) {
 	for _, field := range req.Header {
 		asked.Fields = append(asked.Fields, field.Name)
 	}
-	allowed := !x.Relayed && f.Allows(asked)
+	allowed := !x.Relayed && asked.ComesDirectly() && f.Allows(req.Peer)
 	if !allowed && !f.hasToken(req.Header) {
 		const cause = "purging takes a direct connection from an allowed address, or the purge token"
 		return engine.Refusal(http.StatusForbidden, vocab.PurgeRequest, cause, x.Arrived), true
 	}
-	result, err := f.Purge(x.Caller.WillWait(), asked)
+	result, err := x.Cache.PurgeForPlugin(x.Caller.WillWait(), asked)
 	if err != nil {
 		return engine.Refusal(http.StatusBadRequest, vocab.PurgeRequest, err.Error(), x.Arrived), true
 	}
@@ -47,7 +46,7 @@ func (f *PluginPurge) Apply(x *Exchange) (engine.Result, bool) {
 	return engine.Local(res, vocab.PurgeRequest, x.Arrived), true
 }
 
-func (f *PluginPurge) hasToken(h message.Header) bool {
+func (f PluginPurge) hasToken(h message.Header) bool {
 	isToken := func(given string) bool {
 		return f.Token != "" && subtle.ConstantTimeCompare([]byte(given), []byte(f.Token)) == 1
 	}

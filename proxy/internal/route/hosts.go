@@ -13,14 +13,26 @@ type hostIndex struct {
 	anyHost []*rule
 	exact   map[string][]*rule
 	// A pattern with a * is filed under the text before its first and after its last.
-	byEnds  map[ends][]*rule
-	lengths []endLengths // those that the keys of byEnds have, each once
+	byEnds map[ends][]*rule
+	shapes []shape // those that the keys of byEnds have, each once
 }
 
-type (
-	ends       struct{ head, tail string }
-	endLengths struct{ head, tail int }
-)
+type ends struct{ head, tail string }
+
+// shape says where in a host to look for some ends. The tail's first byte, which is mostly a dot,
+// rules most shapes out without a look-up.
+type shape struct {
+	head, tail int
+	tailStart  byte
+}
+
+func (e ends) shape() shape {
+	s := shape{head: len(e.head), tail: len(e.tail)}
+	if e.tail != "" {
+		s.tailStart = e.tail[0]
+	}
+	return s
+}
 
 func newHostIndex(rules []*rule) hostIndex {
 	x := hostIndex{exact: map[string][]*rule{}, byEnds: map[ends][]*rule{}}
@@ -36,8 +48,8 @@ func newHostIndex(rules []*rule) hostIndex {
 			}
 			key := ends{head, pattern[strings.LastIndexByte(pattern, '*')+1:]}
 			x.byEnds[key] = append(x.byEnds[key], r)
-			if lengths := (endLengths{len(key.head), len(key.tail)}); !slices.Contains(x.lengths, lengths) {
-				x.lengths = append(x.lengths, lengths)
+			if !slices.Contains(x.shapes, key.shape()) {
+				x.shapes = append(x.shapes, key.shape())
 			}
 			if strings.Count(pattern, "*") > 1 {
 				r.checksHost = true
@@ -52,9 +64,13 @@ func (x *hostIndex) hasHosts() bool { return len(x.exact)+len(x.byEnds) > 0 }
 // first returns the first rule from a place in the file on that matches, or nil.
 func (x *hostIndex) first(q *query, from int) *rule {
 	found := earlier(nil, x.exact[q.host], q, from)
-	for _, n := range x.lengths {
-		if n.head+n.tail <= len(q.host) {
-			found = earlier(found, x.byEnds[ends{q.host[:n.head], q.host[len(q.host)-n.tail:]}], q, from)
+	for _, s := range x.shapes {
+		if s.head+s.tail > len(q.host) {
+			continue
+		}
+		key := ends{q.host[:s.head], q.host[len(q.host)-s.tail:]}
+		if key.shape() == s {
+			found = earlier(found, x.byEnds[key], q, from)
 		}
 	}
 	return earlier(found, x.anyHost, q, from)
