@@ -8,6 +8,7 @@ import (
 	"net"
 	"net/http"
 	"net/http/httptest"
+	"runtime/debug"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -80,6 +81,30 @@ func withoutPorts(cfg *config.Config, log zerolog.Logger, origin engine.Origin, 
 	}
 	p.startPipeline()
 	return p, nil
+}
+
+func TestStartLeavesTheCollectorAlone(t *testing.T) {
+	const limit = 2 << 30
+	defer debug.SetMemoryLimit(debug.SetMemoryLimit(limit))
+	cfg, err := config.Load([]string{"LARDER_UPSTREAM=" + cannedOrigin(t, "max-age=60"), "LARDER_LISTEN=127.0.0.1:0"})
+	if err != nil {
+		t.Fatal(err)
+	}
+	p, err := Start(cfg, zerolog.Nop())
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer p.Close()
+	defer p.Shutdown(t.Context())
+	c, err := net.Dial("tcp", p.Addr().String())
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer c.Close()
+	roundTripper(t, c, browserRequest, 1<<10)()
+	if got := debug.SetMemoryLimit(-1); got != limit {
+		t.Errorf("the memory limit has become %d", got)
+	}
 }
 
 // faultyFleet panics once: on a request's goroutine or on a fill's.

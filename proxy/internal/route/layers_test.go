@@ -56,6 +56,22 @@ func TestAProfilesBypassHoldsUntilARuleLiftsIt(t *testing.T) {
 	}
 }
 
+func TestAProfileLoosensOnlyForItsOwnApplication(t *testing.T) {
+	for rules, whole := range map[string]bool{
+		"- upstream: localhost:3000":                                  true,
+		"- upstream: ':3000,:3001'":                                   true,
+		"- upstream: ':4000'":                                         false,
+		"- {upstream: ':4000', profile: wordpress}":                   true,
+		"- {profile: wordpress, continue: true}\n- upstream: ':4000'": false,
+		"- {upstream: ':4000', continue: true}\n- profile: wordpress": false,
+	} {
+		p := newTable(t, rules, "LARDER_PROFILE=wordpress").For("a.test", "/").Policy
+		if loosened := p.Judge.DefaultTTL > 0 || len(p.IgnoreCookies)+len(p.Query.Names) > 0; loosened != whole || len(p.BypassCookies) == 0 {
+			t.Errorf("%s: %+v", rules, p)
+		}
+	}
+}
+
 // ownKeys are things that a user's rule may say without meaning to share a credential.
 var ownKeys = []string{
 	"ttl: 1h", "default_ttl: 1h", "bypass: false", "upstream: ':4000'", "override_private: true", "set_cookie: strip", "esi: true",

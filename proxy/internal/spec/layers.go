@@ -49,13 +49,9 @@ func (s Stack) Profile() string {
 
 // profileAndItsBackend also returns the backend for which the profile was named.
 func (s Stack) profileAndItsBackend() (profile, backend string) {
-	for i, r := range s.own {
+	for _, r := range s.own {
 		if r.Profile.Set {
-			var named Option[string]
-			for _, r := range s.own[i:] {
-				named.or(r.Backend)
-			}
-			return r.Profile.Value, named.Value
+			return r.Profile.Value, r.Backend.Value
 		}
 	}
 	return s.spec.Profile, ""
