@@ -24,7 +24,8 @@ func (c *Certificates) Reload() error {
 	pairs := make([]tls.Certificate, len(c.certFiles))
 	for i, certFile := range c.certFiles {
 		var err error
-		if pairs[i], err = tls.LoadX509KeyPair(certFile, c.keyFiles[i]); err != nil {
+		pairs[i], err = tls.LoadX509KeyPair(certFile, c.keyFiles[i])
+		if err != nil {
 			return pairError{certFile, c.keyFiles[i], err}
 		}
 	}

@@ -15,7 +15,8 @@ type List []string
 func (l *List) UnmarshalText(text []byte) error {
 	*l = nil
 	for item := range strings.SplitSeq(string(text), ",") {
-		if item = strings.TrimSpace(item); item != "" {
+		item = strings.TrimSpace(item)
+		if item != "" {
 			*l = append(*l, item)
 		}
 	}
@@ -27,7 +28,8 @@ func (l *List) UnmarshalYAML(node *yaml.Node) error {
 	if node.Kind == yaml.ScalarNode {
 		return l.UnmarshalText([]byte(node.Value))
 	}
-	if *l = (List{}); node.Decode((*[]string)(l)) != nil {
+	*l = List{}
+	if node.Decode((*[]string)(l)) != nil {
 		return lineError(node, "expected a string or a list of strings")
 	}
 	return nil

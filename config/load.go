@@ -64,7 +64,8 @@ func (c *Config) finishRules(m *mistakes) {
 		return
 	}
 	var err error
-	if c.Rules, err = LoadRules(c.RulesFile); err != nil {
+	c.Rules, err = LoadRules(c.RulesFile)
+	if err != nil {
 		m.add("RULES", err.Error())
 	}
 }

@@ -28,7 +28,8 @@ func parse[T Config | Admin](environ []string, target *T) *mistakes {
 		} else {
 			value = all[s.Name]
 		}
-		if value = unquoted(s, strings.TrimSpace(value)); value == "" {
+		value = unquoted(s, strings.TrimSpace(value))
+		if value == "" {
 			continue
 		}
 		m.given[s.Name] = value
@@ -108,7 +109,8 @@ func unquoted(s setting.Setting, value string) string {
 	}
 	items := strings.Split(value, ",")
 	for i, item := range items {
-		if item = strings.TrimSpace(item); setting.Unquote(item) != item {
+		item = strings.TrimSpace(item)
+		if setting.Unquote(item) != item {
 			items[i] = one(item)
 		}
 	}

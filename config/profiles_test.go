@@ -26,7 +26,8 @@ func TestProfilesAreSoundRulesFiles(t *testing.T) {
 			t.Fatal(err)
 		}
 		rules, problems := parseRules(text)
-		if problems = append(problems, hiddenRules(rules)...); len(problems) > 0 {
+		problems = append(problems, hiddenRules(rules)...)
+		if len(problems) > 0 {
 			t.Errorf("%s: %s", name, strings.Join(problems, "\n"))
 		}
 		if last := lastRule(t, name); !reflect.ValueOf(last.Match).IsZero() || len(last.Conditions) > 0 {

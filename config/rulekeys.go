@@ -42,7 +42,8 @@ func keysOf(t reflect.Type) (keys []string) {
 // unknownKeys appends a problem for each key that does not belong where it is. The
 // node is a value of the section, or a list of them.
 func (s *section) unknownKeys(problems []string, node *yaml.Node) []string {
-	if node = resolved(node); node.Kind != yaml.MappingNode {
+	node = resolved(node)
+	if node.Kind != yaml.MappingNode {
 		for _, child := range node.Content {
 			problems = s.unknownKeys(problems, child)
 		}

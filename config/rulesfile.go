@@ -137,7 +137,8 @@ func mistyped(text string) string {
 // fits reports whether a document, with its aliases expanded, has no more nodes than the
 // budget and is not endlessly deep.
 func fits(node *yaml.Node, budget *int, depth int) bool {
-	if *budget--; *budget < 0 || depth > 100 || node.Alias != nil && !fits(node.Alias, budget, depth+1) {
+	*budget--
+	if *budget < 0 || depth > 100 || node.Alias != nil && !fits(node.Alias, budget, depth+1) {
 		return false
 	}
 	for _, child := range node.Content {

@@ -19,7 +19,8 @@ func Help() string {
 	entries := map[string]string{}
 	group := ""
 	for _, s := range setting.Of(&Config{}) {
-		if group = cmp.Or(s.Tag.Get("group"), group); entries[group] == "" {
+		group = cmp.Or(s.Tag.Get("group"), group)
+		if entries[group] == "" {
 			groups = append(groups, group)
 		}
 		names := s.Flag() + ", " + s.Name

@@ -29,7 +29,8 @@ func (u *Upstreams) UnmarshalText(text []byte) error {
 
 func parseUpstream(s string) (*url.URL, error) {
 	if path, ok := strings.CutPrefix(s, "unix:"); ok {
-		if path = strings.TrimPrefix(path, "//"); path == "" {
+		path = strings.TrimPrefix(path, "//")
+		if path == "" {
 			return nil, errors.New("names no socket")
 		}
 		return &url.URL{Scheme: "unix", Path: path}, nil

@@ -55,7 +55,8 @@ func (c *simClient) ask(h listen.Handler, v *soak.Visit, random *rand.Rand) *soa
 	})
 	clear(text)
 
-	if c.answer.Body = c.body.String(); errors.Is(ctx.Err(), context.DeadlineExceeded) || c.answer.Status == 0 {
+	c.answer.Body = c.body.String()
+	if errors.Is(ctx.Err(), context.DeadlineExceeded) || c.answer.Status == 0 {
 		c.answer.Err = ctx.Err()
 	}
 	return &c.answer
@@ -81,7 +82,8 @@ func (c *simClient) Stream(res *message.Response, extra message.Header) (int64, 
 	}
 	for c.answer.Err == nil {
 		n, err := res.Body.Read(c.buffer[:])
-		if c.answer.Err = errors.Join(c.receive(c.buffer[:n]), err); errors.Is(err, io.EOF) {
+		c.answer.Err = errors.Join(c.receive(c.buffer[:n]), err)
+		if errors.Is(err, io.EOF) {
 			c.answer.Err = c.ctx.Err()
 			break
 		}

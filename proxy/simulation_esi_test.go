@@ -51,7 +51,8 @@ func newESISite(random *rand.Rand) *esiSite {
 // text returns a document for a user, with its includes as markup or else assembled.
 func (s *esiSite) text(n int, user string, assembled bool) (text string, private bool) {
 	filler := strings.Repeat(fmt.Sprint(n, "."), s.fillers[n])
-	if text, private = filler, n%4 == 3; private {
+	text, private = filler, n%4 == 3
+	if private {
 		text += user
 	}
 	for _, included := range s.includes[n] {

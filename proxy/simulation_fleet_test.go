@@ -187,7 +187,8 @@ func (f *simFleet) visit(client *simClient, random *rand.Rand) (judged bool) {
 	}
 	v := f.NewVisit(random, slot)
 	a := client.ask(p.pipeline, v, random)
-	if judged = p == f.processes[slot].Load() && v.Method != http.MethodPut; judged {
+	judged = p == f.processes[slot].Load() && v.Method != http.MethodPut
+	if judged {
 		f.Judge(v, a)
 	}
 	return judged

@@ -154,7 +154,8 @@ func (h *simHost) Call(ctx context.Context, to mesh.Member, request []byte) ([]b
 		f.target.handle(context.Background(), h.self.ID, slices.Clone(request), func(reply []byte) {
 			n.read(reply)
 			var alive bool
-			if n.change(func() { alive = n.hosts[f.target.slot] == f.target }); alive && !f.answerLost {
+			n.change(func() { alive = n.hosts[f.target.slot] == f.target })
+			if alive && !f.answerLost {
 				time.AfterFunc(f.back, func() { answered <- reply })
 			}
 		})

@@ -49,7 +49,8 @@ type blankBody struct {
 
 func (b *blankBody) Read(p []byte) (n int, err error) {
 	n = int(min(int64(len(p)), b.left))
-	if b.left -= int64(n); b.left == 0 {
+	b.left -= int64(n)
+	if b.left == 0 {
 		err = io.EOF
 	}
 	return n, err

@@ -111,7 +111,8 @@ func (a *Advisor) Tick() {
 	// It falls by half at most, so that a pause or a thin sample does not undo it.
 	a.period.Store(max(1<<bits.Len32(uint32(a.recentCost/samplesPerTick)), a.period.Load()/2))
 	a.recentCost = 0
-	if a.ticks++; a.ticks%halfLife != 0 {
+	a.ticks++
+	if a.ticks%halfLife != 0 {
 		return
 	}
 	a.requests /= 2

@@ -56,7 +56,8 @@ func (e *Engine) received(ctx context.Context, got *fetched, plan *Plan, req *me
 		e.invalidate(purge.Invalidation(req, res, plan.SelectURL))
 	}
 	if err == nil && plan.ESI.Reads(res) {
-		if err = esi.Decompress(res); err != nil {
+		err = esi.Decompress(res)
+		if err != nil {
 			res.Close()
 		}
 	}
@@ -130,7 +131,8 @@ func (got *fetched) parseTags() (ok bool) {
 	if got.refreshed != nil {
 		earlier = got.refreshed.Tags
 	}
-	if got.tags, ok = purge.ParseTags(got.Header, earlier); !ok {
+	got.tags, ok = purge.ParseTags(got.Header, earlier)
+	if !ok {
 		got.tags = ""
 	}
 	return ok

@@ -105,7 +105,8 @@ func (b *resumingStream) Lend(limit int) ([]byte, error) {
 
 // took counts n bytes as read. It returns io.EOF at the end of the range, and otherwise err.
 func (b *resumingStream) took(n int, err error) error {
-	if b.left -= int64(n); b.left == 0 {
+	b.left -= int64(n)
+	if b.left == 0 {
 		return io.EOF
 	}
 	return err

@@ -176,7 +176,8 @@ func summarise(result *Result) string {
 		return line
 	}
 	content, err := io.ReadAll(res.Body)
-	if line = strings.TrimSpace(line + " " + string(content)); err != nil {
+	line = strings.TrimSpace(line + " " + string(content))
+	if err != nil {
 		line += " broken"
 	}
 	return line

@@ -43,7 +43,8 @@ func TestEachFamilyHasItsHelpAndTypeBeforeItsSamples(t *testing.T) {
 	for i, line := range lines {
 		if declared, ok := strings.CutPrefix(line, "# TYPE "); ok {
 			families = append(families, declared)
-			if family, _, _ = strings.Cut(declared, " "); !strings.HasPrefix(lines[i-1], "# HELP "+family+" ") {
+			family, _, _ = strings.Cut(declared, " ")
+			if !strings.HasPrefix(lines[i-1], "# HELP "+family+" ") {
 				t.Errorf("%q follows %q", line, lines[i-1])
 			}
 		} else if !strings.HasPrefix(line, "# HELP ") && (family == "" || !strings.HasPrefix(line, family) || !strings.HasSuffix(line, " 0")) {

@@ -171,12 +171,14 @@ func (a *assembly) try(caller engine.Caller, in *inclusion, take func(*engine.Pl
 	for ; len(in.sources) > 0; in.sources = in.sources[1:] {
 		var refusal error
 		err = a.fragments.Include(caller, a.page, in.within.base, in.sources[0], func(plan *engine.Plan, result *engine.Result) (taken int64) {
-			if refusal = unusable(result); refusal == nil {
+			refusal = unusable(result)
+			if refusal == nil {
 				taken, refusal = take(plan, result)
 			}
 			return taken
 		})
-		if err = errors.Join(err, refusal); err == nil || errors.Is(err, ErrNotStored) || errors.Is(err, context.Canceled) {
+		err = errors.Join(err, refusal)
+		if err == nil || errors.Is(err, ErrNotStored) || errors.Is(err, context.Canceled) {
 			break
 		}
 		a.fragments.Failed(a.page, in.sources[0], err)

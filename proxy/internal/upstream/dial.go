@@ -71,7 +71,8 @@ func (a *address) dialTCP(ctx context.Context) (net.Conn, error) {
 	if ips := a.ips.Load(); ips != nil {
 		known = *ips
 		var c net.Conn
-		if c, err = a.dialAny(ctx, known); err == nil || ctx.Err() != nil {
+		c, err = a.dialAny(ctx, known)
+		if err == nil || ctx.Err() != nil {
 			return c, err
 		}
 	}
@@ -112,7 +113,8 @@ func (a *address) dialAny(ctx context.Context, ips []netip.Addr) (net.Conn, erro
 		case c := <-made:
 			return c, nil
 		case err := <-failed:
-			if failures++; failures == len(ips) {
+			failures++
+			if failures == len(ips) {
 				return nil, err
 			}
 		case <-delay:

@@ -61,7 +61,8 @@ func (k *call) exchange(req *message.Request, host string, inform message.Inform
 			return true, err
 		}
 		res := &k.response
-		if *res, err = message.ParseHead(head); err != nil {
+		*res, err = message.ParseHead(head)
+		if err != nil {
 			return true, err
 		}
 		if res.Status == http.StatusBadRequest {

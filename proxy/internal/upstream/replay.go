@@ -63,7 +63,8 @@ func (r *replay) readKept(p []byte) (n int, direct bool, err error) {
 			return 0, false, message.ErrClosed
 		case r.next < len(r.kept) || r.err != nil:
 			n = copy(p, r.kept[r.next:])
-			if r.next += n; r.next < len(r.kept) {
+			r.next += n
+			if r.next < len(r.kept) {
 				return n, false, nil
 			}
 			r.trim()
