@@ -83,7 +83,7 @@ func TestWarningsOfLayers(t *testing.T) {
 func TestLayeringKeysAndUpstreamNames(t *testing.T) {
 	rules, problems := parseRules(`
 upstreams:
-  shop: {addresses: [":81", ":82"], max_requests: 8}
+  shop: {addresses: [":81", ":82"], max_requests: "8"}
 rules:
   - &first {upstream: shop, bypass: "false", key: {sort_query: no}}
   - {<<: *first, continue: true, profile: none}

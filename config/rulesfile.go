@@ -43,7 +43,7 @@ func parseRules(text string) (rules []Rule, problems []string) {
 		return nil, []string{fmt.Sprintf("aliases expand to more than %d values", maxRulesNodes)}
 	}
 
-	unquoteSwitches(&document)
+	unquote(&document)
 	problems = sections[0].unknownKeys(nil, &document)
 	var file rulesFile
 	if document.Kind != 0 {
@@ -149,16 +149,21 @@ func fits(node *yaml.Node, budget *int, depth int) bool {
 	return true
 }
 
-// unquoteSwitches lets "true" and "false" be switches, as "yes" and "no" are to the
-// library. Where a string is wanted, they still give their text.
-func unquoteSwitches(node *yaml.Node) {
+// unquote lets "true" and "false" be switches, as "yes" and "no" are to the library, and "50" a
+// number. Where a string is wanted, they still give their text.
+func unquote(node *yaml.Node) {
 	if node.Kind == yaml.ScalarNode && (node.Value == "true" || node.Value == "false") {
 		node.Tag = "!!bool"
 	}
+	if node.Kind == yaml.ScalarNode && plainNumber.MatchString(node.Value) {
+		node.Tag = "!!int"
+	}
 	for _, child := range node.Content {
-		unquoteSwitches(child)
+		unquote(child)
 	}
 }
+
+var plainNumber = regexp.MustCompile(`^(0|[1-9]\d{0,8})$`)
 
 // valueless finds keys without a value: an empty "path:" would match everything.
 func valueless(node *yaml.Node) (problems []string) {
