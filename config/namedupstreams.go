@@ -16,6 +16,7 @@ type NamedUpstream struct {
 	Name        string              `yaml:"-"`
 	Addresses   Optional[Upstreams] `yaml:"addresses"`
 	HealthPath  string              `yaml:"health_path"`
+	ServerName  string              `yaml:"server_name"`
 	MaxRequests *uint32             `yaml:"max_requests"`
 	Queue       *uint32             `yaml:"queue"`
 }

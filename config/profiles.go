@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/larder-cache/larder/internal/profiles"
+	"github.com/larder-cache/larder/internal/wildcard"
 )
 
 // noProfile is the value by which a rule opts out of LARDER_PROFILE.
@@ -19,7 +20,7 @@ func (c *Config) WithProfile(own []Rule) (rules []Rule, warnings []string) {
 	if err != nil { // Load refuses such a name, but a caller may fill in a Config itself.
 		warnings = append(warnings, err.Error())
 	}
-	return slices.Concat(own, builtIn), append(warnings, bypassedRules(own, c.Profile)...)
+	return slices.Concat(own, builtIn), slices.Concat(warnings, bypassedRules(own, c.Profile), lostProfiles(own, c.Profile))
 }
 
 func profileRules(name string) ([]Rule, error) {
@@ -50,4 +51,45 @@ func bypassedRules(own []Rule, setting string) (warnings []string) {
 		}
 	}
 	return warnings
+}
+
+// lostProfiles warns of the rules by which requests lose all or a part of the profile that another
+// rule names for their host.
+func lostProfiles(own []Rule, setting string) (warnings []string) {
+	budget := maxComparisons
+	for i := range own {
+		named := &own[i]
+		if named.Profile == "" || named.Profile == noProfile {
+			continue
+		}
+		find := func(rules []Rule, is func(*Rule) bool) *Rule {
+			for j := 0; j < len(rules) && budget > 0; j++ {
+				budget--
+				if r := &rules[j]; r.Profile == "" && is(r) && r.mayShareHost(named) {
+					return r
+				}
+			}
+			return nil
+		}
+		above := find(own[:i], func(r *Rule) bool { return !r.Continue && !r.Bypass && !r.Upstream.Set })
+		if above != nil && named.Profile != setting {
+			warnings = append(warnings, fmt.Sprintf(`%s takes some requests of %s, which then lose its profile %s; give the first "continue: true" or a profile`,
+				above.label(), named.label(), named.Profile))
+		}
+		if !named.Continue || named.Upstream.Set {
+			continue
+		}
+		if below := find(own[i+1:], func(r *Rule) bool { return r.Upstream.Set }); below != nil {
+			warnings = append(warnings, fmt.Sprintf("the upstream of %s gets only the safeguards of the profile %s; name the profile in that rule, and not in %s",
+				below.label(), named.Profile, named.label()))
+		}
+	}
+	return warnings
+}
+
+func (r *Rule) mayShareHost(other *Rule) bool {
+	covers := func(a, b *Rule) bool {
+		return slices.ContainsFunc(orAll(b.Match.Host), func(host string) bool { return wildcard.Any(orAll(a.Match.Host), host) })
+	}
+	return covers(r, other) || covers(other, r)
 }

@@ -63,13 +63,19 @@ func TestProfilesKeepTheirReleasedIDs(t *testing.T) {
 
 func TestWarningsOfLayers(t *testing.T) {
 	for text, want := range map[string]string{
-		"- {match: {host: a.test}, upstream: ':81'}":               "",
-		"- {ttl: 1m, continue: true}\n- {bypass: true}":            "",
-		"- {ttl: 1m}\n- {bypass: true}":                            "line 3 never applies",
-		"- {match: {path: /api/a}, ttl: 1m}":                       `lies over the rule "API routes" of the profile nextjs`,
-		"- {match: {path: /api/a}, ttl: 1m, bypass: false}":        "",
-		"- {match: {path: /api/a}, ttl: 1m, profile: None}":        "",
-		"- {match: {path: /wp-json}, ttl: 1m, profile: wordpress}": `"scripts and APIs" of the profile wordpress`,
+		"- {match: {host: a.test}, upstream: ':81'}":                                                             "",
+		"- {ttl: 1m, continue: true}\n- {bypass: true}":                                                          "",
+		"- {match: {path: /a}, ttl: 1m}\n- {match: {host: a.test}, profile: drupal}":                             "line 2 takes some requests of the rule at line 3, which then lose its profile drupal",
+		"- {match: {host: '*.test'}, max_ttl: 1m}\n- {match: {host: [a.example, a.test]}, profile: drupal}":      "lose its profile",
+		"- {match: {host: b.test}, ttl: 1m}\n- {match: {host: a.test}, profile: drupal}":                         "",
+		"- {match: {path: /a}, ttl: 1m, continue: true}\n- {match: {host: a.test}, profile: drupal}":             "",
+		"- {match: {path: /a}, ttl: 1m}\n- {match: {host: a.test}, profile: nextjs}":                             "",
+		"- {match: {host: a.test}, profile: drupal, continue: true}\n- {match: {host: a.test}, upstream: ':81'}": "gets only the safeguards of the profile drupal",
+		"- {ttl: 1m}\n- {bypass: true}":                                                                          "line 3 never applies",
+		"- {match: {path: /api/a}, ttl: 1m}":                                                                     `lies over the rule "API routes" of the profile nextjs`,
+		"- {match: {path: /api/a}, ttl: 1m, bypass: false}":                                                      "",
+		"- {match: {path: /api/a}, ttl: 1m, profile: None}":                                                      "",
+		"- {match: {path: /wp-json}, ttl: 1m, profile: wordpress}":                                               `"scripts and APIs" of the profile wordpress`,
 	} {
 		rules, problems := parseRules("rules:\n" + text)
 		_, warnings := (&Config{Profile: "nextjs"}).WithProfile(rules)
@@ -110,6 +116,7 @@ rules:
 		"rules: []\nupstreams: {a: {addresses: ':81', health_path: up}}":   "health_path that starts with /",
 		"rules: []\nupstreams: {a: {adresses: ':81'}}":                     `unknown key "adresses" (did you mean "addresses"?)`,
 		"rules: []\nupstreams: {a: {addresses: ':81', max_requests: -1}}":  "expected a whole number",
+		"rules: [{upstream: localhost}]":                                   `line 1: upstream "localhost": not a URL or host:port`,
 		"rules: [{profile: joomla}]":                                       "profile must be none or one of drupal, ",
 	} {
 		if _, problems := parseRules(text); !strings.Contains(strings.Join(problems, "\n"), want) {

@@ -171,6 +171,23 @@ func TestLifetimesFollowThePresentRule(t *testing.T) {
 	l.get("/a/stated").is(200, "MISS", "v2") // No lifetime undoes a purge.
 }
 
+func TestRequestsCollapseAsSoonAsARuleMakesThemCacheable(t *testing.T) {
+	g, file := make(gate), newEditable(t, "rules: []")
+	l, o := setup(t, func(c *call) {
+		if c.URL.Path == "/a" && c.n > 1 {
+			c.hold(g)
+		}
+		c.ok()
+	}, file.setting())
+	l.get("/a").because("no-freshness")
+	file.change(l, "rules:\n- {match: {path: /a}, ttl: 1h}")
+	before, answers := o.requests(), crowd(10, func(int) *answer { return l.get("/a") })
+	l.awaitWaiting(10)
+	g.open()
+	answers()
+	o.expectRequests(before + 1)
+}
+
 func TestSlicesFollowThePresentRule(t *testing.T) {
 	const rule = "rules:\n- {match: {path: /}, ttl: %s}"
 	f, file := &film{size: 5 << 20}, newEditable(t, fmt.Sprintf(rule, "1h"))

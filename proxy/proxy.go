@@ -63,9 +63,7 @@ func Start(cfg *config.Config, log zerolog.Logger) (*Proxy, error) {
 		p.closePorts()
 		return nil, err
 	}
-	for b := range p.backends.All {
-		b.Check(p.life)
-	}
+	go p.backends.Check(p.life)
 	p.watchSources()
 	go p.housekeep()
 	p.serve()

@@ -3,6 +3,7 @@ package proxy
 import (
 	"fmt"
 	"os"
+	"runtime/debug"
 	"sync"
 	"syscall"
 	"time"
@@ -66,10 +67,20 @@ func (s *source) state() (state string) {
 	return state
 }
 
+// loadSafely turns a panic into an error, since no file's content may end a process that is serving.
+func (s *source) loadSafely() (err error) {
+	defer func() {
+		if value := recover(); value != nil {
+			err = fmt.Errorf("reading it panicked: %v\n%s", value, debug.Stack())
+		}
+	}()
+	return s.load()
+}
+
 func (p *Proxy) reload(s *source) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if err := s.load(); err != nil {
+	if err := s.loadSafely(); err != nil {
 		p.reloadFailures.Add(1)
 		p.log.Error().Strs("files", s.files).Err(err).Msg("keeping the old " + s.name)
 		return

@@ -24,7 +24,7 @@ func (p *Proxy) useRules(rules []config.Rule) {
 	s := spec.Compile(p.cfg, rules)
 	defined := map[string]upstream.Definition{}
 	for name, b := range s.Backends {
-		defined[name] = upstream.Definition{Options: p.backendOptions(name), Settings: upstream.Settings(*b)}
+		defined[name] = p.defineBackend(b)
 	}
 	backends := p.backends.Use(p.life, defined)
 	p.useSpec(s, func(name string) engine.Origin { return backends[name] })
@@ -34,15 +34,14 @@ func (p *Proxy) useSpec(s *spec.Spec, backend func(name string) engine.Origin) {
 	p.routes.Store(route.NewTable(s, route.Options{Name: p.name, Filters: p.filters(), Backend: backend}))
 }
 
-func (p *Proxy) backendOptions(name string) upstream.Options {
+func (p *Proxy) defineBackend(b *spec.Backend) upstream.Definition {
 	cfg := p.cfg
-	secure := &tls.Config{RootCAs: cfg.UpstreamCA.Pool, MinVersion: tls.VersionTLS12}
-	if name == "" {
-		secure.ServerName = cfg.UpstreamServerName
-	}
-	return upstream.Options{
-		TLS: secure, OwnHost: cfg.UpstreamOwnHost, Log: p.log,
-		Timeout: cfg.UpstreamTimeout.Duration, ConnectTimeout: cfg.UpstreamConnectTimeout.Duration,
+	return upstream.Definition{
+		Options: upstream.Options{
+			TLS:     &tls.Config{RootCAs: cfg.UpstreamCA.Pool, ServerName: b.ServerName, MinVersion: tls.VersionTLS12},
+			OwnHost: b.OwnHost, Timeout: cfg.UpstreamTimeout.Duration, ConnectTimeout: cfg.UpstreamConnectTimeout.Duration, Log: p.log,
+		},
+		Settings: upstream.Settings{Addresses: b.Addresses, HealthPath: b.HealthPath, MaxRequests: b.MaxRequests, Queue: b.Queue},
 	}
 }
 

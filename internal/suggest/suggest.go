@@ -44,8 +44,12 @@ func Key(unknown string, known []string) string {
 	return ""
 }
 
-// closest returns the first of the names with the least distance, and that distance.
+// closest returns the first of the names with the least distance, and that distance. Without
+// names it returns "".
 func closest(names []string, distance func(string) int) (string, int) {
+	if len(names) == 0 {
+		return "", 0
+	}
 	name := slices.MinFunc(names, func(a, b string) int { return distance(a) - distance(b) })
 	return name, distance(name)
 }

@@ -85,7 +85,7 @@ func (t *transaction) findNotesOfForm(partial bool) (negative *store.Object) {
 		return t.engine.Store.Note(message.Borrow(t.noteKey), &t.selector, t.result.Time)
 	}
 	note := find(t.plan.appendMarkerKey)
-	if note != nil && note.Kind == store.Marker {
+	if note != nil && note.Kind == store.Marker && (note.Stamp == 0 || note.Stamp == t.plan.Policy.Stamp) { // Another policy may store it.
 		t.marker.Release()
 		t.marker = note.Pin()
 	}
@@ -110,6 +110,7 @@ func (e *Engine) asNegative(note *store.Object, plan *Plan, now time.Time) *stor
 func (e *Engine) noteUnstored(plan *Plan, selector *store.VariantSelector, got *fetched, reason vocab.Reason, since purge.Position) *store.Object {
 	got.parseTags()
 	note := newNote(string(plan.appendMarkerKey(nil, got.partial)), reason, got.Status, got.tags, e.Now())
+	note.Stamp = plan.Policy.Stamp
 	switch {
 	case got.failsCondition():
 		note.Kind = store.Memo

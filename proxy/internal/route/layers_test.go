@@ -173,6 +173,54 @@ func TestAPurgeCoversAQueryThatTwoLayersShape(t *testing.T) {
 	}
 }
 
+func TestAWritePurgesItsLocationAsTheLayersKeyIt(t *testing.T) {
+	r := routed(newTable(t, "- key: {drop_query: ref}", "LARDER_PROFILE=wordpress"), request("POST /wp-comments-post.php"))
+	if got := r.SelectURL("a.test", "/post?ref=1"); !slices.Contains(got, purge.Selector{Host: "a.test", Target: "/post"}) {
+		t.Errorf("got %v", got)
+	}
+}
+
+func TestEachSpellingOfAnUpstreamIsABackendOfItsOwn(t *testing.T) {
+	spellings := []string{"http://127.0.0.1:3000", "h2c://127.0.0.1:3000", "http://[::1]:3000", "http://localhost:3000", "http://localhost:3000,http://b:80"}
+	var rules string
+	for i, spelling := range spellings {
+		rules += fmt.Sprintf("- {match: {path: /%d}, upstream: '%s'}\n", i, spelling)
+	}
+	table, identities := newTable(t, rules), map[string]bool{}
+	for i, want := range spellings {
+		r := routed(table, request(fmt.Sprint("GET /", i)))
+		res, err := r.Origin.Do(t.Context(), r.Request, nil)
+		must(t, err)
+		if identity := r.route.Policy.Identity; res.Phrase != want || identities[identity] || (identity == "") != (i == 0) {
+			t.Errorf("%s goes to %s, with the identity %q", want, res.Phrase, identity)
+		}
+		identities[r.route.Policy.Identity] = true
+	}
+}
+
+func TestWhichEditsOfAnUpstreamKeepItsIdentity(t *testing.T) {
+	const named = "- upstream: a\nupstreams: {a: {%s}}"
+	for _, c := range []struct {
+		setting, before, after string
+		keeps                  bool
+	}{
+		{"", "- upstream: ':81'", "- upstream: '127.0.0.1:81,:82'", true},
+		{"", "- {match: {path: /}, upstream: ':81,:82'}", "- {match: {path: /}, upstream: ':81,:82'}\n- upstream: ':81'", true},
+		{"", "- upstream: ':81'", "- upstream: ':82'", false},
+		{"PROFILE=nextjs", fmt.Sprintf(named, "addresses: ':3000'"), fmt.Sprintf(named, "addresses: ':82'"), true},
+		{"UPSTREAM_OWN_HOST=true", fmt.Sprintf(named, "addresses: 'a:80'"), fmt.Sprintf(named, "addresses: 'a:80,b:80'"), true},
+		{"UPSTREAM_OWN_HOST=true", fmt.Sprintf(named, "addresses: 'a:80'"), fmt.Sprintf(named, "addresses: 'b:80'"), false},
+		{"", fmt.Sprintf(named, "addresses: 'https://a'"), fmt.Sprintf(named, "addresses: 'https://a', server_name: b"), false},
+	} {
+		identity := func(rules string) string {
+			return newTable(t, rules, "LARDER_"+c.setting).For("a.test", "/").Policy.Identity
+		}
+		if keeps := identity(c.before) == identity(c.after); keeps != c.keeps {
+			t.Errorf("%s, from %q to %q: keeps %t", c.setting, c.before, c.after, keeps)
+		}
+	}
+}
+
 func TestTheHostIndexFindsWhatASearchInOrderWould(t *testing.T) {
 	random := rand.New(rand.NewPCG(2, 0))
 	word := func(letters string) (w string) {

@@ -73,7 +73,7 @@ func (t *Table) newPolicy(stack spec.Stack, h *spec.Handling, layers []*rule) *c
 		KeepsOnWrite: !h.Invalidate.Value,
 		CoversPath: func(path string) bool {
 			path = message.Unescape(path, isText)
-			return !slices.ContainsFunc(layers, func(r *rule) bool { return !r.coversPath(path) })
+			return !slices.ContainsFunc(layers, func(r *rule) bool { return (r.Parameters.Set || r.SortQuery.Set) && !r.coversPath(path) })
 		},
 		RequestEdit:  message.NewEdit(h.RequestHeaders.Set, h.RequestHeaders.Remove),
 		ResponseEdit: message.NewEdit(h.ResponseHeaders.Set, h.ResponseHeaders.Remove),

@@ -3,6 +3,7 @@ package spec
 import (
 	"cmp"
 	"net/url"
+	"slices"
 	"strings"
 	"time"
 
@@ -23,6 +24,7 @@ func Compile(cfg *config.Config, rules []config.Rule) *Spec {
 		Trusted: cfg.TrustedProxies, AnalyticsCookies: cfg.AnalyticsCookies,
 		ShareCookiePages: cfg.CookiePages == "share", ClientRefresh: cfg.ClientRefresh,
 	}
+	s.Backends[""].ServerName = cfg.UpstreamServerName
 	if cfg.ESI {
 		s.Settings.ESI = Some(esi.Negotiated)
 	}
@@ -51,7 +53,10 @@ func (s *Spec) loadProfile(name string) {
 }
 
 func newBackend(cfg *config.Config, addresses config.Upstreams) *Backend {
-	return &Backend{Addresses: addresses, HealthPath: cfg.UpstreamHealthPath, MaxRequests: int(cfg.UpstreamMaxRequests), Queue: int(cfg.UpstreamQueue)}
+	return &Backend{
+		Addresses: addresses, OwnHost: cfg.UpstreamOwnHost, HealthPath: cfg.UpstreamHealthPath,
+		MaxRequests: int(cfg.UpstreamMaxRequests), Queue: int(cfg.UpstreamQueue),
+	}
 }
 
 // addBackend adds the backend of a rule that has an upstream, and returns its name.
@@ -60,7 +65,12 @@ func (s *Spec) addBackend(cfg *config.Config, r *config.Rule, names map[string]s
 	if named := r.NamedUpstream; named == nil {
 		name = names[addressList(b.Addresses)]
 	} else {
-		name, b.HealthPath = named.Name, cmp.Or(named.HealthPath, b.HealthPath)
+		name, b.Named = named.Name, true
+		b.HealthPath, b.ServerName = cmp.Or(named.HealthPath, b.HealthPath), named.ServerName
+		// The setting is the name in one application's certificate.
+		if b.ServerName == "" && overlap(canonicalAll(b.Addresses), canonicalAll(cfg.Upstream)) {
+			b.ServerName = cfg.UpstreamServerName
+		}
 		if named.MaxRequests != nil {
 			b.MaxRequests = int(*named.MaxRequests)
 		}
@@ -74,27 +84,39 @@ func (s *Spec) addBackend(cfg *config.Config, r *config.Rule, names map[string]s
 	return name
 }
 
-func addressList(addresses []*url.URL) string { return strings.Join(canonicalAll(addresses), ",") }
+// addressList is the same only for addresses that are spelt the same. Another spelling may mean
+// another protocol, another Host, or the other family of loopback.
+func addressList(addresses []*url.URL) string {
+	texts := make([]string, len(addresses))
+	for i, address := range addresses {
+		texts[i] = address.String()
+	}
+	slices.Sort(texts)
+	return "[" + strings.Join(texts, ",") + "]"
+}
 
 // nameAddressLists gives a backend's name to each addressList that rules have in place of a name.
-// That is its first address, so that more can be added without losing its entries. Lists that
-// begin alike are named by all their addresses instead, and so never share entries.
+// That is its first address however it is spelt, so that more can be added without losing its
+// entries. Two lists never get one name: the first list that begins with an address gets that, and
+// later ones are named by all their addresses. If lists spell it differently, none gets it, since
+// they may be different applications that a change of order would swap.
 func nameAddressLists(cfg *config.Config, rules []config.Rule) (names map[string]string) {
-	names = map[string]string{addressList(cfg.Upstream): ""}
-	claims := map[string]int{}
+	type claim struct{ list, spelling string }
+	names, claims := map[string]string{addressList(cfg.Upstream): ""}, map[string]claim{}
 	for _, r := range rules {
 		if !r.Upstream.Set || r.NamedUpstream != nil || len(r.Upstream.Value) == 0 {
 			continue
 		}
-		list := addressList(r.Upstream.Value)
-		if _, named := names[list]; !named {
-			names[list] = canonical(r.Upstream.Value[0])
-			claims[names[list]]++
+		list, first := addressList(r.Upstream.Value), r.Upstream.Value[0]
+		if _, named := names[list]; named {
+			continue
 		}
-	}
-	for list, name := range names {
-		if claims[name] > 1 {
-			names[list] = list
+		names[list] = list
+		switch earlier, claimed := claims[canonical(first)]; {
+		case !claimed:
+			names[list], claims[canonical(first)] = canonical(first), claim{list, first.String()}
+		case earlier.spelling != first.String():
+			names[earlier.list] = earlier.list
 		}
 	}
 	return names

@@ -37,8 +37,15 @@ func (s Stack) identity(passed []*Rule) string {
 			lines = append(lines, fmt.Sprintf("%s %q", key, value))
 		}
 	}
-	if name := h.Backend.Value; name != "" {
+	if name := h.Backend.Value; name != "" { // The default one is in the Label.
+		b := s.spec.Backends[name]
 		add("upstream", name)
+		if b.OwnHost && len(b.Addresses) > 0 {
+			add("host", strings.ToLower(b.Addresses[0].Host))
+		}
+		if b.ServerName != "" {
+			add("server_name", strings.ToLower(b.ServerName))
+		}
 	}
 	for _, r := range s.Rules() {
 		add("match", r.Match.personalConditions()...)

@@ -196,7 +196,9 @@ func union(higher, lower []string, equal func(a, b string) bool) []string {
 	return all
 }
 
-// sameApplication reports whether two backends have an address in common.
-func (s *Spec) sameApplication(a, b string) bool {
-	return a == b || overlap(canonicalAll(s.Backends[a].Addresses), canonicalAll(s.Backends[b].Addresses))
+// sameApplication reports whether two backends are one, or are known by addresses of which they
+// have one in common.
+func (s *Spec) sameApplication(nameA, nameB string) bool {
+	a, b := s.Backends[nameA], s.Backends[nameB]
+	return nameA == nameB || !a.Named && !b.Named && overlap(canonicalAll(a.Addresses), canonicalAll(b.Addresses))
 }

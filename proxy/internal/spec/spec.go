@@ -33,6 +33,9 @@ type Spec struct {
 // Backend is an application.
 type Backend struct {
 	Addresses          []*url.URL
+	Named              bool   // the user has given it its name, so it is the same application at any addresses
+	OwnHost            bool   // it gets the Host of its address, and not the client's
+	ServerName         string // in its certificate; empty for the host of each address
 	HealthPath         string
 	MaxRequests, Queue int // zero MaxRequests means no cap
 }

@@ -78,14 +78,16 @@ func New(life context.Context, opts Options, settings Settings) *Backend {
 }
 
 // Configure changes the settings. Addresses that stay keep their connections and their health,
-// a limit that stays keeps its queue, and requests to an address that goes are finished.
+// the limit keeps its count and its queue, and requests to an address that goes are finished.
 func (b *Backend) Configure(settings Settings) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	old := b.current.Load()
 	s := &setup{Settings: settings, limit: old.limit}
-	if settings.MaxRequests != old.MaxRequests || settings.Queue != old.Queue {
+	if s.limit == nil {
 		s.limit = NewLimit(settings.MaxRequests, settings.Queue, b.opts.Timeout)
+	} else {
+		s.limit.resize(settings.MaxRequests, settings.Queue)
 	}
 	leaving := slices.Clone(old.addresses)
 	for _, target := range settings.Addresses {

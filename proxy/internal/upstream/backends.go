@@ -2,6 +2,7 @@ package upstream
 
 import (
 	"context"
+	"slices"
 	"sync"
 )
 
@@ -24,7 +25,8 @@ type Definition struct {
 }
 
 // Use makes the defined backends the only ones, and returns them by name. One whose name stays
-// is configured anew, and so keeps its connections, its health and its queue.
+// is configured anew, and so keeps its connections, its health and its queue. Only another
+// server name needs new connections. Each definition must have TLS.
 func (s *Backends) Use(life context.Context, defined map[string]Definition) map[string]*Backend {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -32,7 +34,7 @@ func (s *Backends) Use(life context.Context, defined map[string]Definition) map[
 	s.byName = map[string]member{}
 	for name, d := range defined {
 		m, stays := leaving[name]
-		if stays {
+		if stays && m.opts.TLS.ServerName == d.TLS.ServerName {
 			m.Configure(d.Settings)
 			delete(leaving, name)
 		} else {
@@ -66,4 +68,24 @@ func (s *Backends) Faults(name string) []*Fault {
 		return m.Faults()
 	}
 	return nil
+}
+
+// maxChecks is how many addresses Check dials at a time.
+const maxChecks = 32
+
+// Check connects to each address, and warns of those that fail. It sends no request, and sets no
+// address aside, since that would start probes.
+func (s *Backends) Check(ctx context.Context) {
+	slots := make(chan struct{}, maxChecks)
+	for _, b := range slices.Collect(s.All) {
+		for _, a := range b.current.Load().addresses {
+			slots <- struct{}{}
+			go func() {
+				defer func() { <-slots }()
+				if err := a.checkConnects(ctx, offerBoth); err != nil && ctx.Err() == nil {
+					a.warn(err, "cannot reach the upstream yet; serving anyway")
+				}
+			}()
+		}
+	}
 }

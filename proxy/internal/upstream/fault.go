@@ -1,7 +1,6 @@
 package upstream
 
 import (
-	"context"
 	"crypto/tls"
 	"errors"
 	"net"
@@ -18,7 +17,7 @@ var (
 	causeUnknownHost = Cause{"unknown-host", "the host name has no address",
 		"Correct the upstream's host name, or look at DNS."}
 	causeCertificate = Cause{"bad-certificate", "the upstream's certificate is not accepted",
-		"Name its authority in LARDER_UPSTREAM_CA_FILE or its name in LARDER_UPSTREAM_SERVER_NAME, or renew it."}
+		"Name its authority in LARDER_UPSTREAM_CA_FILE or its name in LARDER_UPSTREAM_SERVER_NAME or a named upstream's server_name, or renew it."}
 	causeWantsTLS = Cause{"plain-http-to-tls-port", "the port expects TLS, and was sent plain HTTP",
 		"Write the upstream's address with https://."}
 	causeLacksTLS = Cause{"tls-to-plain-port", "the port does not speak TLS",
@@ -72,18 +71,6 @@ func (a *address) diagnoseDial(err error) error {
 		return a.blame(causeLacksTLS, err)
 	}
 	return err
-}
-
-// Check connects to each address in the background, and warns of those that fail. It
-// sends no request, and sets no address aside, since that would start probes.
-func (b *Backend) Check(ctx context.Context) {
-	for _, a := range b.current.Load().addresses {
-		go func() {
-			if err := a.checkConnects(ctx, offerBoth); err != nil && ctx.Err() == nil {
-				a.warn(err, "cannot reach the upstream yet; serving anyway")
-			}
-		}()
-	}
 }
 
 func (a *address) warn(err error, text string) {

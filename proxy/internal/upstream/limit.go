@@ -1,9 +1,11 @@
 package upstream
 
 import (
+	"cmp"
 	"context"
+	"math"
+	"slices"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/larder-cache/larder/proxy/internal/message"
@@ -12,10 +14,12 @@ import (
 // Limit caps concurrent upstream requests. Those over the cap wait in a
 // bounded queue. A nil Limit lets everything through.
 type Limit struct {
-	slots   chan struct{}
-	queue   int64
 	maxWait time.Duration
-	waiting atomic.Int64
+
+	mu           sync.Mutex // guards the fields below
+	slots, queue int
+	running      int
+	waiting      []chan struct{} // in order of arrival; each is closed when it has been given a slot
 }
 
 // NewLimit returns a cap of so many requests, with a queue of so many more that each wait
@@ -24,7 +28,15 @@ func NewLimit(requests, queue int, maxWait time.Duration) *Limit {
 	if requests == 0 {
 		return nil
 	}
-	return &Limit{slots: make(chan struct{}, requests), queue: int64(queue), maxWait: maxWait}
+	return &Limit{slots: requests, queue: queue, maxWait: maxWait}
+}
+
+// resize changes the cap, which zero lifts, and the queue. Requests that run or wait still count.
+func (l *Limit) resize(requests, queue int) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.slots, l.queue = cmp.Or(requests, math.MaxInt), queue
+	l.admit()
 }
 
 // Waiting is the length of the queue.
@@ -32,7 +44,9 @@ func (l *Limit) Waiting() int64 {
 	if l == nil {
 		return 0
 	}
-	return l.waiting.Load()
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return int64(len(l.waiting))
 }
 
 // acquire takes a slot for a request, unless that is unwanted by the time it gets one.
@@ -40,26 +54,67 @@ func (l *Limit) acquire(ctx context.Context, req *message.Request) error {
 	if l == nil {
 		return nil
 	}
-	select {
-	case l.slots <- struct{}{}:
-		return nil
-	default:
-	}
-	defer l.waiting.Add(-1)
-	if l.waiting.Add(1) > l.queue {
-		return message.ErrOverloaded
+	turn, err := l.enter()
+	if turn == nil {
+		return err
 	}
 	select {
-	case l.slots <- struct{}{}:
-		if req.Wanted != nil && !req.Wanted() {
-			<-l.slots
-			return message.ErrUnwanted
+	case <-turn:
+		if req.Wanted == nil || req.Wanted() {
+			return nil
 		}
-		return nil
+		err = message.ErrUnwanted
 	case <-time.After(l.maxWait):
-		return message.ErrOverloaded
+		err = message.ErrOverloaded
 	case <-ctx.Done():
-		return ctx.Err()
+		err = ctx.Err()
+	}
+	l.leave(turn)
+	return err
+}
+
+// enter takes a slot, or else a place in the queue, for which it returns the turn.
+func (l *Limit) enter() (turn chan struct{}, err error) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	switch {
+	case l.running < l.slots:
+		l.running++
+	case len(l.waiting) >= l.queue:
+		err = message.ErrOverloaded
+	default:
+		turn = make(chan struct{})
+		l.waiting = append(l.waiting, turn)
+	}
+	return turn, err
+}
+
+// leave gives up a place in the queue, or the slot that it has been given meanwhile.
+func (l *Limit) leave(turn chan struct{}) {
+	l.mu.Lock()
+	i := slices.Index(l.waiting, turn)
+	if i >= 0 {
+		l.waiting = slices.Delete(l.waiting, i, i+1)
+	}
+	l.mu.Unlock()
+	if i < 0 {
+		l.release()
+	}
+}
+
+func (l *Limit) release() {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.running--
+	l.admit()
+}
+
+// admit gives the free slots to those who have waited longest. The caller holds l.mu.
+func (l *Limit) admit() {
+	for l.running < l.slots && len(l.waiting) > 0 {
+		l.running++
+		close(l.waiting[0])
+		l.waiting = l.waiting[1:]
 	}
 }
 
@@ -68,13 +123,13 @@ func (l *Limit) releaseAfter(res *message.Response) {
 	switch {
 	case l == nil:
 	case hasEnd(res):
-		release := sync.OnceFunc(func() { <-l.slots })
+		release := sync.OnceFunc(l.release)
 		res.Body = &limitedBody{
 			releasingBody: releasingBody{res.Body, release},
 			timer:         time.AfterFunc(readerGrace, release), grace: readerGrace, lastRead: time.Now(),
 		}
 	default:
-		<-l.slots
+		l.release()
 	}
 }
 

@@ -2,6 +2,7 @@ package upstream
 
 import (
 	"io"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -41,13 +42,48 @@ func TestSlotIsHeldForASlowUpstreamAndNotForASlowReader(t *testing.T) {
 					_, _ = io.CopyN(io.Discard, res.Body, 1)
 					time.Sleep(tc.reader)
 				}
-				if len(l.slots) != tc.held {
-					t.Errorf("%d slots are held; want %d", len(l.slots), tc.held)
+				if l.running != tc.held {
+					t.Errorf("%d slots are held; want %d", l.running, tc.held)
 				}
-				if res.Close(); len(l.slots) != 0 {
+				res.Close()
+				if l.running != 0 {
 					t.Error("a closed response holds a slot")
 				}
 			})
 		})
 	}
+}
+
+func TestAResizedLimitStillCountsWhatRunsAndWaits(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		l := NewLimit(2, 10, time.Hour)
+		var admitted atomic.Int32
+		for range 8 {
+			go func() {
+				if l.acquire(t.Context(), &message.Request{}) == nil {
+					admitted.Add(1)
+				}
+			}()
+		}
+		expect := func(step string, want int32) {
+			t.Helper()
+			synctest.Wait()
+			if got := admitted.Load(); got != want || l.Waiting() != int64(8-want) {
+				t.Errorf("%s: %d admitted and %d waiting; want %d admitted", step, got, l.Waiting(), want)
+			}
+		}
+		expect("at first", 2)
+		l.resize(2, 11)
+		expect("a longer queue", 2)
+		l.resize(3, 11)
+		expect("a higher cap", 3)
+		l.resize(1, 11)
+		l.release()
+		l.release()
+		expect("a lower cap", 3)
+		l.release()
+		expect("a free slot", 4)
+		l.resize(0, 11)
+		expect("no cap", 8)
+	})
 }
