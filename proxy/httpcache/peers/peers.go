@@ -8,6 +8,7 @@ package peers
 
 import (
 	"net"
+	"time"
 
 	"github.com/larder-cache/larder/proxy/httpcache"
 	"github.com/larder-cache/larder/proxy/internal/fleet"
@@ -30,13 +31,15 @@ type Options struct {
 	Listener net.Listener
 	// Advertise is the IP address and port at which the peers reach this replica, if it is behind NAT.
 	Advertise string
+	// Timeout is how long a request waits for a peer before it fetches alone. The default is 500 ms.
+	Timeout time.Duration
 }
 
 // New returns the fleet for one cache. httpcache.New fails if the options are invalid or the port
 // cannot be opened, but not if other replicas cannot be reached.
 func New(opts Options) httpcache.Fleet {
 	return peers.New(peers.Options{
-		Options: fleet.Options{Namespace: opts.Namespace}, Peers: opts.Peers, Secret: opts.Secret,
+		Options: fleet.Options{Namespace: opts.Namespace, Timeout: opts.Timeout}, Peers: opts.Peers, Secret: opts.Secret,
 		Listen: opts.Listen, Listener: opts.Listener, Advertise: opts.Advertise,
 	})
 }

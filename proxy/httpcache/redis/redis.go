@@ -4,10 +4,14 @@
 //	c, err := httpcache.New(httpcache.Options{Fleet: redis.New(redis.Options{
 //		Namespace: "shop", Addresses: []string{"redis:6379"},
 //	})})
+//
+// While Redis cannot be reached, its client library also writes to standard error. That logger
+// belongs to the process, so this package leaves it alone; go-redis's SetLogger replaces it.
 package redis
 
 import (
 	"crypto/x509"
+	"time"
 
 	"github.com/larder-cache/larder/proxy/httpcache"
 	"github.com/larder-cache/larder/proxy/internal/fleet"
@@ -31,15 +35,20 @@ type Options struct {
 
 	TLS     bool
 	RootCAs *x509.CertPool // nil for the system's
+	// TLSServerNames are names that certificates may have, besides the hosts in Addresses.
+	TLSServerNames []string
+
+	// Timeout is how long a request waits for Redis before it fetches alone. The default is 500 ms.
+	Timeout time.Duration
 }
 
 // New returns the fleet for one cache. httpcache.New fails if the options are invalid, but not if
 // Redis cannot be reached: the cache then works alone until it can.
 func New(opts Options) httpcache.Fleet {
 	return redis.New(redis.Options{
-		Options: fleet.Options{Namespace: opts.Namespace}, Addresses: opts.Addresses,
+		Options: fleet.Options{Namespace: opts.Namespace, Timeout: opts.Timeout}, Addresses: opts.Addresses,
 		Cluster: opts.Cluster, MasterName: opts.MasterName, DB: opts.DB,
 		Username: opts.Username, Password: opts.Password, SentinelUsername: opts.SentinelUsername, SentinelPassword: opts.SentinelPassword,
-		TLS: opts.TLS, RootCAs: opts.RootCAs,
+		TLS: opts.TLS, RootCAs: opts.RootCAs, TLSServerNames: opts.TLSServerNames,
 	})
 }
