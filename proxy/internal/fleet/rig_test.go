@@ -63,10 +63,11 @@ func freePort() string {
 func startRedis(t *testing.T, args ...string) string {
 	t.Helper()
 	if _, err := exec.LookPath("redis-server"); err != nil {
+		const missing = "redis-server is missing: apt-get install redis-server"
 		if os.Getenv("CI") != "" {
-			t.Fatal(err)
+			t.Fatal(missing)
 		}
-		t.Skip(err)
+		t.Skip(missing)
 	}
 	for range 5 { // another process may take the port first
 		port := freePort()
