@@ -83,7 +83,7 @@ func (p *pair) checkMaxDisconnect(disconnect func()) {
 		eventually(p.t, "the cache to be emptied", func() bool { return !p.b.holds("/") })
 		p.b.get("/", site).is(200, "MISS", body)
 	}
-	p.b.awaitOutput("LARDER_FLEET_MAX_DISCONNECT")
+	p.b.awaitOutput("for 1s, the maximum disconnection")
 }
 
 func TestFleetMaxDisconnect(t *testing.T) {

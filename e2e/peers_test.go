@@ -97,7 +97,7 @@ func TestPeersDoNotUndoEachOthersEmptying(t *testing.T) {
 		[]*larder{strict, lenient}[i%2].get(fmt.Sprint("/", i/2), site)
 	}
 	lost.kill()
-	strict.awaitOutput("LARDER_FLEET_MAX_DISCONNECT")
+	strict.awaitOutput("a peer has been missing for 1s, the maximum disconnection")
 	for i := range pages {
 		strict.get(fmt.Sprint("/", i), site).is(200, "MISS", "v2")
 	}
@@ -153,14 +153,14 @@ func TestPeersSnapshotIsDroppedWhenNobodyKnowsWhatWasPurgedSince(t *testing.T) {
 func TestPeersWrongSecretOrNamespaceJoinsNothing(t *testing.T) {
 	t.Parallel()
 	for setting, cause := range map[string]string{
-		"PEER_SECRET=" + strings.ToUpper(peerSecret): "another LARDER_PEER_SECRET", "NAMESPACE=blog": `its LARDER_NAMESPACE is \"shop\", not \"blog\"`,
+		"PEER_SECRET=" + strings.ToUpper(peerSecret): "another peer secret", "NAMESPACE=blog": `its namespace is \"shop\", not \"blog\"`,
 	} {
 		f, o := newPeerFleet(t, 2), newOrigin(t, cacheable)
 		member := startMember(o, f.at(0), "LOG_LEVEL=debug")
 		member.get("/", site).is(200, "MISS", "v1")
 		stranger := start(t, o.URL, append(f.at(1), setting, "LOG_LEVEL=debug")...)
 		contains(t, "log", stranger.awaitOutput("a peer is refused"), cause, f.addresses[0])
-		member.awaitOutput("a caller has another LARDER_PEER_SECRET or LARDER_NAMESPACE")
+		member.awaitOutput("a caller has another peer secret or namespace")
 		stranger.get("/", site).is(200, "MISS", "v2")
 		stranger.purgeAnswer("all=true", 503)
 		equal(t, "the member's page is held", member.holds("/"), true)

@@ -81,15 +81,15 @@ func Listen(opts Options, log *slog.Logger) (*mesh.Mesh, error) {
 		}
 		return nil, err
 	}
-	address, listener := cmp.Or(opts.Listen, ":7946"), opts.Listener
+	listener := opts.Listener
 	if listener == nil {
-		listener, err = new(net.ListenConfig).Listen(context.Background(), "tcp", address)
+		listener, err = new(net.ListenConfig).Listen(context.Background(), "tcp", cmp.Or(opts.Listen, ":7946"))
 		if err != nil {
 			return nil, fmt.Errorf("cannot listen for peers: %w", err)
 		}
 	}
 	return mesh.Open(listener, mesh.Options{
 		Peers: opts.Peers, Secret: opts.Secret, Namespace: common.Namespace,
-		Listen: address, Advertise: opts.Advertise, Timeout: common.Timeout, Log: log,
+		Advertise: opts.Advertise, Timeout: common.Timeout, Log: log,
 	})
 }

@@ -196,7 +196,7 @@ const departure = 30 * time.Second
 // survey counts the peers, and forgets those that have gone and are no longer listed.
 //
 // Neither side of a partition can tell the other from the dead. So a peer that has vanished
-// is missing for as long as LARDER_PEERS lists it, and so is any listed address that neither
+// is missing for as long as the list of peers has it, and so is any listed address that neither
 // answers nor refuses.
 func (r *roster) survey() (s survey) {
 	r.lock()

@@ -189,6 +189,6 @@ func (f *Fleet) boundPartition(last time.Time) time.Time {
 		return last
 	}
 	f.emptied.Store(f.self.Now().UnixNano())
-	f.self.Flush("a peer has been missing for LARDER_FLEET_MAX_DISCONNECT")
+	f.self.Flush("a peer has been missing for " + limit.String() + ", the maximum disconnection")
 	return time.Now()
 }

@@ -75,7 +75,7 @@ func (f *Fleet) limitDisconnection() (heard func()) {
 			select {
 			case <-expired.C:
 				if !f.following.Load() {
-					f.self.Flush("cut off from the fleet for LARDER_FLEET_MAX_DISCONNECT")
+					f.self.Flush("cut off from the fleet for " + limit.String() + ", the maximum disconnection")
 				}
 			case <-f.self.Life.Done():
 				return
@@ -87,7 +87,7 @@ func (f *Fleet) limitDisconnection() (heard func()) {
 
 func explain(err error) string {
 	if strings.HasPrefix(err.Error(), "MOVED ") {
-		return "the server is part of a cluster: use redis+cluster:// in LARDER_REDIS_URL"
+		return "the server is part of a cluster: use redis+cluster:// in a URL, or Cluster in Go"
 	}
 	return err.Error()
 }

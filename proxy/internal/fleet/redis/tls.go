@@ -67,6 +67,6 @@ func (d tlsDialer) verify(chain []*x509.Certificate, names []string) error {
 	if slices.ContainsFunc(names, func(name string) bool { return leaf.VerifyHostname(name) == nil }) {
 		return nil
 	}
-	return fmt.Errorf("the server's certificate is not for %s; it has the names %v, and ?tls_server_name= in LARDER_REDIS_URL can accept one",
+	return fmt.Errorf("the server's certificate is not for %s; it has the names %v, and ?tls_server_name= in a URL, or TLSServerNames in Go, can accept one",
 		strings.Join(names, " or "), leaf.DNSNames)
 }

@@ -82,7 +82,7 @@ func (m *Mesh) warnOfStranger(problem string) {
 	}
 	m.mu.Unlock()
 	if due {
-		m.opts.Log.Warn("a caller has another LARDER_PEER_SECRET or LARDER_NAMESPACE, or is not Larder", "error", problem)
+		m.opts.Log.Warn("a caller has another peer secret or namespace, or is not Larder", "error", problem)
 	}
 }
 

@@ -50,10 +50,10 @@ var errStranger = errors.New("it is not of this fleet")
 
 func (c *credentials) verify(state tls.ConnectionState) error {
 	if len(state.PeerCertificates) == 0 || !c.public.Equal(state.PeerCertificates[0].PublicKey) {
-		return fmt.Errorf("%w: it has another LARDER_PEER_SECRET, or is not Larder", errStranger)
+		return fmt.Errorf("%w: it has another peer secret, or is not Larder", errStranger)
 	}
 	if theirs := state.PeerCertificates[0].Subject.CommonName; theirs != c.namespace {
-		return fmt.Errorf("%w: its LARDER_NAMESPACE is %.200q, not %q", errStranger, theirs, c.namespace)
+		return fmt.Errorf("%w: its namespace is %.200q, not %q", errStranger, theirs, c.namespace)
 	}
 	return nil
 }

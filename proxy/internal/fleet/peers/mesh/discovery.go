@@ -29,7 +29,7 @@ type seed struct {
 	problem string // the problem that was last logged
 }
 
-// resolver turns LARDER_PEERS into addresses. One goroutine uses it at a time.
+// resolver turns the list of peers into addresses. One goroutine uses it at a time.
 type resolver struct {
 	entries []peerlist.Entry
 	port    uint16 // of an entry that has none
@@ -41,7 +41,7 @@ type resolver struct {
 	known map[peerlist.Entry][]string // the last answer for each entry
 }
 
-// answers is what LARDER_PEERS stands for.
+// answers is what the list of peers stands for.
 type answers struct {
 	addresses map[string]bool  // true if the name has since been withdrawn
 	failures  map[string]error // the names that may stand for more

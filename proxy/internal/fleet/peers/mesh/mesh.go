@@ -38,7 +38,7 @@ type Member struct {
 	FormerKeys bool
 }
 
-// Listing is an address that LARDER_PEERS stands for, or a name in it that has no answer.
+// Listing is an address that the list of peers stands for, or a name in it that has no answer.
 type Listing struct {
 	Address   string
 	Member    string // the ID of the last member that was found there, if any
@@ -60,7 +60,6 @@ type Handler func(ctx context.Context, from string, request []byte, reply func([
 type Options struct {
 	Peers             []string // addresses and DNS names; see package peerlist
 	Secret, Namespace string
-	Listen            string // names the port in errors
 	Advertise         string
 	Timeout           time.Duration
 	Log               *slog.Logger
@@ -118,7 +117,7 @@ func (m *Mesh) open() error {
 	}
 	m.packets, err = new(net.ListenConfig).ListenPacket(m.tasks.Life, "udp", bound.String())
 	if err != nil {
-		return fmt.Errorf("cannot listen for UDP on %s (LARDER_PEER_LISTEN): %w", m.opts.Listen, err)
+		return fmt.Errorf("cannot listen for peers by UDP on %s: %w", bound, err)
 	}
 	m.resolver = resolver{entries: entries, port: bound.Port(), timeout: max(m.opts.Timeout, time.Second), lookup: net.DefaultResolver.LookupNetIP}
 	advertised, err := advertise(m.opts.Advertise, bound, m.relist())
@@ -168,7 +167,7 @@ func advertise(set string, bound netip.AddrPort, peers answers) (netip.AddrPort,
 			return at(prefix.Addr())
 		}
 	}
-	return netip.AddrPort{}, errors.New("cannot tell at which address the peers reach this replica; set LARDER_PEER_ADVERTISE")
+	return netip.AddrPort{}, errors.New("cannot tell at which address the peers reach this replica; set an address to advertise")
 }
 
 // Start answers calls with handle, and returns when it has made itself known to every
