@@ -1,5 +1,6 @@
-// Runs http-cache-tests against a Larder binary, and prints the scores.
-// Usage: node run.mjs LARDER_BINARY SUITE_DIRECTORY
+// Runs http-cache-tests against a Larder binary and against the library, and prints the scores.
+// It fails unless the misses are exactly those of expected-misses.tsv.
+// Usage: node run.mjs LARDER_BINARY LIBRARY_BINARY SUITE_DIRECTORY
 import { execFile, spawn } from 'node:child_process'
 import { once } from 'node:events'
 import { existsSync, readFileSync } from 'node:fs'
@@ -8,7 +9,7 @@ import { createInterface } from 'node:readline'
 import { fileURLToPath, pathToFileURL } from 'node:url'
 import { promisify } from 'node:util'
 
-const [binary, suite] = process.argv.slice(2)
+const [larder, library, suite] = process.argv.slice(2)
 // The edition on npm has its programs at the top, and later ones in a directory.
 const current = existsSync(join(suite, 'test-engine'))
 const engine = current ? join(suite, 'test-engine') : suite
@@ -23,17 +24,27 @@ async function start (command, args, env, stream) {
   return line
 }
 
-async function run (settings) {
+// Each of these gives a function that starts a cache in front of an upstream, and returns its address.
+const proxyWith = settings => async upstream => {
+  const env = { LARDER_UPSTREAM: upstream, LARDER_LISTEN: '127.0.0.1:0', LARDER_ADMIN_LISTEN: '127.0.0.1:0', ...settings }
+  return JSON.parse(await start(larder, [], env, 'stderr')).listen
+}
+const libraryAs = form => upstream => start(library, [form, upstream], {}, 'stdout')
+
+// The names are those that expected-misses.tsv uses.
+const subjects = [
+  { name: 'tuned', label: 'proxy, LARDER_NEGATIVE_TTL=0 LARDER_SET_COOKIE=store', startCache: proxyWith({ LARDER_NEGATIVE_TTL: '0', LARDER_SET_COOKIE: 'store' }) },
+  { name: 'defaults', label: 'proxy, defaults', startCache: proxyWith({}) },
+  { name: 'handler', label: 'library, Handler', startCache: libraryAs('handler') },
+  { name: 'transport', label: 'library, Transport', startCache: libraryAs('transport') }
+]
+
+async function run ({ startCache }) {
   const listening = await start(process.execPath, ['--require', here('loopback.cjs'), join(engine, 'server/server.mjs')],
     { npm_config_protocol: 'http', npm_config_port: '0', npm_config_pidfile: '/dev/null' }, 'stdout')
-  const serving = await start(binary, [], {
-    LARDER_UPSTREAM: listening.match(/http:\/\/127\.0\.0\.1:\d+/)[0],
-    LARDER_LISTEN: '127.0.0.1:0',
-    LARDER_ADMIN_LISTEN: '127.0.0.1:0',
-    ...settings
-  }, 'stderr')
+  const address = await startCache(listening.match(/http:\/\/127\.0\.0\.1:\d+/)[0])
   const { stdout } = await promisify(execFile)(process.execPath, ['--no-warnings', join(engine, 'cli.mjs')],
-    { env: { npm_config_base: `http://${JSON.parse(serving).listen}`, npm_package_config_id: '' }, timeout: 180_000 })
+    { env: { npm_config_base: `http://${address}`, npm_package_config_id: '' }, timeout: 180_000 })
   return JSON.parse(stdout)
 }
 
@@ -54,16 +65,21 @@ function score (label, results) {
   return missed
 }
 
-const [tuned, defaults] = await Promise.all([run({ LARDER_NEGATIVE_TTL: '0', LARDER_SET_COOKIE: 'store' }), run({})])
-const missed = score('LARDER_NEGATIVE_TTL=0 LARDER_SET_COOKIE=store', tuned)
-const byPolicy = score('defaults', defaults).filter(id => !missed.includes(id))
-console.log(`missed only with defaults: ${byPolicy.join(', ')}`)
+const listed = readFileSync(here('expected-misses.tsv'), 'utf8').trim().split('\n').slice(1).map(line => line.split('\t'))
+  .filter(([, edition]) => edition === 'both' || edition === (current ? 'current' : 'npm'))
 
-const expected = readFileSync(here('expected-misses.tsv'), 'utf8').trim().split('\n').slice(1)
-  .map(line => line.split('\t')).filter(([, edition]) => edition === 'both' || !current).map(([id]) => id)
-const surprises = [
-  ...missed.filter(id => !expected.includes(id)).map(id => `unexpected miss: ${id}: ${tuned[id]}`),
-  ...expected.filter(id => !missed.includes(id)).map(id => `listed as a miss, but passes: ${id}`)
-]
+// compare returns a line for each difference between a subject's misses and the list.
+function compare ({ name, label }, results) {
+  const missed = score(label, results)
+  const expected = listed.filter(([, , names]) => names === 'all' || names.split(' ').includes(name)).map(([id]) => id)
+  const cause = id => results[id] === true ? `it depends on ${tests.get(id).depends_on}` : results[id]
+  return [
+    ...missed.filter(id => !expected.includes(id)).map(id => `${name}: unexpected miss: ${id}: ${cause(id)}`),
+    ...expected.filter(id => !missed.includes(id)).map(id => `${name}: listed as a miss, but passes: ${id}`)
+  ]
+}
+
+const results = await Promise.all(subjects.map(run))
+const surprises = subjects.flatMap((subject, i) => compare(subject, results[i]))
 surprises.forEach(line => console.error(line))
 process.exit(surprises.length > 0 ? 1 : 0)
