@@ -16,7 +16,7 @@ NEXT_VERSION := 16.5.2
 REACT_VERSION := 19.3.1
 NEXT := $(TOOLS)/next-$(NEXT_VERSION)/node_modules
 
-.PHONY: build test race lint compat conformance apps soak simulate bench pgo helm h2spec image-test
+.PHONY: build test race lint cross compat conformance apps soak simulate bench pgo helm h2spec image-test
 
 # The image and the packages have this tag too. It drops gRPC's debug pages, whose templates
 # would make the linker keep every exported method, and the binary 12 MB larger.
@@ -36,6 +36,11 @@ lint: $(GOLANGCI)
 	cd e2e/bench && $(GOLANGCI) run ./...
 	cd e2e/manifests && $(GOLANGCI) run ./...
 
+# The library has to build for systems on which the tests do not run.
+cross:
+	CGO_ENABLED=0 GOOS=darwin GOARCH=arm64 go build -trimpath ./proxy/httpcache/...
+	CGO_ENABLED=0 GOOS=windows GOARCH=amd64 go build -trimpath ./proxy/httpcache/...
+
 compat: $(APIDIFF) $(RELEASED:=/larder) $(RELEASED:=/api)
 	@set -e; scratch=$$(mktemp -d); trap 'rm -rf $$scratch' EXIT; \
 	$(APIDIFF) -m -w $$scratch/api $$(go list -m); \
@@ -47,7 +52,8 @@ compat: $(APIDIFF) $(RELEASED:=/larder) $(RELEASED:=/api)
 
 # CACHE_TESTS is a checkout of the suite to run instead of its edition on npm.
 conformance: build $(if $(CACHE_TESTS),,$(SUITE))
-	node e2e/conformance/run.mjs bin/larder $(abspath $(or $(CACHE_TESTS),$(SUITE)))
+	CGO_ENABLED=0 go build -trimpath -o bin/conformance-library ./e2e/conformance/library
+	node e2e/conformance/run.mjs bin/larder bin/conformance-library $(abspath $(or $(CACHE_TESTS),$(SUITE)))
 
 APPS ?= wordpress,mediawiki,nextjs,symfony
 apps: $(if $(findstring nextjs,$(APPS)),$(NEXT)/next)
@@ -67,6 +73,7 @@ bench: build
 	cd e2e/bench && go run ./proxies -larder ../../bin/larder -plot ../../docs/performance.svg
 	cd e2e/bench && go run ./replay $(if $(TRACES),-traces $(abspath $(TRACES)))
 	cd e2e/bench && go test ./core -run '^$$' -bench .
+	cd e2e/bench && go test ./library -run '^$$' -bench .
 	go test ./proxy/internal/store -run '^$$' -bench Million
 	go test ./e2e -count=1 -v -run TestFleetBenchmark -fleet-bench
 
