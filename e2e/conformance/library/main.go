@@ -38,7 +38,7 @@ func serve(args []string) error {
 	defer func() { _ = c.Close() }()
 
 	proxy := httputil.NewSingleHostReverseProxy(upstream) //nolint:gosec // the upstream is the suite's own origin, from the command line
-	proxy.ErrorLog = log.New(io.Discard, "", 0) // Some tests hang up on purpose.
+	proxy.ErrorLog = log.New(io.Discard, "", 0)           // Some tests hang up on purpose.
 	server := &http.Server{Handler: proxy, ReadHeaderTimeout: time.Minute}
 	switch args[0] {
 	case "handler":
