@@ -19,6 +19,8 @@ type exchange struct {
 	*cache.Answer
 	cache   *Cache
 	request message.Request
+	// valueless are the names in the request's header that have no value.
+	valueless []string
 
 	parent context.Context //nolint:containedctx // the caller's
 	ctx    context.Context //nolint:containedctx // made from parent when it is first needed
@@ -41,7 +43,7 @@ func (c *Cache) begin(r *http.Request, scope []byte, scheme, host, target string
 		partition = c.partition(r)
 	}
 	x := c.exchanges.Get().(*exchange)
-	header, valid := appendRequestFields(x.request.Header, r.Header)
+	header, valueless, valid := appendRequestFields(x.request.Header, r.Header)
 	x.request = message.Request{Method: cmp.Or(r.Method, http.MethodGet), Scheme: scheme, Host: host, Target: target, Header: header}
 	if !valid {
 		x.recycle()
@@ -50,7 +52,7 @@ func (c *Cache) begin(r *http.Request, scope []byte, scheme, host, target string
 	if header.Lists("Connection", "upgrade") {
 		x.request.Upgrade = header.Get("Upgrade")
 	}
-	x.parent = r.Context()
+	x.parent, x.valueless = r.Context(), valueless
 	x.Begin(&x.request)
 	x.Facets = append(x.Facets, scope...)
 	if c.partition != nil {

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/larder-cache/larder/proxy/internal/cache"
 	"github.com/larder-cache/larder/proxy/internal/vocab"
 )
 
@@ -30,7 +31,7 @@ type Entry struct {
 // Explain says what is stored for a URL, or for a path on every host. It fetches nothing, and
 // does not count as a request.
 func (c *Cache) Explain(url string) (Explanation, error) {
-	found, err := c.cache.Explain(url)
+	found, err := c.cache.ExplainURL(url)
 	if err != nil {
 		return Explanation{}, fmt.Errorf("httpcache: %w", err)
 	}
@@ -46,6 +47,9 @@ func (c *Cache) Explain(url string) (Explanation, error) {
 	}
 	return e, nil
 }
+
+// sources name the options from which lifetimes come.
+var sources = cache.Sources{DefaultTTL: "Options.DefaultTTL", MaxTTL: "Options.MaxTTL", NegativeTTL: "Options.NegativeTTL"}
 
 // remedies replace those that speak of the proxy's settings and rules.
 var remedies = map[vocab.Reason]string{

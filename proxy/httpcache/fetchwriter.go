@@ -13,6 +13,7 @@ import (
 	"net/http"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/net/http/httpguts"
@@ -24,9 +25,10 @@ import (
 // net/http it holds bytes back until they fill its buffer, or the handler flushes or returns. A
 // short response therefore arrives whole, with its length.
 type fetchWriter struct {
-	origin *handlerOrigin
-	fetch  *fetch
-	steps  chan step // to Do
+	origin  *handlerOrigin
+	fetch   *fetch
+	steps   chan step // to Do
+	release func()    // stops the cache's Close from waiting for the handler
 
 	header   http.Header
 	final    http.Header // header as it was at WriteHeader
@@ -35,8 +37,9 @@ type fetchWriter struct {
 	written  int64
 	held     []byte
 	started  bool           // Do has been given the response, or has gone
-	pipe     *io.PipeWriter // for the body of a response that has started; nil if it has none
+	pipe     *io.PipeWriter // for the body of a response that has started; nil if it has none, or that has ended
 	trailer  http.Header    // is set before the body ends
+	complete atomic.Bool    // the handler has flushed all that its Content-Length states
 	hijacked chan error     // see handlerOrigin.hijacked
 }
 
@@ -49,7 +52,7 @@ type step struct {
 const maxHeld = 32 << 10
 
 func newFetchWriter(o *handlerOrigin, f *fetch) *fetchWriter {
-	w := &fetchWriter{origin: o, fetch: f, steps: make(chan step), header: http.Header{}, stated: message.Unknown}
+	w := &fetchWriter{origin: o, fetch: f, steps: make(chan step), release: func() {}, header: http.Header{}, stated: message.Unknown}
 	if o.contentType != nil {
 		w.header["Content-Type"] = slices.Clone(o.contentType)
 	}
@@ -96,7 +99,7 @@ func (w *fetchWriter) Write(p []byte) (int, error) {
 	w.written += int64(len(p))
 	for rest := p; len(rest) > 0; {
 		if len(w.held) == maxHeld {
-			if err := w.FlushError(); err != nil {
+			if err := w.writeHeld(); err != nil {
 				return len(p) - len(rest), err
 			}
 		}
@@ -109,10 +112,19 @@ func (w *fetchWriter) Write(p []byte) (int, error) {
 func (w *fetchWriter) Flush() { _ = w.FlushError() }
 
 // FlushError is what http.ResponseController looks for.
-func (w *fetchWriter) FlushError() (err error) {
+func (w *fetchWriter) FlushError() error {
 	if w.hijacked != nil {
 		return http.ErrHijacked
 	}
+	err := w.writeHeld()
+	if err == nil && w.pipe != nil && w.written == w.stated && w.final["Trailer"] == nil {
+		w.endEarly()
+	}
+	return err
+}
+
+// writeHeld starts the response if need be, and passes on the bytes that are held back.
+func (w *fetchWriter) writeHeld() (err error) {
 	if !w.started {
 		w.startStreaming()
 	}
@@ -121,6 +133,17 @@ func (w *fetchWriter) FlushError() (err error) {
 	}
 	w.held = w.held[:0]
 	return err
+}
+
+// endEarly ends a body that has all of its stated length, as a client of net/http would find it.
+// The handler may have more to do, for which it gets the cache's timeout.
+func (w *fetchWriter) endEarly() {
+	c := w.origin.cache
+	grace, stop := context.WithTimeout(c.cache.Life(), c.timeout)
+	context.AfterFunc(w.fetch.request.Context(), stop)
+	w.fetch.follow(grace)
+	w.complete.Store(true)
+	w.endBody(nil)
 }
 
 // response returns the head of the final response.
@@ -138,8 +161,13 @@ func (w *fetchWriter) hasBody() bool {
 	return w.fetch.request.Method != http.MethodHead && !message.Bodiless(w.status)
 }
 
-func (w *fetchWriter) newBody(source io.ReadCloser, length int64) *fetchedBody {
-	return &fetchedBody{source: source, left: length, trailer: func() http.Header { return w.trailer }, end: w.fetch.end}
+func (w *fetchWriter) newBody(source io.Reader, length int64) *fetchedBody {
+	end := func() {
+		if !w.complete.Load() {
+			w.fetch.end()
+		}
+	}
+	return &fetchedBody{fetch: w.fetch, source: source, left: length, trailer: func() http.Header { return w.trailer }, end: end}
 }
 
 func (w *fetchWriter) startStreaming() {
@@ -170,11 +198,11 @@ func (w *fetchWriter) finish(panicked error) {
 	case panicked != nil && !w.started:
 		w.tell(step{err: panicked})
 	case panicked != nil:
-		w.origin.fail(panicked)
-		w.endBody(io.ErrUnexpectedEOF)
-	case w.started:
+		w.endBody(panicked)
+	case w.pipe != nil:
 		w.collectTrailer()
-		w.endBody(w.FlushError())
+		w.endBody(w.writeHeld())
+	case w.started:
 	case w.fetch.request.Context().Err() == nil: // Otherwise the handler may have given up, and Do has.
 		w.tellFinal(w.wholeResponse())
 	}
@@ -185,6 +213,7 @@ func (w *fetchWriter) finish(panicked error) {
 func (w *fetchWriter) endBody(err error) {
 	if w.pipe != nil {
 		_ = w.pipe.CloseWithError(cmp.Or(err, context.Cause(w.fetch.request.Context())))
+		w.pipe = nil
 	}
 }
 
@@ -196,7 +225,7 @@ func (w *fetchWriter) wholeResponse() *message.Response {
 		res.Length = w.written
 	}
 	if w.hasBody() {
-		body := w.newBody(io.NopCloser(bytes.NewReader(w.held)), res.Length)
+		body := w.newBody(bytes.NewReader(w.held), res.Length)
 		body.ready, res.Body = true, body
 	}
 	return res
@@ -246,8 +275,8 @@ func (w *fetchWriter) Hijack() (conn net.Conn, buffers *bufio.ReadWriter, err er
 	if err != nil {
 		return nil, nil, err
 	}
-	w.fetch.detach() // From now on the handler serves its own request, and ends with that.
-	context.AfterFunc(o.template.Context(), w.fetch.end)
+	w.fetch.follow(o.template.Context()) // From now on the handler serves its own request, and ends with that.
+	w.release()
 	w.tell(step{err: errHijacked})
 	return conn, buffers, nil
 }

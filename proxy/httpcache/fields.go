@@ -12,16 +12,20 @@ import (
 	"github.com/larder-cache/larder/proxy/internal/respond"
 )
 
-// appendRequestFields appends a request's fields, and reports whether they are all valid.
-func appendRequestFields(dst message.Header, header http.Header) (_ message.Header, valid bool) {
+// appendRequestFields appends a request's fields, and reports whether they are all valid. It also
+// returns the names without a value, by which net/http is told to add no field of its own.
+func appendRequestFields(dst message.Header, header http.Header) (_ message.Header, valueless []string, valid bool) {
 	ordered := false
 	for name, values := range header {
 		if !httpguts.ValidHeaderFieldName(name) {
-			return dst, false
+			return dst, nil, false
+		}
+		if len(values) == 0 {
+			valueless = append(valueless, name)
 		}
 		for _, value := range values {
 			if !httpguts.ValidHeaderFieldValue(value) {
-				return dst, false
+				return dst, nil, false
 			}
 			f := message.Field{Name: name, Value: message.Trim(value)}
 			ordered = ordered || f.IsOverride()
@@ -31,7 +35,7 @@ func appendRequestFields(dst message.Header, header http.Header) (_ message.Head
 	if ordered { // Such fields join the key in the order that they have.
 		slices.SortStableFunc(dst, func(a, b message.Field) int { return strings.Compare(a.Name, b.Name) })
 	}
-	return dst, true
+	return dst, valueless, true
 }
 
 var lineBreaks = strings.NewReplacer("\r", " ", "\n", " ")

@@ -1,6 +1,7 @@
 package httpcache
 
 import (
+	"cmp"
 	"errors"
 	"io"
 	"net/http"
@@ -47,7 +48,7 @@ func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 	defer x.end()
 	o := &handlerOrigin{next: h.next, client: w, contentType: w.Header()["Content-Type"]}
-	o.init(h.cache, r)
+	o.init(x, r)
 	x.plan(h.cache.server, r.ContentLength != 0, o)
 	if x.Bypass != vocab.None {
 		pass(x, h.next, w, r)
@@ -67,9 +68,19 @@ func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		http.Error(w, "the request was cancelled", http.StatusServiceUnavailable)
 	case x.Result.Err != nil && h.cache.closed.Load():
 		h.next.ServeHTTP(w, r)
-	case send(x, w, r) != nil:
-		raise(o.failure())
-		panic(http.ErrAbortHandler) // The client must not take what it has for the whole.
+	default:
+		if err := send(x, w, r); err != nil {
+			abort(r, err)
+		}
+	}
+}
+
+// abort ends a response whose body has broken off, so that the client does not take what it has
+// for the whole. Only a server recovers from that, so any other caller that has cancelled is spared it.
+func abort(r *http.Request, err error) {
+	raise(err)
+	if ctx := r.Context(); ctx.Err() == nil || ctx.Value(http.ServerContextKey) != nil {
+		panic(http.ErrAbortHandler)
 	}
 }
 
@@ -86,9 +97,11 @@ func (h *handler) begin(r *http.Request) *exchange {
 	if !strings.HasPrefix(target, "/") {
 		target, changed = r.URL.RequestURI(), false
 	}
+	// A client or a director may have named a scheme, a user or a server in the URL as well.
+	changed = changed || cmp.Or(r.URL.Scheme, scheme) != scheme || cmp.Or(r.URL.Host, r.Host) != r.Host || r.URL.User != nil
 	x := h.cache.begin(r, h.scope, scheme, r.Host, target)
 	if x != nil && changed {
-		x.Facets = keying.AppendSecret(x.Facets, "url", r.URL.RequestURI())
+		x.Facets = keying.AppendSecret(x.Facets, "url", r.URL.String())
 	}
 	return x
 }
@@ -96,7 +109,11 @@ func (h *handler) begin(r *http.Request) *exchange {
 // send writes the reply. It returns the error of a body that has broken off.
 func send(x *exchange, w http.ResponseWriter, r *http.Request) error {
 	reply, header := x.Reply(x, ""), w.Header()
+	_, encodes := header["Content-Encoding"] // Middleware outside the cache will change the length.
 	x.sent.Status, _ = addReplyHeader(header, reply)
+	if encodes {
+		delete(header, "Content-Length")
+	}
 	if _, typed := header["Content-Type"]; !typed {
 		header["Content-Type"] = nil // A guess has been made already, if one was wanted.
 	}

@@ -19,7 +19,6 @@ type handlerOrigin struct {
 	mu       sync.Mutex
 	client   http.ResponseWriter // nil once its request has ended
 	hijacked chan error          // gets the end of the handler that has taken the client's connection
-	panicked error               // is set if the handler has panicked within a body
 }
 
 // passKey marks the context of a caller, which the engine gives to a pass.
@@ -31,7 +30,11 @@ func (o *handlerOrigin) Do(ctx context.Context, req *message.Request, inform mes
 	defer f.stopTimer()
 	f.request.Body = http.NoBody
 	w := newFetchWriter(o, f)
-	serve := func() {
+	if ctx.Value(passKey{}) == nil { // A pass ends with its caller, and not with the cache.
+		w.release = o.cache.cache.Hold()
+	}
+	go func() {
+		defer w.release()
 		returned := false
 		defer func() {
 			if returned {
@@ -42,12 +45,7 @@ func (o *handlerOrigin) Do(ctx context.Context, req *message.Request, inform mes
 		}()
 		o.next.ServeHTTP(w, f.request)
 		returned = true
-	}
-	if ctx.Value(passKey{}) != nil { // A pass ends with its caller, and not with the cache.
-		go serve()
-	} else {
-		o.cache.cache.Go(serve)
-	}
+	}()
 	for {
 		select {
 		case step := <-w.steps:
@@ -102,16 +100,4 @@ func (o *handlerOrigin) leave() {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	o.client = nil
-}
-
-func (o *handlerOrigin) fail(panicked error) {
-	o.mu.Lock()
-	defer o.mu.Unlock()
-	o.panicked = panicked
-}
-
-func (o *handlerOrigin) failure() error {
-	o.mu.Lock()
-	defer o.mu.Unlock()
-	return o.panicked
 }

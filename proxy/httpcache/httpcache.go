@@ -142,7 +142,7 @@ func newCache(opts Options, stored store.Options) (*Cache, error) {
 		Store: stored, Policies: onePolicy{c.server}, Timeout: c.timeout, Fleet: opts.Fleet,
 		ForwardTags: true, ForgetsFailures: true, MaxWaiters: math.MaxInt32 - 1,
 		Label: diskLabel, Adopt: func(label string) (string, func(string) string, bool) { return label, nil, label == diskLabel },
-		Log: cmp.Or(opts.Logger, slog.New(slog.DiscardHandler)), Remedies: remedies,
+		Log: cmp.Or(opts.Logger, slog.New(slog.DiscardHandler)), Remedies: remedies, Sources: sources,
 	}
 	if opts.DiskDir != "" {
 		inner.Disk = cache.DiskAt(opts.DiskDir, opts.DiskSize)
@@ -165,7 +165,6 @@ func (c *Cache) makePolicies(opts *Options) {
 			DefaultTTL: opts.DefaultTTL, MaxTTL: opts.MaxTTL, WhileRevalidate: opts.StaleWhileRevalidate,
 			NegativeTTL: max(cmp.Or(opts.NegativeTTL, 5*time.Second), 0), IfError: max(cmp.Or(opts.StaleIfError, 5*time.Minute), 0),
 		},
-		Sources: cache.Sources{DefaultTTL: "Options.DefaultTTL", MaxTTL: "Options.MaxTTL", NegativeTTL: "Options.NegativeTTL"},
 	}
 	c.server = cache.NewPolicy(p)
 	c.bypass = cache.NewPolicy(cache.Policy{Bypass: true})

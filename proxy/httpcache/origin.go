@@ -21,13 +21,15 @@ import (
 type origin struct {
 	cache *Cache
 	// These are copies, because the caller may reuse its request once it has its answer.
-	template http.Request
-	url      url.URL
+	template  http.Request
+	url       url.URL
+	valueless []string
+
 	answered atomic.Bool // the caller has stopped waiting for a header
 }
 
-func (o *origin) init(c *Cache, r *http.Request) {
-	o.cache, o.template, o.url = c, *r, *r.URL
+func (o *origin) init(x *exchange, r *http.Request) {
+	o.cache, o.template, o.url, o.valueless = x.cache, *r, *r.URL, x.valueless
 	o.template.Header, o.template.Cancel = nil, nil //nolint:staticcheck // http.Client still sets Cancel for its timeout
 }
 
@@ -35,10 +37,10 @@ func (o *origin) init(c *Cache, r *http.Request) {
 type fetch struct {
 	request *http.Request
 	cancel  context.CancelCauseFunc
-	detach  func() bool // stops the engine's context from cancelling the request
 
-	mu    sync.Mutex
-	timer *time.Timer // nil once the header has come
+	mu       sync.Mutex
+	unfollow func() bool // stops the context that the fetch follows from cancelling it
+	timer    *time.Timer // nil once the header has come
 }
 
 // start makes the request that the engine asks for: the caller's, with the engine's method and
@@ -46,9 +48,12 @@ type fetch struct {
 func (o *origin) start(ctx context.Context, req *message.Request) *fetch {
 	own, cancel := context.WithCancelCause(context.WithoutCancel(o.template.Context()))
 	f := &fetch{request: o.template.WithContext(own), cancel: cancel}
-	f.detach = context.AfterFunc(ctx, func() { cancel(context.Cause(ctx)) })
+	f.follow(ctx)
 	f.request.Method, f.request.URL = strings.Clone(req.Method), new(o.url)
 	f.request.Header = make(http.Header, len(req.Header))
+	for _, name := range o.valueless {
+		f.request.Header[name] = nil
+	}
 	addFields(f.request.Header, message.Head{}, req.Header, nil)
 
 	// A caller decides how long it waits. Once it has gone, a fetch that hangs must not hold up
@@ -79,8 +84,22 @@ func (f *fetch) stopTimer() {
 	f.timer = nil
 }
 
+// follow has the fetch end with ctx, and no longer with the context that it has followed so far.
+func (f *fetch) follow(ctx context.Context) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.unfollow != nil {
+		f.unfollow()
+	}
+	if f.request.Context().Err() == nil {
+		f.unfollow = context.AfterFunc(ctx, func() { f.cancel(context.Cause(ctx)) })
+	}
+}
+
 func (f *fetch) end() {
-	f.detach()
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.unfollow()
 	f.cancel(nil)
 }
 
@@ -113,14 +132,26 @@ func raise(err error) {
 
 // fetchedBody is the message.Body of a fetch. It ends well only if it has its stated length.
 type fetchedBody struct {
-	source  io.ReadCloser
+	fetch   *fetch
+	source  io.Reader
 	left    int64 // or message.Unknown
 	ready   bool  // it is all in memory
 	trailer func() http.Header
 	end     func()
 }
 
-func (b *fetchedBody) Read(p []byte) (n int, err error) {
+// errCutOff keeps a caller from taking the cache's cancelling of a fetch for its own.
+var errCutOff = fmt.Errorf("httpcache: the body has paused for too long, or the cache has been closed: %w", io.ErrUnexpectedEOF)
+
+func (b *fetchedBody) Read(p []byte) (int, error) {
+	n, err := b.readStated(p)
+	if errors.Is(err, context.Canceled) {
+		err = errCutOff
+	}
+	return n, err
+}
+
+func (b *fetchedBody) readStated(p []byte) (n int, err error) {
 	if b.left == message.Unknown {
 		return b.source.Read(p)
 	}
@@ -144,6 +175,9 @@ func (b *fetchedBody) expectEnd() error {
 	}
 	return errors.New("httpcache: a body is longer than its Content-Length")
 }
+
+// Rebind implements engine.Rebinder.
+func (b *fetchedBody) Rebind(ctx context.Context) { b.fetch.follow(ctx) }
 
 func (b *fetchedBody) Ready() bool             { return b.ready }
 func (b *fetchedBody) Trailer() message.Header { return responseFields(b.trailer()) }

@@ -155,6 +155,7 @@ func (b *responseBody) Read(p []byte) (n int, err error) {
 	}
 	b.cleanup.Stop()
 	b.end(err)
+	raise(err)
 	return n, err
 }
 

@@ -70,7 +70,7 @@ func (t *transport) RoundTrip(r *http.Request) (*http.Response, error) {
 		}
 	}()
 	o := &transportOrigin{next: t.next}
-	o.init(t.cache, r)
+	o.init(x, r)
 	x.plan(t.cache.client, r.Body != nil && r.Body != http.NoBody, o)
 	if x.Bypass != vocab.None {
 		return t.pass(x, r)
@@ -114,8 +114,8 @@ func (t *transport) begin(r *http.Request) *exchange {
 // pass sends a request in which the cache has no part.
 func (t *transport) pass(x *exchange, r *http.Request) (*http.Response, error) {
 	res, err := t.next.RoundTrip(r)
-	if err != nil {
-		x.relayFailure(err)
+	if err != nil || res == nil || res.StatusCode < 100 {
+		x.relayFailure(cmp.Or(err, errNoResponse))
 		return res, err
 	}
 	if res.Header == nil {
@@ -157,10 +157,13 @@ func (o *transportOrigin) Do(ctx context.Context, req *message.Request, _ messag
 	o.latest.Store(&connection{got.Proto, got.ProtoMajor, got.ProtoMinor, got.TLS, got.Uncompressed})
 
 	source := cmp.Or[io.ReadCloser](got.Body, http.NoBody)
-	end := sync.OnceFunc(func() {
+	closeSource := sync.OnceFunc(func() { _ = source.Close() })
+	unwatch := context.AfterFunc(f.request.Context(), closeSource) // A body that is made by hand may know no context.
+	end := func() {
+		unwatch()
 		f.end()
-		_ = source.Close()
-	})
+		closeSource()
+	}
 	res := &message.Response{Status: got.StatusCode, Phrase: phraseOf(got), Header: responseFields(got.Header), Length: lengthOf(got)}
 	if len(got.Trailer) > 0 { // net/http has taken the field that announces them out of the header.
 		res.Header = res.Header.With("Trailer", strings.Join(slices.Sorted(maps.Keys(got.Trailer)), ", "))
@@ -168,22 +171,43 @@ func (o *transportOrigin) Do(ctx context.Context, req *message.Request, _ messag
 	if req.Method == http.MethodHead || message.Bodiless(got.StatusCode) {
 		end()
 	} else {
-		res.Body = &fetchedBody{source: source, left: res.Length, trailer: func() http.Header { return got.Trailer }, end: end}
+		res.Body = &fetchedBody{
+			fetch: f, source: guardedReader{source, &o.origin}, left: res.Length, trailer: func() http.Header { return got.Trailer }, end: end,
+		}
 	}
 	return res, nil
 }
 
 func (o *transportOrigin) roundTrip(r *http.Request) (res *http.Response, err error) {
-	defer func() {
-		if value := recover(); value != nil {
-			res, err = nil, o.recovered(value)
-		}
-	}()
+	defer o.catch(&err)
 	res, err = o.next.RoundTrip(r)
-	if err == nil && (res == nil || res.StatusCode < 200 || res.StatusCode > 999) {
-		return nil, errors.New("httpcache: the inner transport has returned neither a final response nor an error")
+	if err != nil || res != nil && res.StatusCode >= 200 && res.StatusCode <= 999 {
+		return res, err
 	}
-	return res, err
+	if res != nil && res.Body != nil {
+		_ = res.Body.Close()
+	}
+	return nil, errNoResponse
+}
+
+var errNoResponse = errors.New("httpcache: the inner transport has returned neither a final response nor an error")
+
+// catch is deferred, and turns a panic into an error.
+func (o *origin) catch(err *error) {
+	if value := recover(); value != nil {
+		*err = o.recovered(value)
+	}
+}
+
+// guardedReader turns a panic in the body of the inner transport's response into an error.
+type guardedReader struct {
+	source io.Reader
+	origin *origin
+}
+
+func (r guardedReader) Read(p []byte) (n int, err error) {
+	defer r.origin.catch(&err)
+	return r.source.Read(p)
 }
 
 // lengthOf allows for responses that are made by hand, whose ContentLength is often left zero.
@@ -201,8 +225,7 @@ func lengthOf(res *http.Response) int64 {
 }
 
 func phraseOf(res *http.Response) string {
-	_, phrase, _ := strings.Cut(res.Status, " ")
-	return lineBreaks.Replace(phrase)
+	return message.Trim(lineBreaks.Replace(strings.TrimPrefix(res.Status, strconv.Itoa(res.StatusCode))))
 }
 
 // describeConnection gives a response that was fetched for this request the facts of its connection.

@@ -1,6 +1,7 @@
 package body
 
 import (
+	"cmp"
 	"errors"
 	"io"
 	"sync"
@@ -43,6 +44,7 @@ type transfer struct {
 	cancelled     bool         // the writer is to wait for no reader
 	closed        bool         // the writer has gone
 	err           error        // what readers get after the visible bytes
+	cause         error        // what Close makes err, if the writer knows why the body has broken off
 	trailer       message.Header
 }
 
@@ -184,12 +186,19 @@ func (s *Spool) Complete(trailer message.Header) {
 	s.more.Broadcast()
 }
 
+// SetCause says which error readers get from a body that has broken off, once the spool is closed.
+func (s *Spool) SetCause(err error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.cause = err
+}
+
 // Close is the writer's last call. A body that is not complete has broken off.
 func (s *Spool) Close() {
 	s.mu.Lock()
 	s.closed = true
 	if s.err == nil {
-		s.err = io.ErrUnexpectedEOF
+		s.err = cmp.Or(s.cause, io.ErrUnexpectedEOF)
 	}
 	s.more.Broadcast()
 	s.unlockAfterLeaving()

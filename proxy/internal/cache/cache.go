@@ -50,8 +50,10 @@ type Options struct {
 	Noisy *slog.Logger // for what could happen on every request; the default is Log
 	// OnResponse, if set, is lent each response as an Origin has sent it.
 	OnResponse func(target string, res *message.Response)
-	// Remedies replace those of package vocab, which speak of the proxy's settings.
+	// Remedies replace those of package vocab, which speak of the proxy's settings. Sources
+	// replace the names of those settings, where a Policy has none of its own.
 	Remedies map[vocab.Reason]string
+	Sources  Sources
 }
 
 // Policies is how purges and explanations learn the way in which a URL is keyed.
@@ -154,15 +156,19 @@ func (c *Cache) housekeep() {
 	}
 }
 
-// Go runs work on a goroutine that Close waits for. The work has to end with the context of a fill.
-func (c *Cache) Go(work func()) {
+// Life returns a context that ends when Close begins.
+func (c *Cache) Life() context.Context { return c.life }
+
+// Hold makes Close wait until release is called, which may happen more than once. It is for work
+// that ends with Life.
+func (c *Cache) Hold() (release func()) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.life.Err() != nil {
-		go work()
-	} else {
-		c.background.Go(work)
+		return func() {}
 	}
+	c.background.Add(1)
+	return sync.OnceFunc(c.background.Done)
 }
 
 // Store is where the cache keeps its responses.

@@ -71,14 +71,23 @@ type Explanation struct {
 // maxExplained bounds an explanation's lists.
 const maxExplained = 200
 
-// Explain says what is stored for a URL, or why nothing is. It neither asks the
+// ExplainURL says what is stored for a URL, or why nothing is. It neither asks the
 // upstream nor counts as a request.
-func (c *Cache) Explain(address string) (Explanation, error) {
+func (c *Cache) ExplainURL(address string) (Explanation, error) {
 	host, target, err := SplitURL("url", address)
 	if err != nil {
 		return Explanation{}, err
 	}
-	e := c.explain(address, host, target, c.opts.Policies.SelectURL(host, target))
+	return c.explain(address, host, target, c.opts.Policies.SelectURL(host, target)), nil
+}
+
+// Explain is ExplainURL for a user who can go on to ExplainPath. It says when that would find more.
+func (c *Cache) Explain(address string) (Explanation, error) {
+	e, err := c.ExplainURL(address)
+	if err != nil {
+		return e, err
+	}
+	host, target, _ := SplitURL("url", address)
 	if path := message.PathOf(target); !e.Cached && c.holdsAny(purge.SelectPath(host, path)) {
 		e.Summary += fmt.Sprintf(" Responses for %s with another query are stored: ask for it as a path.", path)
 	}
@@ -163,15 +172,15 @@ func readable(facets string) string {
 }
 
 // lifetimeSource names where a lifetime came from.
-func lifetimeSource(f rfc9111.Freshness) string {
+func (c *Cache) lifetimeSource(f rfc9111.Freshness) string {
 	var name string
 	switch sources := stamps.sourcesOf(f.Stamp); f.Source {
 	case rfc9111.FromDefaultTTL:
-		name = sources.DefaultTTL
+		name = cmp.Or(sources.DefaultTTL, c.opts.Sources.DefaultTTL)
 	case rfc9111.FromMaxTTL:
-		name = sources.MaxTTL
+		name = cmp.Or(sources.MaxTTL, c.opts.Sources.MaxTTL)
 	case rfc9111.FromNegativeTTL:
-		name = sources.NegativeTTL
+		name = cmp.Or(sources.NegativeTTL, c.opts.Sources.NegativeTTL)
 	default:
 	}
 	return cmp.Or(name, f.Source.String())
@@ -208,7 +217,7 @@ func (c *Cache) describe(o *store.Object, now time.Time) Entry {
 		Status: int(o.Status), State: "stale",
 		ServedTo:   [...]string{rfc9111.Anonymous: "anonymous", rfc9111.WithCookie: "cookie", rfc9111.Authorized: "authorization"}[o.Audience],
 		AgeSeconds: int64(age.Seconds()), TTLSeconds: int64((f.Lifetime - age.Truncate(time.Second)).Seconds()),
-		TTLSource: lifetimeSource(f),
+		TTLSource: c.lifetimeSource(f),
 		Tags:      slices.AppendSeq([]string{}, o.Tags.All()), BodyBytes: int(o.Length()), Bytes: o.Size(),
 	}
 	if o.OnDisk {

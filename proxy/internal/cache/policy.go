@@ -55,7 +55,7 @@ type Policy struct {
 }
 
 // Sources name where the lifetimes of a policy come from, for explanations. An empty one
-// stands for the proxy's setting.
+// stands for that of Options.Sources, or else for the proxy's setting.
 type Sources struct{ DefaultTTL, MaxTTL, NegativeTTL string }
 
 // NewPolicy returns a policy that is ready for use, and must not be changed.

@@ -31,6 +31,13 @@ type Origin interface {
 	Do(ctx context.Context, req *message.Request, inform message.Inform) (*message.Response, error)
 }
 
+// Rebinder is a response's Body that can outlast the context of its request. A fill that takes
+// such a response over from a probe goes on when the probe's caller leaves.
+type Rebinder interface {
+	// Rebind has the body end with ctx instead.
+	Rebind(ctx context.Context)
+}
+
 // Caller is whoever waits for a Result. A hit in memory calls neither method, unless its body
 // lies in slices.
 type Caller interface {

@@ -49,7 +49,8 @@ type attempt struct {
 	lease    fleet.Lease // until the fleet has been told the result
 	outdated bool        // the response shows that the stale copy must go
 
-	cancel func() // ends the fetch, and a leader's reading of it
+	cancel      func()      // ends the fetch, and a leader's reading of it
+	unwatchLife func() bool // is set once the spool slides; see streamThrough
 
 	outcome   outcome // written by the fill alone, and not after ready is closed
 	ready     chan struct{}
@@ -86,6 +87,9 @@ func (f *fill) prepare(since purge.Position) *fill {
 	f.responseWatch.Start(since)
 	if f.probed != nil {
 		f.ticket, f.cancel = f.probed.ticket, f.probed.Close
+		if content, ok := f.probed.Body.(Rebinder); ok {
+			content.Rebind(e.life)
+		}
 	} else {
 		f.ownTicket = e.Order.Ticket(f.plan.Key)
 		f.ticket, f.cancel = &f.ownTicket, f.endContext
@@ -173,6 +177,9 @@ func (f *fill) publish() {
 
 func (f *fill) end() {
 	defer f.spool.Close()
+	if f.unwatchLife != nil {
+		f.unwatchLife()
+	}
 	if !f.published.Load() {
 		f.outcome = outcome{kind: panicked, failed: true}
 		f.publish()

@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"context"
 	"errors"
 	"io"
 	"strings"
@@ -38,6 +39,7 @@ func (f *fill) receive(got *fetched, storing bool) {
 		case obstacle != vocab.None || errors.Is(err, io.EOF):
 		case err != nil:
 			obstacle = vocab.Truncated
+			f.spool.SetCause(err)
 			f.engine.Log.Warn("the upstream's body was cut short", "error", err, "path", strings.Clone(message.PathOf(f.plan.Target)))
 			if storing && f.keepsStale(f.engine.Now()) {
 				f.engine.Observer.NotStored(obstacle, f.plan.Target)
@@ -98,5 +100,7 @@ func (f *fill) keepStaleAfterHeader(got *fetched) {
 // has now, and returns how many those are.
 func (f *fill) streamThrough(got *fetched, obstacle vocab.Reason) (waiters int) {
 	f.giveUp(got, obstacle)
+	// A sliding spool waits for its readers, and one that has stopped must not hold up the engine's end.
+	f.unwatchLife = context.AfterFunc(f.engine.life, f.spool.Cancel)
 	return f.spool.Slide(obstacle)
 }

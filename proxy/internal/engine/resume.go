@@ -13,7 +13,10 @@ import (
 
 // resumable wraps a body from a fill or a store.Stream in a resumingBody. res is its response.
 func (t *transaction) resumable(content message.Body, res *message.Response) message.Body {
-	b := &resumingBody{Body: content, engine: t.engine, plan: t.plan, caller: t.caller, status: res.Status, etag: res.Header.Get("ETag"), length: res.Length}
+	b := &resumingBody{
+		Body: content, engine: t.engine, plan: t.plan, caller: t.caller, ownFetch: t.waiter.leader,
+		status: res.Status, etag: res.Header.Get("ETag"), length: res.Length,
+	}
 	if stream, ok := content.(*store.Stream); ok && b.etag != "" && !strings.HasPrefix(b.etag, "W/") {
 		b.trustsETag = true
 		return &resumingStream{resumingBody: b, stream: stream, left: res.Length}
@@ -21,10 +24,11 @@ func (t *transaction) resumable(content message.Body, res *message.Response) mes
 	return b
 }
 
-// resumingBody reads a body that may fail through no fault of the upstream's: a sliding
-// spool leaves it behind, or the store cannot read it. It then fetches the response for itself
-// and goes on from there, provided that the new body starts with the very bytes that the
-// client already has. Only one goroutine may use it.
+// resumingBody reads a body that may fail although the upstream could give it: a sliding spool
+// leaves it behind, the store cannot read it, or the fetch has broken off for a reason that
+// concerns only its leader. It then fetches the response for itself and goes on from there,
+// provided that the new body starts with the very bytes that the client already has. Only one
+// goroutine may use it.
 type resumingBody struct {
 	message.Body
 	engine *Engine
@@ -34,6 +38,7 @@ type resumingBody struct {
 	etag   string
 	length int64
 
+	ownFetch   bool // Body answers this very request
 	offset     int64
 	sum        uint32 // of the bytes before the offset
 	trustsETag bool   // the ETag is strong, so the sum is not compared
@@ -41,8 +46,15 @@ type resumingBody struct {
 
 func (b *resumingBody) Read(p []byte) (int, error) {
 	n, err := b.Body.Read(p)
-	if (errors.Is(err, body.ErrLeftBehind) || errors.Is(err, store.ErrUnreadable)) && b.resume() {
+	anothersFailure := !b.ownFetch && errors.Is(err, message.ErrLeaderOnly)
+	switch {
+	case !anothersFailure && !errors.Is(err, body.ErrLeftBehind) && !errors.Is(err, store.ErrUnreadable):
+	case n > 0: // The next Read gets the error again.
+		err = nil
+	case b.resume():
 		n, err = b.Body.Read(p)
+	case anothersFailure:
+		err = io.ErrUnexpectedEOF
 	}
 	b.offset, b.sum = b.offset+int64(n), crc32.Update(b.sum, store.Castagnoli, p[:n])
 	return n, err
@@ -55,7 +67,7 @@ func (b *resumingBody) resume() bool {
 	if got.Body == nil {
 		return false
 	}
-	b.Body = got.Body
+	b.Body, b.ownFetch = got.Body, true
 	if got.Status != b.status || got.Header.Get("ETag") != b.etag || b.length != message.Unknown && got.Length != b.length {
 		return false
 	}

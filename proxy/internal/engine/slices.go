@@ -70,7 +70,8 @@ func (t *transaction) dropAnswer() {
 // afterSlicesFailed is the way on for a request whose part has no first byte.
 func (t *transaction) afterSlicesFailed(err error) state {
 	changed, refused, left := errors.Is(err, slicer.ErrChanged), errors.Is(err, slicer.ErrRefused), t.caller.WillWait().Err() != nil
-	if !changed && !refused && !left && !errors.Is(err, message.ErrOverloaded) {
+	forgotten := errors.Is(err, message.ErrOverloaded) || t.engine.ForgetsFailures && !errors.Is(err, slicer.ErrFailed)
+	if !changed && !refused && !left && !forgotten {
 		t.result.Object.BackOff(t.engine.Now().Add(t.plan.Policy.NegativeTTL))
 	}
 	if changed { // a 304 may have stored it once more

@@ -176,8 +176,7 @@ func (r *Reader) awaitClaim() error {
 		case r.claimAtOffset() >= 0:
 			return nil
 		case awaited == nil:
-		// A refusal of another reader's request may not hold for this one's.
-		case awaited.failure != nil && (r.provenance == OwnFetch || !errors.Is(awaited.failure, ErrRefused)):
+		case awaited.failure != nil && (r.provenance == OwnFetch || holdsForOthers(awaited.failure)):
 			return awaited.failure
 		case awaited.ended || awaited.piece.Start > r.offset:
 			return nil
@@ -196,6 +195,11 @@ func (r *Reader) awaitClaim() error {
 			return nil
 		}
 	}
+}
+
+// holdsForOthers reports whether the failure of one reader's request is that of the others too.
+func holdsForOthers(failure error) bool {
+	return !errors.Is(failure, ErrRefused) && !errors.Is(failure, message.ErrLeaderOnly)
 }
 
 // joinRun returns the run whose current or next piece holds the offset, if it takes the reader.

@@ -50,7 +50,7 @@ func (v *volume) fitFileSystem() {
 	}
 	if size < v.limit && v.size == v.limit {
 		v.errors.Add(1)
-		v.opts.Noisy.Warn("the file system has less room than LARDER_DISK_SIZE; keeping the disk smaller", "size", size)
+		v.opts.Noisy.Warn("the file system has less room than the disk's size; keeping the disk smaller", "size", size)
 	}
 	v.size = size
 	for v.bytes > v.capacity() && v.oldestIsSealed() {
