@@ -116,11 +116,11 @@ func (w *fetchWriter) FlushError() error {
 	if w.hijacked != nil {
 		return http.ErrHijacked
 	}
-	err := w.writeHeld()
-	if err == nil && w.pipe != nil && w.written == w.stated && w.final["Trailer"] == nil {
-		w.endEarly()
+	w.WriteHeader(http.StatusOK)
+	if w.written == w.stated && w.hasBody() && w.final["Trailer"] == nil && !w.complete.Load() {
+		return w.endEarly()
 	}
-	return err
+	return w.writeHeld()
 }
 
 // writeHeld starts the response if need be, and passes on the bytes that are held back.
@@ -137,13 +137,23 @@ func (w *fetchWriter) writeHeld() (err error) {
 
 // endEarly ends a body that has all of its stated length, as a client of net/http would find it.
 // The handler may have more to do, for which it gets the cache's timeout.
-func (w *fetchWriter) endEarly() {
+func (w *fetchWriter) endEarly() error {
+	if w.started {
+		if err := w.writeHeld(); err != nil {
+			return err
+		}
+	}
 	c := w.origin.cache
 	grace, stop := context.WithTimeout(c.cache.Life(), c.timeout)
 	context.AfterFunc(w.fetch.request.Context(), stop)
 	w.fetch.follow(grace)
 	w.complete.Store(true)
-	w.endBody(nil)
+	if w.started {
+		w.endBody(nil)
+	} else {
+		w.tellFinal(w.wholeResponse())
+	}
+	return nil
 }
 
 // response returns the head of the final response.

@@ -21,6 +21,9 @@ import (
 // keeps in the context, and put what must run for every request, such as a sign-in, outside the
 // cache. Any request but a GET or a HEAD goes to next untouched, and purges what it has changed.
 //
+// A panic in next is logged, and raised again in the request that next was serving. Requests that
+// were sharing its response call next for themselves.
+//
 // No other Handler or Transport shares its entries. On a disk and in a fleet it is known by its
 // place in the order in which the handlers were made; see [Cache.NamedHandler].
 func (c *Cache) Handler(next http.Handler) http.Handler {

@@ -55,8 +55,9 @@ type Options struct {
 	// StaleWhileRevalidate is how long a stale copy is served while it is refreshed, unless the
 	// response says.
 	StaleWhileRevalidate time.Duration
-	// Timeout ends a fetch whose first caller has gone and whose header has not come, and one whose
-	// body pauses while it is being stored. The default is a minute.
+	// Timeout ends a fetch whose first caller has gone and whose header has not come. Requests that
+	// still wait for it then try again. It also ends a fetch whose body pauses for that long while
+	// it is being stored. The default is a minute.
 	Timeout time.Duration
 
 	// Private makes each Transport a cache for one user, as a browser has. It stores responses that
@@ -69,7 +70,8 @@ type Options struct {
 	Partition func(*http.Request) string
 
 	// DiskDir is a directory for a second tier, which survives a restart. DiskSize is the most that
-	// it takes, and is required with it. One Cache uses a directory at a time.
+	// it takes, and is required with it. New fails if it cannot create the directory or write
+	// to it, or if another Cache is using it.
 	DiskDir  string
 	DiskSize int64
 
@@ -146,12 +148,13 @@ func newCache(opts Options, stored store.Options) (*Cache, error) {
 	}
 	if opts.DiskDir != "" {
 		inner.Disk = cache.DiskAt(opts.DiskDir, opts.DiskSize)
+		// The cache would only warn of a directory that it cannot use, and there may be no Logger.
+		if err := inner.Disk.Files.Lock(); err != nil {
+			return nil, fmt.Errorf("httpcache: DiskDir %q: %w", opts.DiskDir, err)
+		}
 	}
 	var err error
 	c.cache, err = cache.Open(inner)
-	if _, isDisk := errors.AsType[cache.DiskError](err); isDisk {
-		return nil, fmt.Errorf("httpcache: DiskDir %q: %w", opts.DiskDir, err)
-	}
 	if err != nil {
 		return nil, fmt.Errorf("httpcache: %w", err)
 	}

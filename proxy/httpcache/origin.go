@@ -74,7 +74,8 @@ func (o *origin) start(ctx context.Context, req *message.Request) *fetch {
 	return f
 }
 
-var errTimeout = fmt.Errorf("httpcache: %w: %w", message.ErrTimeout, context.DeadlineExceeded)
+// errTimeout sends those who wait for the response to try again, each for as long as it cares to.
+var errTimeout = fmt.Errorf("httpcache: %w: %w: %w", message.ErrLeaderOnly, message.ErrTimeout, context.DeadlineExceeded)
 
 // stopTimer says that the wait for the header is over.
 func (f *fetch) stopTimer() {

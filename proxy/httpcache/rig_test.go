@@ -301,7 +301,7 @@ func (r *rig) await(what string, reached func() bool) {
 		select {
 		case <-tick.C:
 		case <-deadline:
-			r.Fatalf("gave up waiting for %s; the log has:\n%s", what, r.log.String())
+			r.Fatalf("gave up waiting for %s; the log has:\n%.2000s", what, r.log.String())
 		}
 	}
 }

@@ -168,9 +168,13 @@ func (o *transportOrigin) Do(ctx context.Context, req *message.Request, _ messag
 	if len(got.Trailer) > 0 { // net/http has taken the field that announces them out of the header.
 		res.Header = res.Header.With("Trailer", strings.Join(slices.Sorted(maps.Keys(got.Trailer)), ", "))
 	}
-	if req.Method == http.MethodHead || message.Bodiless(got.StatusCode) {
+	switch {
+	case req.Method == http.MethodHead || message.Bodiless(got.StatusCode):
 		end()
-	} else {
+	case res.Length == 0 && len(got.Trailer) == 0: // The header is the whole, so it is stored before a caller has it.
+		end()
+		res.Body = message.Bytes(nil, nil)
+	default:
 		res.Body = &fetchedBody{
 			fetch: f, source: guardedReader{source, &o.origin}, left: res.Length, trailer: func() http.Header { return got.Trailer }, end: end,
 		}
