@@ -3,6 +3,7 @@ package httpcache_test
 import (
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"maps"
 	"net/http"
@@ -295,17 +296,36 @@ func TestOuterDeadlineDoesNotPassForAWholeResponse(t *testing.T) {
 			})
 		}
 		r.serve(httpcache.Options{}, func(w http.ResponseWriter, req *http.Request) {
-			if req.URL.Path == "/body" {
-				inTwoParts(nil, aMinute)(w, req)
+			if field := req.Header.Get("Field"); field != "" {
+				inTwoParts(nil, field)(w, req)
 			}
 			<-req.Context().Done()
 		})
 		waiting := r.queue(r.Context(), "/header")
 		(<-cancels)()
 		r.equal("the status", (<-waiting).StatusCode, http.StatusServiceUnavailable)
-		res := r.begin(r.Context(), "/body", "first")
-		(<-cancels)()
-		r.breaks(readReply(res, nil))
+		for i, field := range []string{aMinute, "Cache-Control: no-store"} {
+			res := r.begin(r.Context(), fmt.Sprint("/", i), "first", "Field: "+field)
+			(<-cancels)()
+			r.breaks(readReply(res, nil))
+		}
+	})
+}
+
+func TestClientThatLeavesAStreamCausesNoPanic(t *testing.T) {
+	inForms(t, handlerForms, func(r *rig) {
+		recovered := make(chan any, 1)
+		r.outer = func(next http.Handler) http.Handler {
+			return http.HandlerFunc(func(w http.ResponseWriter, req *http.Request) {
+				defer func() { recovered <- recover() }()
+				next.ServeHTTP(w, req)
+			})
+		}
+		r.serve(httpcache.Options{}, inTwoParts(nil, "Content-Type: text/event-stream"))
+		for _, accept := range []string{"*/*", "*/*", "text/event-stream"} {
+			r.must(r.begin(r.Context(), "/", "first", "Accept: "+accept).Body.Close())
+			r.equal("the panic", <-recovered, nil)
+		}
 	})
 }
 

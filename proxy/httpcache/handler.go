@@ -7,6 +7,7 @@ import (
 	"net/http"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/larder-cache/larder/keying"
 	"github.com/larder-cache/larder/proxy/internal/message"
@@ -73,18 +74,25 @@ func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		h.next.ServeHTTP(w, r)
 	default:
 		if err := send(x, w, r); err != nil {
-			abort(r, err)
+			abort(w, r, x.Result.Outcome, err)
 		}
 	}
 }
 
 // abort ends a response whose body has broken off, so that the client does not take what it has
-// for the whole. Only a server recovers from that, so any other caller that has cancelled is spared it.
-func abort(r *http.Request, err error) {
+// for the whole. That takes a panic, which a request that has been cancelled is spared if possible.
+func abort(w http.ResponseWriter, r *http.Request, outcome vocab.Outcome, err error) {
 	raise(err)
-	if ctx := r.Context(); ctx.Err() == nil || ctx.Value(http.ServerContextKey) != nil {
-		panic(http.ErrAbortHandler)
+	switch ctx := r.Context(); {
+	case ctx.Err() == nil:
+	case ctx.Value(http.ServerContextKey) == nil: // Nothing would recover, and the caller knows.
+		return
+	// This is how every stream of events ends. A deadline that has passed keeps the server from
+	// completing the response, and middleware outside has no reason to keep one that passes.
+	case outcome == vocab.Pass && http.NewResponseController(w).SetWriteDeadline(time.Unix(1, 0)) == nil:
+		return
 	}
+	panic(http.ErrAbortHandler)
 }
 
 func (h *handler) begin(r *http.Request) *exchange {

@@ -9,6 +9,7 @@ import (
 	"net/http"
 	"net/http/httptrace"
 	"net/textproto"
+	"runtime"
 	"strings"
 	"testing"
 	"time"
@@ -59,7 +60,7 @@ func TestOuterMiddlewareMayCompress(t *testing.T) {
 
 func TestWriterKeepsTheRulesOfNetHTTP(t *testing.T) {
 	inForms(t, handlerForms, func(r *rig) {
-		errs := make(chan error, 2)
+		errs := make(chan error, 1)
 		r.serve(httpcache.Options{}, func(w http.ResponseWriter, req *http.Request) {
 			setFields(w.Header(), aMinute, "Content-Length: 2")
 			switch req.URL.Path {
@@ -73,14 +74,13 @@ func TestWriterKeepsTheRulesOfNetHTTP(t *testing.T) {
 				write(w, "ab")
 				w.WriteHeader(http.StatusTeapot)
 				w.Header().Set("Late", "1")
-				errs <- http.NewResponseController(w).SetWriteDeadline(time.Now().Add(time.Hour))
 			}
 			_, err := io.WriteString(w, "c")
 			errs <- err
 		})
 		h := r.wants(r.get("/"), "200 MISS ab").Header
 		r.equal("the fields", [][]string{h["Late"], h["Content-Type"]}, "[[] []]")
-		r.equal("the errors", []error{<-errs, <-errs}, []error{nil, http.ErrContentLength})
+		r.equal("the error", <-errs, http.ErrContentLength)
 		r.wants(r.get("/empty"), "204 MISS")
 		r.equal("the error", <-errs, http.ErrBodyNotAllowed)
 		r.breaks(r.get("/short"))
@@ -220,6 +220,42 @@ func TestHijackWithoutUpgrade(t *testing.T) {
 	r.wants(<-bob, "200  bob")
 	r.equal("stored", r.explain("/").Cached, false)
 	r.equal("the server's log", r.log.String(), "")
+}
+
+func TestHijackAfterWriteHeader(t *testing.T) {
+	r := &rig{T: t}
+	r.serve(httpcache.Options{}, func(w http.ResponseWriter, _ *http.Request) {
+		setFields(w.Header(), "Connection: Upgrade", "Upgrade: echo")
+		w.WriteHeader(http.StatusSwitchingProtocols)
+		echo(w, "")
+	})
+	for _, fields := range [][]string{nil, {"Connection: Upgrade", "Upgrade: echo"}} {
+		res := r.begin(t.Context(), "/", "", fields...)
+		write(res.Body.(io.Writer), "ping\n")
+		r.reads(res.Body, "ping\n")
+	}
+}
+
+func TestResponseControllerReachesTheConnection(t *testing.T) {
+	inForms(t, handlerForms, func(r *rig) {
+		r.serve(httpcache.Options{}, func(w http.ResponseWriter, _ *http.Request) {
+			control, later := http.NewResponseController(w), time.Now().Add(time.Hour)
+			write(w, errors.Join(control.SetReadDeadline(later), control.SetWriteDeadline(later), control.Flush()))
+		})
+		for _, method := range []string{"GET", "GET", "POST"} {
+			r.wants(r.send(method, "/"), "200 PASS <nil>")
+		}
+	})
+}
+
+func TestHandlerThatEndsItsGoroutineIsAborted(t *testing.T) {
+	r := &rig{T: t}
+	r.serve(httpcache.Options{}, func(w http.ResponseWriter, req *http.Request) {
+		r.numbered(aMinute)(w, req)
+		runtime.Goexit()
+	})
+	r.breaks(r.get("/"))
+	r.equal("stored", r.explain("/").Cached, false)
 }
 
 func TestCloseLeavesAHijackedConnectionAlone(t *testing.T) {
