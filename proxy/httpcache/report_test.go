@@ -79,7 +79,7 @@ func TestExplanationsSpeakOfOptionsAlone(t *testing.T) {
 	}
 	opts := httpcache.Options{Private: true, DefaultTTL: time.Minute, MaxTTL: time.Hour, DiskDir: t.TempDir(), DiskSize: 1 << 20}
 	r := newRig(t, opts)
-	do := r.direct(func(w http.ResponseWriter, req *http.Request) {})
+	do := r.direct(func(http.ResponseWriter, *http.Request) {})
 	r.wants(do(r.request(t.Context(), "GET", "/handler?query")), "200 MISS")
 	r.transport = true
 	do = r.direct(func(w http.ResponseWriter, req *http.Request) {

@@ -39,7 +39,7 @@ func (c *Cache) Stats() Stats {
 		NotCached: map[string]int64{},
 	}
 	if all.Disk != nil {
-		s.DiskEntries, s.DiskBytes = int64(all.Disk.Entries), all.Disk.Bytes
+		s.DiskEntries, s.DiskBytes = all.Disk.Entries, all.Disk.Bytes
 	}
 	if all.Fleet != nil {
 		s.FleetMembers = all.Fleet.MemberCount

@@ -145,7 +145,7 @@ type connection struct {
 // among its context's values.
 func (o *transportOrigin) Do(ctx context.Context, req *message.Request, _ message.Inform) (*message.Response, error) {
 	f := o.start(ctx, req)
-	got, err := o.roundTrip(f.request)
+	got, err := o.roundTrip(f.request) //nolint:bodyclose // closeSource does
 	f.stopTimer()
 	if err != nil {
 		if errors.Is(context.Cause(f.request.Context()), errTimeout) {

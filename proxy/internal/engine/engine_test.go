@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"context"
 	"fmt"
 	"io"
 	"strings"
@@ -111,6 +112,23 @@ func TestBodyCutShortIsNeverStored(t *testing.T) {
 		c.expect("miss 200 half broken")
 		r.store("/", fresh, "whole")
 	})
+}
+
+// An ESI page does not try the alternative of a fragment that has ended in context.Canceled.
+func TestReaderLearnsWhyABodyBrokeOffButNotOfTheFillsCancellation(t *testing.T) {
+	for cause, want := range map[error]error{io.ErrNoProgress: io.ErrNoProgress, context.Canceled: io.ErrUnexpectedEOF} {
+		run(t, func(r *rig) {
+			got := make(chan error)
+			go func() {
+				result := r.Resolve(&client{ctx: r.t.Context()}, r.plan("GET", "/", ""))
+				_, err := io.ReadAll(result.Response.Body)
+				result.Close()
+				got <- err
+			}()
+			_ = r.fetch().stream(fresh, message.Unknown).CloseWithError(cause)
+			equal(r.t, "the reader's error", <-got, want)
+		})
+	}
 }
 
 // fillUp leaves the store full of popular pages, and returns how many there are.

@@ -39,7 +39,9 @@ func (f *fill) receive(got *fetched, storing bool) {
 		case obstacle != vocab.None || errors.Is(err, io.EOF):
 		case err != nil:
 			obstacle = vocab.Truncated
-			f.spool.SetCause(err)
+			if !errors.Is(err, context.Canceled) { // A reader would take that for its own caller's leaving.
+				f.spool.SetCause(err)
+			}
 			f.engine.Log.Warn("the upstream's body was cut short", "error", err, "path", strings.Clone(message.PathOf(f.plan.Target)))
 			if storing && f.keepsStale(f.engine.Now()) {
 				f.engine.Observer.NotStored(obstacle, f.plan.Target)
