@@ -317,3 +317,12 @@ func (w *fetchWriter) SetReadDeadline(deadline time.Time) error {
 		return http.NewResponseController(client).SetReadDeadline(deadline)
 	})
 }
+
+// CloseNotify is deprecated in net/http, but some frameworks still panic without it.
+func (w *fetchWriter) CloseNotify() <-chan bool { return closeNotify(w.fetch.request.Context()) }
+
+func closeNotify(ctx context.Context) <-chan bool {
+	gone := make(chan bool, 1)
+	context.AfterFunc(ctx, func() { gone <- true })
+	return gone
+}

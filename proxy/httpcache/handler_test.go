@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"net/http/httptest"
 	"net/http/httptrace"
 	"net/textproto"
 	"runtime"
@@ -413,4 +414,31 @@ func TestTruncatedBodyIsNeverStored(t *testing.T) {
 		r.breaks(readReply(res, nil))
 		r.wants(r.get("/"), "200 MISS first second")
 	})
+}
+
+func TestAHandlerIsNotifiedWhenItsClientLeaves(t *testing.T) {
+	c, err := httpcache.New(httpcache.Options{})
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer c.Close()
+	notified := make(chan bool)
+	server := httptest.NewServer(c.Handler(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+		gone := w.(interface{ CloseNotify() <-chan bool }).CloseNotify()
+		w.Header().Set("Content-Type", "text/event-stream")
+		w.(http.Flusher).Flush()
+		notified <- <-gone
+	})))
+	defer server.Close()
+	for _, method := range []string{http.MethodGet, http.MethodPost} {
+		r, _ := http.NewRequestWithContext(t.Context(), method, server.URL, nil)
+		res, err := server.Client().Do(r)
+		if err != nil {
+			t.Fatal(err)
+		}
+		_ = res.Body.Close()
+		if !<-notified {
+			t.Errorf("%s: the channel was closed, and not sent to", method)
+		}
+	}
 }

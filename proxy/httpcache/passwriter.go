@@ -74,5 +74,8 @@ func (w *passWriter) Hijack() (net.Conn, *bufio.ReadWriter, error) {
 	return conn, buffers, err
 }
 
+// CloseNotify is deprecated in net/http, but some frameworks still panic without it.
+func (w *passWriter) CloseNotify() <-chan bool { return closeNotify(w.exchange.WillWait()) }
+
 // Unwrap lets http.ResponseController reach the rest of the client's writer.
 func (w *passWriter) Unwrap() http.ResponseWriter { return w.ResponseWriter }

@@ -137,7 +137,8 @@ func (b *responseBody) Read(p []byte) (n int, err error) {
 		return 0, b.err
 	}
 	x := b.exchange
-	if err = x.ctx.Err(); err == nil {
+	err = x.ctx.Err()
+	if err == nil {
 		n, err = b.source.Read(p)
 	}
 	x.sent.Bytes += int64(n)

@@ -143,7 +143,7 @@ func (e *evidence) weighPass(v *visit) (blamed bool) {
 		e.setCookie.harmful = e.setCookie.harmful || setsSession && res.Status == http.StatusOK
 		stripping := *v.Policy
 		stripping.StripCookies = true
-		verdict := rfc9111.Judge(res.Status, res.Header, rfc9111.Fetch{Audience: v.Audience, Carried: v.Carried, Received: v.Result.Time}, &stripping)
+		verdict := rfc9111.Judge(res.Status, res.Header, rfc9111.Circumstances{Audience: v.Audience, Carried: v.Carried, Received: v.Result.Time}, &stripping)
 		return verdict.Refusal == vocab.None && res.Status == http.StatusOK && e.setCookie.blame(v, setCookies...)
 	default:
 		return false

@@ -206,7 +206,7 @@ type observer struct {
 	cache *Cache
 }
 
-func (o observer) Fetched(f engine.Fetch) {
+func (o observer) Fetched(f engine.FetchReport) {
 	o.CountFetch(f, o.cache.opts.Store.Now)
 	if onResponse := o.cache.opts.OnResponse; onResponse != nil && f.Response != nil {
 		onResponse(f.Target, f.Response)

@@ -32,7 +32,7 @@ type Origin interface {
 }
 
 // Rebinder is a response's Body that can outlast the context of its request. A fill that takes
-// such a response over from a probe goes on when the probe's caller leaves.
+// such a response over from a hit-for-miss goes on when its caller leaves.
 type Rebinder interface {
 	// Rebind has the body end with ctx instead.
 	Rebind(ctx context.Context)
@@ -50,7 +50,7 @@ type Caller interface {
 // Observer is told what happens apart from any one Result.
 type Observer interface {
 	// Fetched reports a request to an Origin.
-	Fetched(Fetch)
+	Fetched(FetchReport)
 	// NotStored counts a reason for not storing a response. The engine calls it for
 	// those that come too late to be a Result's Reason.
 	NotStored(reason vocab.Reason, target string)
@@ -58,8 +58,8 @@ type Observer interface {
 	Invalidated()
 }
 
-// Fetch is how a request to an Origin has ended. It is lent to the Observer.
-type Fetch struct {
+// FetchReport is how a request to an Origin has ended. It is lent to the Observer.
+type FetchReport struct {
 	Target   string
 	Took     time.Duration
 	Response *message.Response // as the upstream sent it; nil if it did not
@@ -130,7 +130,7 @@ const (
 	wait                    // wait for that fill's outcome
 	share                   // take the fill's response, if it suits this request
 	takeOver                // as the fill's leader, take a response that nobody else gets
-	probe                   // pass, since earlier responses could not be shared, and see if this one can
+	hitForMiss              // pass, since earlier responses could not be shared, and see if this one can
 	pass                    // send the request upstream as it is
 	readSlices              // open the part of a body in slices that the request asks for
 	done
@@ -172,8 +172,8 @@ func (e *Engine) Resolve(caller Caller, plan *Plan) Result {
 			next = t.share()
 		case takeOver:
 			next = t.takeOver()
-		case probe:
-			next = t.probe()
+		case hitForMiss:
+			next = t.hitForMiss()
 		case pass:
 			next = t.pass()
 		case readSlices:

@@ -19,7 +19,7 @@ import (
 // fetched is the upstream's response, or Larder's own in place of one.
 type fetched struct {
 	*message.Response
-	rfc9111.Fetch
+	rfc9111.Circumstances
 	status    int          // as the upstream sent it; zero if it did not
 	failure   vocab.Reason // why it did not
 	err       error
@@ -32,14 +32,14 @@ type fetched struct {
 	sliced  bool         // set by judge: if it is stored, that is in slices
 	part    rfc9111.Span // of the whole that the body has, if a 206 has been turned into a 200
 
-	// These are set if probe hands the response to a fill.
+	// These are set if hitForMiss hands the response to a fill.
 	since  purge.Position // from before the request
 	ticket *fetchorder.Ticket
 }
 
 // fetch is the one place where a request goes upstream. It sets and returns got.
 func (e *Engine) fetch(ctx context.Context, got *fetched, plan *Plan, req *message.Request, inform message.Inform) *fetched {
-	*got = fetched{Fetch: rfc9111.Fetch{Audience: plan.Audience, Carried: plan.Carried, Sent: e.Now()}}
+	*got = fetched{Circumstances: rfc9111.Circumstances{Audience: plan.Audience, Carried: plan.Carried, Sent: e.Now()}}
 	if plan.Content != nil {
 		query := *req
 		query.Body = message.Bytes(plan.Content, nil)
@@ -68,7 +68,7 @@ func (e *Engine) received(ctx context.Context, got *fetched, plan *Plan, req *me
 	}
 	got.err = err
 	if ctx.Err() == nil && got.failure != vocab.BadRequest && !got.void() {
-		report := Fetch{Target: req.Target, Took: got.Received.Sub(got.Sent), Response: res, Failure: got.failure, Err: err}
+		report := FetchReport{Target: req.Target, Took: got.Received.Sub(got.Sent), Response: res, Failure: got.failure, Err: err}
 		if err != nil {
 			report.Response = nil
 			e.Log.Warn("no answer from the upstream", "error", err, "method", strings.Clone(req.Method), "path", strings.Clone(message.PathOf(req.Target)))

@@ -26,9 +26,9 @@ type attempt struct {
 	// after the last.
 	users atomic.Int32
 
-	plan   Plan          // the leader's, detached
-	probed *fetched      // a response to store in place of fetching one
-	seen   *store.Object // what the leader found stored; it is only compared
+	plan       Plan          // the leader's, detached
+	handedOver *fetched      // a response to store in place of fetching one
+	seen       *store.Object // what the leader found stored; it is only compared
 
 	class fillClass // with the plan's key, it names the fill among those that run
 	// trial means that the fill sends a partial request as it is, because nothing shows
@@ -42,7 +42,7 @@ type attempt struct {
 	// These follow the log for the waiters: the first by the key alone, and the second
 	// once the response's tags are known.
 	keyWatch, responseWatch purge.Watch
-	ticket                  *fetchorder.Ticket // its own, or that of the probe
+	ticket                  *fetchorder.Ticket // its own, or that of the hit-for-miss
 	ownTicket               fetchorder.Ticket
 	closed                  atomic.Bool // later requests need a newer fill
 
@@ -70,9 +70,9 @@ type attempt struct {
 // newFill returns a fill with this request as its leader. key is a copy of the plan's.
 func (t *transaction) newFill(key string) *fill {
 	f := t.engine.takeFill(t.plan, key)
-	f.class, f.probed, f.seen = t.class, t.probed, t.stored
-	if f.probed != nil {
-		return f.prepare(f.probed.since)
+	f.class, f.handedOver, f.seen = t.class, t.handedOver, t.stored
+	if f.handedOver != nil {
+		return f.prepare(f.handedOver.since)
 	}
 	f.trial = t.plan.partial() && !t.cacheable
 	return f.prepare(t.engine.Store.Log().Position())
@@ -85,9 +85,9 @@ func (f *fill) prepare(since purge.Position) *fill {
 	f.selector.Header, f.selector.Analytics = f.plan.Header, f.plan.Analytics
 	f.keyWatch.Start(since)
 	f.responseWatch.Start(since)
-	if f.probed != nil {
-		f.ticket, f.cancel = f.probed.ticket, f.probed.Close
-		if content, ok := f.probed.Body.(Rebinder); ok {
+	if f.handedOver != nil {
+		f.ticket, f.cancel = f.handedOver.ticket, f.handedOver.Close
+		if content, ok := f.handedOver.Body.(Rebinder); ok {
 			content.Rebind(e.life)
 		}
 	} else {
@@ -121,7 +121,7 @@ func (f *fill) addWaiter(now time.Time) (*body.Reader, error) {
 
 // sentAsIs reports whether the upstream has seen the leader's request unchanged. A
 // waiter may ask once the fill has an outcome.
-func (f *fill) sentAsIs() bool { return f.trial || f.probed != nil }
+func (f *fill) sentAsIs() bool { return f.trial || f.handedOver != nil }
 
 // purgedBefore reports whether a purge has made the fill too old for a request that
 // arrived at a position. Until the response's tags are known, only a purge that covers
@@ -140,8 +140,8 @@ func (f *fill) purgedBefore(arrival purge.Position) bool {
 func (f *fill) run() error {
 	stack.Grow()
 	defer f.end()
-	if f.probed != nil {
-		f.storeOrHandOver(f.probed)
+	if f.handedOver != nil {
+		f.storeOrHandOver(f.handedOver)
 	} else {
 		f.obtain()
 	}

@@ -75,7 +75,7 @@ func (w *waiter) outcome() vocab.Outcome {
 func (t *transaction) join() state {
 	t.rounds++
 	switch {
-	case t.probed != nil || t.lastRound() || t.stored != nil && !t.stored.Shareable():
+	case t.handedOver != nil || t.lastRound() || t.stored != nil && !t.stored.Shareable():
 		t.class = solo
 	case t.rounds == 1:
 		t.class = t.variantClass(t.vary)
@@ -102,7 +102,7 @@ func (t *transaction) join() state {
 	}
 	startFill := func() *fill {
 		f := t.newFill(key)
-		f.replacement, t.probed = replaces, nil
+		f.replacement, t.handedOver = replaces, nil
 		f.users.Add(1)
 		w.body, _ = f.spool.NewReader(1) // the first cannot fail
 		return f

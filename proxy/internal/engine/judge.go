@@ -26,7 +26,7 @@ func (e *Engine) judge(got *fetched, plan *Plan) rfc9111.Verdict {
 		first, _, _ := strings.Cut(plan.Request.Header.Get("Accept"), ",")
 		header = header.With("Content-Type", first)
 	}
-	v := rfc9111.Judge(status, header, got.Fetch, plan.Policy)
+	v := rfc9111.Judge(status, header, got.Circumstances, plan.Policy)
 	got.sliced = v.Refusal == vocab.None && !v.Negative && e.isSliced(got, plan)
 	switch {
 	case v.Refusal != vocab.None:

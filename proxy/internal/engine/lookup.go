@@ -92,7 +92,7 @@ func (t *transaction) miss() state {
 	case header.Get("Accept") == "text/event-stream": // its header may not come until the first event
 		return t.passFor(vocab.EventStream)
 	case t.marker != nil && t.stored == nil:
-		return t.probeFor(t.marker.Reason)
+		return t.hitForMissBy(t.marker.Reason)
 	}
 	return join
 }

@@ -14,9 +14,9 @@ func (t *transaction) passFor(reason vocab.Reason) state {
 	return pass
 }
 
-func (t *transaction) probeFor(marked vocab.Reason) state {
+func (t *transaction) hitForMissBy(marked vocab.Reason) state {
 	t.passReason = marked
-	return probe
+	return hitForMiss
 }
 
 // pass sends the request upstream as it is, and the response to this caller alone.
@@ -54,9 +54,9 @@ func (e *Engine) Relay(caller Caller, plan *Plan, res *message.Response, err err
 	return t.result
 }
 
-// probe is pass for a request whose key has lately given responses that could not
+// hitForMiss is pass for a request whose key has lately given responses that could not
 // be shared. If this one can, a fill stores it after all.
-func (t *transaction) probe() state {
+func (t *transaction) hitForMiss() state {
 	e, plan, marked := t.engine, t.plan, t.passReason
 	if t.ticket == nil {
 		t.ticket = new(fetchorder.Ticket)
@@ -65,7 +65,7 @@ func (t *transaction) probe() state {
 	*ticket = e.Order.Ticket(plan.Key)
 	ticket.Enter()
 	defer func() {
-		if t.probed == nil {
+		if t.handedOver == nil {
 			ticket.Leave()
 		}
 	}()
@@ -98,7 +98,7 @@ func (t *transaction) probe() state {
 		return t.relay(got, marked)
 	}
 	got.since, got.ticket, t.ticket = since, ticket, nil
-	t.probed = new(*got) // the fill outlives the transaction
+	t.handedOver = new(*got) // the fill outlives the transaction
 	return join
 }
 

@@ -73,7 +73,7 @@ func (f *fill) receivePart(src message.Body) (obstacle vocab.Reason, err error) 
 	switch {
 	case src.Ready():
 		return f.spool.Receive(src)
-	case f.probed != nil: // the response does not end with the fill's context
+	case f.handedOver != nil: // the response does not end with the fill's context
 		defer time.AfterFunc(f.engine.UpstreamTimeout, f.cancel).Stop()
 		return f.spool.Receive(src)
 	case f.stalled == nil:

@@ -54,7 +54,7 @@ func run(t *testing.T, scenario func(r *rig)) {
 	})
 }
 
-func (*rig) Fetched(Fetch)                  {}
+func (*rig) Fetched(FetchReport)            {}
 func (*rig) NotStored(vocab.Reason, string) {}
 func (*rig) Invalidated()                   {}
 

@@ -27,7 +27,7 @@ func (e *Engine) newSliceFetcher(plan *Plan, head *store.Object) *sliceFetcher {
 	}
 }
 
-// fetch is a slicer.Fetch. It refuses a response that is not for all who may have the head.
+// fetch is a slicer.Getter. It refuses a response that is not for all who may have the head.
 func (s *sliceFetcher) fetch(ctx context.Context, fields message.Header, address int) (*message.Response, error) {
 	req := *s.request
 	req.Address = address
@@ -58,7 +58,7 @@ func (s *sliceFetcher) shareable(got *fetched) bool {
 			return false
 		}
 	}
-	return rfc9111.Judge(http.StatusOK, header, got.Fetch, s.plan.Policy).Refusal == vocab.None
+	return rfc9111.Judge(http.StatusOK, header, got.Circumstances, s.plan.Policy).Refusal == vocab.None
 }
 
 // refusesSlices returns why slices that are fetched with a request's credentials could not
@@ -70,5 +70,5 @@ func (p *Plan) refusesSlices(head message.Header, r *Result) vocab.Reason {
 	if p.OwnConnection {
 		return vocab.Authorization
 	}
-	return rfc9111.Judge(http.StatusOK, head, rfc9111.Fetch{Audience: p.Audience, Carried: p.Carried, Sent: r.Time, Received: r.Time}, p.Policy).Refusal
+	return rfc9111.Judge(http.StatusOK, head, rfc9111.Circumstances{Audience: p.Audience, Carried: p.Carried, Sent: r.Time, Received: r.Time}, p.Policy).Refusal
 }

@@ -42,7 +42,7 @@ func (t *transaction) readSlices() state {
 	}
 
 	ctx, plan := t.caller.WillWait(), t.plan
-	reader := e.slicer.Open(head, part, func() slicer.Fetch { return e.newSliceFetcher(plan, head).fetch })
+	reader := e.slicer.Open(head, part, func() slicer.Getter { return e.newSliceFetcher(plan, head).fetch })
 	unwatch := message.OnEnd(ctx, reader.Interrupt)
 	provenance, err := reader.Prepare()
 	if err != nil {

@@ -25,14 +25,14 @@ func (e *Engine) isSliced(got *fetched, plan *Plan) bool {
 	if e.Compresses && length <= e.Store.MaxObject() && got.compressible() {
 		return false
 	}
-	strike := e.Store.Note(strikeKey(plan.Key), new(store.VariantSelector), got.Received)
-	defer strike.Release()
-	return strike == nil || strike.Kind == store.Memo
+	note := e.Store.Note(changeNoteKey(plan.Key), new(store.VariantSelector), got.Received)
+	defer note.Release()
+	return note == nil || note.Kind == store.Memo
 }
 
-// strikeKey is the key of the note that counts changes of a body under its slices. The first
+// changeNoteKey is the key of the note that counts changes of a body under its slices. The first
 // change leaves a memo there, and the second a marker, which stops the slicing.
-func strikeKey(key string) string {
+func changeNoteKey(key string) string {
 	return string(keying.AppendFacet([]byte(key), "slices", "changed"))
 }
 
@@ -42,16 +42,16 @@ func (e *Engine) noteChange(head *store.Object) {
 	since, now := e.Store.Log().Position(), e.Now()
 	e.Store.Sliced(head).Remove()
 	e.Observer.NotStored(vocab.Unsliceable, keying.Split(head.Key).Target)
-	strike := newNote(strikeKey(head.Key), vocab.Unsliceable, int(head.Status), head.Tags, now)
-	earlier := e.Store.Note(strike.Key, new(store.VariantSelector), now)
+	note := newNote(changeNoteKey(head.Key), vocab.Unsliceable, int(head.Status), head.Tags, now)
+	earlier := e.Store.Note(note.Key, new(store.VariantSelector), now)
 	defer earlier.Release()
 	switch {
 	case earlier == nil:
-		strike.Kind = store.Memo
+		note.Kind = store.Memo
 	case head.Slices.Fetched < earlier.Born: // another variant has shown this change
 		return
 	}
-	e.Store.Put(strike, since, nil)
+	e.Store.Put(note, since, nil)
 }
 
 // asWhole turns the 206 that answers a trial into the 200 that it is a part of, unless
@@ -86,7 +86,7 @@ func (f *fill) storeSliced(got *fetched, o *store.Object) {
 			got.part.Length = got.Length
 		}
 		f.releaseBody = e.slicer.Adopt(o, got.Body, got.part, f.cancel)
-		if f.probed == nil { // the context now ends with the body
+		if f.handedOver == nil { // the context now ends with the body
 			f.ctx, f.endContext = nil, func() {}
 		}
 	}

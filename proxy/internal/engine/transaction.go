@@ -14,8 +14,8 @@ type transaction struct {
 	engine   *Engine
 	selector store.VariantSelector
 	noteKey  []byte
-	got      fetched            // by a pass or a probe
-	ticket   *fetchorder.Ticket // for a probe; nil once a fill has taken it
+	got      fetched            // by a pass or a hit-for-miss
+	ticket   *fetchorder.Ticket // for a hit-for-miss; nil once a fill has taken it
 	informer message.Inform     // t.inform, bound once
 
 	progress
@@ -44,8 +44,8 @@ type progress struct {
 	// a fill may ask for all of it on this request's behalf.
 	cacheable bool
 
-	passReason vocab.Reason // why it is in the state pass or probe
-	probed     *fetched     // a response from probe that is to be stored after all
+	passReason vocab.Reason // why it is in the state pass or hitForMiss
+	handedOver *fetched     // a response from hitForMiss that is to be stored after all
 }
 
 func (e *Engine) begin(caller Caller, plan *Plan) *transaction {

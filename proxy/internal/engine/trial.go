@@ -58,7 +58,7 @@ func (t *transaction) afterTrial(f *fill) state {
 	// answers the leader's validators or what a rule leaves out of the key.
 	if f.plan.Conditional || f.plan.Shaped || o.Audience < t.plan.Audience || !t.selector.Selects(o) || f.purgedBefore(t.arrival) {
 		t.waiter.leave()
-		return t.probeFor(vocab.None)
+		return t.hitForMissBy(vocab.None)
 	}
 	t.result.Response, t.result.Outcome = o.Head.Response(), vocab.Collapsed
 	return done

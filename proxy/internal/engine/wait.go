@@ -65,7 +65,7 @@ func (t *transaction) afterUnshared(f *fill) state {
 	}
 	reason := f.outcome.reason
 	t.waiter.leave()
-	return t.probeFor(reason)
+	return t.hitForMissBy(reason)
 }
 
 // maxTokenWait is how long a request with a token waits for another user's fetch of

@@ -75,7 +75,7 @@ type UpstreamError struct {
 func (c *Counters) LastError() *UpstreamError { return c.lastError.Load() }
 
 // CountFetch counts a request to the upstream.
-func (c *Counters) CountFetch(f engine.Fetch, now func() time.Time) {
+func (c *Counters) CountFetch(f engine.FetchReport, now func() time.Time) {
 	if f.Failure != vocab.Overloaded {
 		c.fetches.observe(f.Took)
 	}

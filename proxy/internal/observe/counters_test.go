@@ -45,13 +45,13 @@ func TestASampleSharesNoMemory(t *testing.T) {
 func TestFetchesCountErrorsButDoNotTimeWhatWasNeverSent(t *testing.T) {
 	var c Counters
 	for _, status := range []int{200, 499, 500} {
-		c.CountFetch(engine.Fetch{Target: "/a?secret=1", Response: &message.Response{Status: status}, Took: 80 * time.Millisecond}, time.Now)
+		c.CountFetch(engine.FetchReport{Target: "/a?secret=1", Response: &message.Response{Status: status}, Took: 80 * time.Millisecond}, time.Now)
 	}
 	if got := c.LastError().Cause; got != "status 500, for /a" {
 		t.Errorf("the last error is %q", got)
 	}
-	c.CountFetch(engine.Fetch{Failure: vocab.UpstreamTimeout, Err: message.ErrTimeout, Took: 80 * time.Millisecond}, time.Now)
-	c.CountFetch(engine.Fetch{Failure: vocab.Overloaded, Err: message.ErrOverloaded, Took: time.Hour}, time.Now)
+	c.CountFetch(engine.FetchReport{Failure: vocab.UpstreamTimeout, Err: message.ErrTimeout, Took: 80 * time.Millisecond}, time.Now)
+	c.CountFetch(engine.FetchReport{Failure: vocab.Overloaded, Err: message.ErrOverloaded, Took: time.Hour}, time.Now)
 	if got, want := c.Fetches(), (Fetches{Requests: 4, Errors: 3, P50: 75, P90: 95, P99: 99.5}); got != want {
 		t.Errorf("got %+v; want %+v", got, want)
 	}

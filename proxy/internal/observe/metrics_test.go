@@ -67,7 +67,7 @@ func TestMetricsReportWhatWasCounted(t *testing.T) {
 		r := o.NewRecord()
 		follow(&r, result)
 	}
-	o.CountFetch(engine.Fetch{Response: &message.Response{Status: 502}, Took: 2 * time.Minute}, time.Now)
+	o.CountFetch(engine.FetchReport{Response: &message.Response{Status: 502}, Took: 2 * time.Minute}, time.Now)
 	o.Invalidated()
 	o.Purges.Add(3)
 	o.Purged.Add(4)

@@ -206,7 +206,7 @@ func (b slowBody) Read(p []byte) (int, error) {
 
 type unobserved struct{}
 
-func (unobserved) Fetched(engine.Fetch)           {}
+func (unobserved) Fetched(engine.FetchReport)     {}
 func (unobserved) NotStored(vocab.Reason, string) {}
 func (unobserved) Invalidated()                   {}
 

@@ -34,8 +34,8 @@ type Policy struct {
 	Stamp uint16
 }
 
-// Fetch is the circumstances of a response.
-type Fetch struct {
+// Circumstances are those of the fetch that has brought a response.
+type Circumstances struct {
 	Audience       Audience // of the request
 	Carried        Carried
 	Sent, Received time.Time
@@ -55,7 +55,7 @@ type Verdict struct {
 }
 
 // Judge applies RFC 9111 section 3, and Larder's policy.
-func Judge(status int, h message.Header, fetch Fetch, p *Policy) Verdict {
+func Judge(status int, h message.Header, fetch Circumstances, p *Policy) Verdict {
 	d := p.directives(h)
 	if refusal := forbidden(status, h, &d); refusal != vocab.None {
 		return Verdict{Refusal: refusal}

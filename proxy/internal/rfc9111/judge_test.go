@@ -35,7 +35,7 @@ func header(lines string) (h message.Header) {
 }
 
 func judge(status int, lines string, audience Audience, p Policy) Verdict {
-	return Judge(status, header(lines), Fetch{Audience: audience, Sent: now, Received: now}, &p)
+	return Judge(status, header(lines), Circumstances{Audience: audience, Sent: now, Received: now}, &p)
 }
 
 func TestLifetime(t *testing.T) {
@@ -187,7 +187,7 @@ func TestAge(t *testing.T) {
 		"Age: 99999999999999999999": (1<<31 + 2) * sec, "Date: " + at(time.Hour): 0,
 		"Age: 10|Date: " + at(-30*sec): 30 * sec, "Age: 50|Date: " + at(-30*sec): 52 * sec,
 	} {
-		if v := Judge(200, header(cc+"max-age=60|"+lines), Fetch{Sent: now.Add(-2 * sec), Received: now}, &defaults); v.Age != want {
+		if v := Judge(200, header(cc+"max-age=60|"+lines), Circumstances{Sent: now.Add(-2 * sec), Received: now}, &defaults); v.Age != want {
 			t.Errorf("%q: age %v, want %v", lines, v.Age, want)
 		}
 	}
@@ -212,7 +212,7 @@ func FuzzDirectives(f *testing.F) {
 		f.Add(seed, "10", uint16(0), uint8(0))
 	}
 	f.Fuzz(func(t *testing.T, value, age string, code uint16, credentials uint8) {
-		status, fetch := 200+int(code%400), Fetch{Audience: Audience(credentials % 3), Sent: now, Received: now}
+		status, fetch := 200+int(code%400), Circumstances{Audience: Audience(credentials % 3), Sent: now, Received: now}
 		for _, name := range []string{"Cache-Control", "CDN-Cache-Control", "Surrogate-Control"} {
 			h := message.Header{{Name: name, Value: value}, {Name: "Age", Value: age}, {Name: "Retry-After", Value: age}}
 			v := Judge(status, h, fetch, &defaults)

@@ -14,7 +14,7 @@ import (
 func Rejudge(res *message.Response, old Freshness, born time.Time, negative bool, p *Policy) (f Freshness, ok bool) {
 	counted := time.Duration(max(old.Arrival, 0)) * time.Second
 	received := born.Add(counted)
-	fetch := Fetch{Sent: received, Received: received, age: (time.Duration(old.Arrival) * time.Second).Abs()}
+	fetch := Circumstances{Sent: received, Received: received, age: (time.Duration(old.Arrival) * time.Second).Abs()}
 	if old.Arrival == -math.MaxInt16 { // The true age is too great to have been kept.
 		fetch.age = maxDelta
 	}

@@ -15,8 +15,8 @@ import (
 
 // Reader reads a part of a body in slices. It is a message.Body.
 type Reader struct {
-	file     *file
-	newFetch func() Fetch
+	file      *file
+	newGetter func() Getter
 
 	mu          sync.Mutex   // keeps Close from releasing what Read is copying
 	offset, end int64        // what is still to be read
@@ -52,11 +52,11 @@ const (
 	OwnFetch
 )
 
-// Open returns a reader of a part of the body that head stands for. newFetch is called
+// Open returns a reader of a part of the body that head stands for. newGetter is called
 // while the reader is open, for each run of slices that is missing.
-func (s *Slicer) Open(head *store.Object, part rfc9111.Span, newFetch func() Fetch) *Reader {
+func (s *Slicer) Open(head *store.Object, part rfc9111.Span, newGetter func() Getter) *Reader {
 	f := s.open(head)
-	r := &Reader{file: f, newFetch: newFetch, offset: part.Start, end: part.End(), position: part.Start, limit: part.End()}
+	r := &Reader{file: f, newGetter: newGetter, offset: part.Start, end: part.End(), position: part.Start, limit: part.End()}
 	f.update(func() { f.readers = append(f.readers, r) })
 	return r
 }
@@ -222,7 +222,7 @@ func (r *Reader) startRun() *run {
 		end = f.Around(end).End()
 	}
 	started := &run{
-		source: source{fetch: r.newFetch(), offset: first.Start, end: end, acceptsWhole: r.prepared || first.Start == 0},
+		source: source{fetch: r.newGetter(), offset: first.Start, end: end, acceptsWhole: r.prepared || first.Start == 0},
 		wanted: f.Around(r.end - 1).End(),
 	}
 	f.start(started)

@@ -21,16 +21,16 @@ import (
 	"github.com/larder-cache/larder/proxy/internal/store"
 )
 
-// Why a Reader has no more bytes, beside the errors of a Fetch.
+// Why a Reader has no more bytes, beside the errors of a Getter.
 var (
 	ErrChanged = errors.New("the upstream has another version of the body by now")
 	ErrRefused = errors.New("the upstream does not give this request the range")
 	ErrFailed  = errors.New("the upstream failed to send a range")
 )
 
-// Fetch sends a client's request for the whole response, with some fields in place of its
+// Getter sends a client's request for the whole response, with some fields in place of its
 // own, to an address of the upstream; see message.Request.
-type Fetch func(ctx context.Context, fields message.Header, address int) (*message.Response, error)
+type Getter func(ctx context.Context, fields message.Header, address int) (*message.Response, error)
 
 // Options configure a Slicer.
 type Options struct {

@@ -61,7 +61,7 @@ func (r *rig) fetch(_ context.Context, fields message.Header, _ int) (*message.R
 }
 
 func (r *rig) download() *Reader {
-	reader := r.Open(r.head, rfc9111.Span{Length: fileSize}, func() Fetch { return r.fetch })
+	reader := r.Open(r.head, rfc9111.Span{Length: fileSize}, func() Getter { return r.fetch })
 	r.t.Cleanup(func() { _ = reader.Close() })
 	return reader
 }

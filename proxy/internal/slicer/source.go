@@ -39,8 +39,8 @@ type source struct {
 	ctx         context.Context //nolint:containedctx // one context serves all of the responses
 	cancel      func()
 	stalled     *time.Timer
-	fetch       Fetch // nil if there is only the response that was adopted
-	offset, end int64 // what is still to be read
+	fetch       Getter // nil if there is only the response that was adopted
+	offset, end int64  // what is still to be read
 	// acceptsWhole means that reading the body from its start is better than giving up: a client
 	// has had its header, or wants the start.
 	acceptsWhole bool
