@@ -34,8 +34,6 @@ type conn struct {
 	req     message.Request
 	body    atomic.Pointer[bodySource] // nil unless req has a body
 	watcher watcher
-	last    lastWrite
-	holder  holder
 	head    []byte // scratch space for the head of a streamed response
 
 	keepAlive bool
@@ -152,7 +150,6 @@ func (c *conn) await(wait time.Duration) bool {
 	c.idleSince.Store(c.server.clock.Load() + 1)
 	_, err := c.in.Peek(1)
 	c.idleSince.Store(0)
-	c.noteRequest()
 	return err == nil && c.limitRead(c.server.opts.HeaderTimeout)
 }
 
@@ -177,7 +174,7 @@ func (c *conn) serveRequest() bool {
 		c.body.Store(nil)
 	}
 	c.req = message.Request{}
-	return c.sendHeld() && c.keepAlive && !c.unread
+	return c.keepAlive && !c.unread
 }
 
 func (c *conn) refuse(r *refusal) {
@@ -244,7 +241,6 @@ func (c *conn) Visit(now, drainGrace time.Duration) {
 	}
 	c.upload().Visit(now, c.server.opts.ClientTimeout)
 	c.watcher.visit(c)
-	c.last.visit(c)
 	if by := c.writeBy.Load(); by > 0 && int64(now) > by {
 		c.raw.Reset()
 	}

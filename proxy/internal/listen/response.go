@@ -63,6 +63,7 @@ func (c *conn) endHead(head []byte) []byte {
 // Send implements Client.
 func (c *conn) Send(head message.Head, extra message.Header, content message.Content) (err error) {
 	buf := message.GetBuffer()
+	defer buf.Release()
 	out := c.endHead(extra.AppendTo(append(buf[:0], head.Text()...)))
 	if !c.keepAlive {
 		c.raw.Closing()
@@ -76,11 +77,6 @@ func (c *conn) Send(head message.Head, extra message.Header, content message.Con
 		first = first[:min(len(first), len(buf)/2)]
 		out, offset = append(out, first...), int64(len(first))
 	}
-	if offset == end && c.mayHold(int64(len(out))) {
-		c.hold(buf, len(out))
-		return nil
-	}
-	defer buf.Release()
 	var room [socket.MaxParts][]byte
 	for parts := append(room[:0], out); err == nil && (len(parts) > 0 || offset < end); parts = parts[:0] {
 		for limit := min(end, offset+writeSlice); offset < limit && len(parts) < len(room); {
@@ -129,8 +125,7 @@ func (c *conn) Stream(res *message.Response, extra message.Header) (written int6
 		return c.tunnel(append(head, '\r', '\n'), res.Tunnel)
 	}
 	if res.Body == nil || c.req.Method == http.MethodHead {
-		head = c.endHead(head)
-		_, err = c.writerOf(int64(len(head))).Write(head)
+		_, err = c.Write(c.endHead(head))
 	} else {
 		chunked := res.Length == message.Unknown && c.req.Version == "1.1"
 		if chunked {
@@ -139,12 +134,7 @@ func (c *conn) Stream(res *message.Response, extra message.Header) (written int6
 			c.keepAlive = false
 		}
 		c.watcher.beforeResponse(c)
-		head = c.endHead(head)
-		var dst io.Writer = c
-		if res.Length != message.Unknown {
-			dst = c.writerOf(int64(len(head)) + min(res.Length, writeSlice))
-		}
-		written, err = message.Copy(dst, head, res.Body, chunked)
+		written, err = message.Copy(c, c.endHead(head), res.Body, chunked)
 		if err == nil && written < res.Length { // the client would wait for the rest
 			err = message.ReadError{Err: io.ErrUnexpectedEOF}
 		}

@@ -22,9 +22,6 @@ type Conn struct {
 	net.Conn
 	raw syscall.RawConn
 	direct
-
-	beforeWait func() (wait bool)
-	onWait     func(fd uintptr) (done bool) // tryWait, bound once
 }
 
 // Wrap takes a *net.TCPConn or a *net.UnixConn.
@@ -42,22 +39,6 @@ func (c *Conn) Quiet() (quiet bool) {
 		quiet = errors.Is(err, syscall.EAGAIN)
 	})
 	return err == nil && quiet
-}
-
-// WaitAfter calls f, and if that returns true, waits for input that has arrived since the
-// call began. It reads nothing, and may return early.
-func (c *Conn) WaitAfter(f func() (wait bool)) {
-	if c.onWait == nil {
-		c.onWait = c.tryWait
-	}
-	c.beforeWait = f
-	_ = c.raw.Read(c.onWait) // the read that follows has any error that matters
-}
-
-func (c *Conn) tryWait(uintptr) (done bool) {
-	f := c.beforeWait
-	c.beforeWait = nil
-	return f == nil || !f()
 }
 
 // Reset closes the connection so that the peer sees an error, not an end.
