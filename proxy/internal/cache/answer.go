@@ -32,8 +32,9 @@ type Answer struct {
 // facts are what keying has learnt of a request that is no concern of the engine's.
 type facts struct {
 	policy        *Policy
-	urlFields     bool // it has fields that shape the response without Vary saying so
-	credentials   bool // it has a cookie, an API key or Authorization
+	urlFields     urlFields
+	cookies       bool // it has a Cookie field
+	tokens        bool // it has an API key or Authorization
 	variantCookie bool // it has rfc9111.VariantCookie
 }
 

@@ -12,9 +12,18 @@ import (
 // rankCredentials sets the audience from what a fill would send. Analytics cookies
 // are not credentials, and nor is anything that is part of the key.
 func (a *Answer) rankCredentials() {
-	if !a.credentials {
-		return
+	if a.tokens {
+		a.rankTokens()
 	}
+	if a.cookies {
+		a.rankCookies()
+	}
+	if a.Carried != 0 {
+		a.Audience = max(a.Audience, rfc9111.WithCookie)
+	}
+}
+
+func (a *Answer) rankTokens() {
 	for _, f := range a.Header {
 		if !mayConcern(f) {
 			continue
@@ -25,6 +34,9 @@ func (a *Answer) rankCredentials() {
 			a.Audience = rfc9111.Authorized
 		}
 	}
+}
+
+func (a *Answer) rankCookies() {
 	for pair := range a.Header.Cookies {
 		switch {
 		case strings.HasPrefix(pair, rfc9111.VariantCookie) && message.NameOf(pair) == rfc9111.VariantCookie:
@@ -34,9 +46,6 @@ func (a *Answer) rankCredentials() {
 		case !a.policy.keysField("Cookie") && !a.policy.keysCookie(pair):
 			a.Carried |= rfc9111.CarriesCookie
 		}
-	}
-	if a.Carried != 0 {
-		a.Audience = max(a.Audience, rfc9111.WithCookie)
 	}
 }
 

@@ -1,14 +1,12 @@
 package cache
 
 import (
-	"cmp"
 	"crypto/sha256"
 	"encoding/hex"
 	"strings"
 
 	"github.com/larder-cache/larder/internal/wildcard"
 	"github.com/larder-cache/larder/keying"
-	"github.com/larder-cache/larder/proxy/internal/esi"
 	"github.com/larder-cache/larder/proxy/internal/message"
 	"github.com/larder-cache/larder/proxy/internal/rfc9111"
 )
@@ -20,8 +18,8 @@ const identityFacet = "rule"
 func (a *Answer) fingerprint() {
 	p := a.policy
 	key := keying.AppendKey(a.scratch.key[:0], a.Request.Scheme, a.Request.Host, a.Target)
-	if a.urlFields {
-		key = appendURLFields(key, a.Request)
+	if a.urlFields != 0 {
+		key = a.urlFields.appendTo(key, a.Request)
 	}
 	a.Former.From = len(key)
 	if p.Identity != "" {
@@ -59,43 +57,13 @@ func Renamer(identities map[string]string) func(key string) string {
 	}
 }
 
-// appendURLFields adds to a key the fields from which an application builds
-// URLs, unless they say what Larder would have said itself.
-func appendURLFields(key []byte, req *message.Request) []byte {
-	for _, name := range [...]string{
-		"x-forwarded-proto", "x-forwarded-host", "x-forwarded-port", "x-forwarded-prefix",
-		"x-forwarded-scheme", "x-forwarded-protocol", "x-forwarded-ssl", "x-forwarded-path", "x-forwarded-uri",
-	} {
-		switch value, _, ok := req.Header.Line(name, 0); {
-		case !ok:
-		case name == "x-forwarded-proto" && req.Header.Joined(name) == req.Scheme && cmp.Or(req.Header.ForwardedProto(), req.Scheme) == req.Scheme:
-		case name == "x-forwarded-host" && value != "" && req.Header.Joined(name) == req.Host && cmp.Or(req.Header.ForwardedHost(), req.Host) == req.Host:
-		default:
-			key = keying.AppendFacet(key, name, req.Header.Joined(name))
-		}
-	}
-	for _, f := range req.Header {
-		if f.IsOverride() || f.Is(esi.CapabilityField) { // an application that is offered ESI answers with markup
-			key = keying.AppendFacet(key, f.Name, f.Value)
-		}
-	}
-	for pair := range req.Header.ForwardedPairs {
-		if pair.Is("host") {
-			key = keying.AppendFacet(key, "forwarded-host", pair.Value)
-		} else if pair.Is("proto") {
-			key = keying.AppendFacet(key, "forwarded-proto", pair.Value)
-		}
-	}
-	return key
-}
-
 // appendKeyedParts extends a key by the fields, the cookies and the content that the policy adds to it.
 func (a *Answer) appendKeyedParts(key []byte) []byte {
 	p := a.policy
 	for _, name := range p.KeyHeaders {
 		key = keying.AppendVariant(key, name, &a.Header)
 	}
-	if a.credentials && len(p.KeyCookies) > 0 {
+	if a.cookies && len(p.KeyCookies) > 0 {
 		for pair := range a.Header.Cookies {
 			if wildcard.Any(p.KeyCookies, message.NameOf(pair)) {
 				key = keying.AppendSecret(key, "cookie", pair)

@@ -36,16 +36,19 @@ func (a *Answer) inspect() {
 	for _, f := range req.Header {
 		switch {
 		case !mayConcern(f):
+		case f.Is("Cookie"):
+			a.cookies = true
+		case f.Is("X-Forwarded-For"): // No application builds a URL from it.
 		case f.IsForwarding() || f.IsOverride() || f.Is(esi.CapabilityField):
-			a.urlFields = true
+			a.urlFields |= urlFieldOf(f)
 		case f.Is("Authorization"):
-			a.credentials = true
+			a.tokens = true
 			if message.SignsInConnection(f.Value) {
 				req.SignedIn = true
 				req.Connection.SignIn()
 			}
-		case f.Is("Cookie") || rfc9111.IsAPIKey(f):
-			a.credentials = true
+		case rfc9111.IsAPIKey(f):
+			a.tokens = true
 		case rfc9111.IsCondition(f):
 			a.Conditional = true
 		}
@@ -82,7 +85,7 @@ func (a *Answer) decideBypass() {
 		a.Bypass = vocab.RequestBody
 	case p.Bypass:
 		a.Bypass = vocab.RuleBypass
-	case a.credentials && hasCookie(req.Header, p.BypassCookies):
+	case a.cookies && hasCookie(req.Header, p.BypassCookies):
 		a.Bypass = vocab.BypassCookie
 	case a.CachedPost && a.Conditional:
 		a.Bypass = vocab.Method

@@ -22,7 +22,7 @@ func (a *Answer) shape() {
 		a.scratch.header = edit.AppendKept(a.scratch.header[:0], a.Header)
 		a.Header, a.OwnHeader = a.scratch.header, true
 	}
-	if a.credentials {
+	if a.cookies {
 		a.dropIgnoredCookies()
 	}
 }
