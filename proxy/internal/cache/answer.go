@@ -126,5 +126,8 @@ func (a *Answer) Close() {
 	if a.OwnHeader {
 		clear(a.scratch.header)
 	}
-	a.Plan, a.Result, a.facts, a.Facets = engine.Plan{}, engine.Result{}, facts{}, a.Facets[:0]
+	a.Plan = engine.Plan{}
+	a.Result = engine.Result{}
+	a.facts = facts{}
+	a.Facets = a.Facets[:0]
 }

@@ -15,7 +15,6 @@ import (
 	"github.com/larder-cache/larder/proxy/internal/advice"
 	"github.com/larder-cache/larder/proxy/internal/cache"
 	"github.com/larder-cache/larder/proxy/internal/engine"
-	"github.com/larder-cache/larder/proxy/internal/filter"
 	"github.com/larder-cache/larder/proxy/internal/listen"
 	"github.com/larder-cache/larder/proxy/internal/message"
 	"github.com/larder-cache/larder/proxy/internal/respond"
@@ -93,7 +92,7 @@ func (p *Pipeline) Failed(page *message.Request, src string, cause error) {
 func (p *Pipeline) begin(caller engine.Caller, req *message.Request) *exchange {
 	x := p.exchanges.Get().(*exchange)
 	x.answer.Begin(req)
-	x.Exchange = filter.Exchange{Cache: p.opts.Cache, Caller: caller, Request: req, Arrived: x.answer.Arrived}
+	x.Exchange.Cache, x.Caller, x.Request, x.Arrived = p.opts.Cache, caller, req, x.answer.Arrived
 	return x
 }
 

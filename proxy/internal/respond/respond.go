@@ -59,7 +59,8 @@ func (r *Responder) Close() {
 		clearResponse(&r.response)
 	}
 	r.editor.reset()
-	r.held, r.AltSvc = held{}, ""
+	r.held = held{}
+	r.AltSvc = ""
 }
 
 // chooseContent sets the reply's head and body.
