@@ -100,6 +100,19 @@ func (c *Cache[K, V]) Get(key K) (value V, ok bool) {
 	return value, false
 }
 
+// Touch counts a request for key as Get does, for a caller that has the value already and knows
+// that it has not expired. It does not read the clock.
+func (c *Cache[K, V]) Touch(key K) {
+	hash := c.hash(key)
+	if e := c.table.find(hash, key); e != nil {
+		e.touch()
+		c.stats.stripe().hits.Add(1)
+		return
+	}
+	c.sketch.increment(hash)
+	c.stats.stripe().misses.Add(1)
+}
+
 // Peek is Get with no effect on the policy or the statistics.
 func (c *Cache[K, V]) Peek(key K) (value V, ok bool) {
 	if e := c.table.find(c.hash(key), key); e != nil && c.live(e) {

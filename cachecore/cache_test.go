@@ -156,3 +156,18 @@ func TestHeapFollowsEntries(t *testing.T) {
 	runtime.KeepAlive(c)
 	runtime.KeepAlive(keys)
 }
+
+func TestTouchCountsAsGetDoesWithoutTheClock(t *testing.T) {
+	reads := 0
+	c := New(Options[int, int]{MaxBytes: 100, Now: func() time.Time { reads++; return time.Unix(1000, 0) }})
+	c.Set(1, 1, 1, time.Minute)
+	before := reads
+	c.Touch(1)
+	c.Touch(2)
+	if reads != before {
+		t.Errorf("the clock was read %d times", reads-before)
+	}
+	if s := c.Stats(); s.Hits != 1 || s.Misses != 1 {
+		t.Errorf("%d hits and %d misses; want one of each", s.Hits, s.Misses)
+	}
+}

@@ -24,7 +24,7 @@ func (p *Proxy) cacheOptions() cache.Options {
 		Store: store.Options{
 			Budget: int64(cfg.CacheSize), MaxObject: int64(cfg.MaxObjectSize), MaxSliced: math.MaxInt64 / 2, Now: clock, Poison: poison,
 		},
-		Policies: policies{&p.routes}, Codings: cfg.Compress, ForwardTags: cfg.ForwardTags,
+		Since: since, Policies: policies{&p.routes}, Codings: cfg.Compress, ForwardTags: cfg.ForwardTags,
 		MaxWaiters: int(cfg.MaxWaiters), Timeout: cfg.UpstreamTimeout.Duration,
 		Label: label.String(), SnapshotDir: cfg.SnapshotDir, Fleet: p.chooseFleet(),
 		Adopt: func(stored string) (string, func(string) string, bool) {

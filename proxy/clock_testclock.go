@@ -22,5 +22,7 @@ func clock() time.Time {
 	return now.Add(time.Duration(info.Size()) * time.Second)
 }
 
+func since(t time.Time) time.Duration { return clock().Sub(t) }
+
 // poison has released memory overwritten, so that a late reader fails a test.
 const poison = true

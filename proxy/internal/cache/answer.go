@@ -115,7 +115,7 @@ func (a *Answer) Reply(caller engine.Caller, altSvc string) *respond.Reply {
 // Finish ends the reply, counts what the caller was sent, and returns how long that all took.
 func (a *Answer) Finish(sent respond.Delivery) time.Duration {
 	a.responder.Close()
-	took := a.cache.now().Sub(a.Arrived)
+	took := a.cache.opts.Since(a.Arrived)
 	a.record.End(took, sent.Status, sent.Bytes)
 	return took
 }

@@ -30,6 +30,8 @@ import (
 type Options struct {
 	Store    store.Options
 	Policies Policies
+	// Since, if set, is a cheaper way than Store.Now to the time that has passed by that clock.
+	Since func(time.Time) time.Duration
 
 	Codings         []string      // in which stored text is offered, best first
 	ForwardTags     bool          // leave the tag fields in responses, for a cache in front
@@ -84,6 +86,9 @@ type Cache struct {
 // Open returns a cache that has joined its fleet, and has begun to load what an earlier process left.
 func Open(opts Options) (*Cache, error) {
 	opts.Noisy = cmp.Or(opts.Noisy, opts.Log)
+	if opts.Since == nil {
+		opts.Since = func(t time.Time) time.Duration { return opts.Store.Now().Sub(t) }
+	}
 	c := &Cache{opts: opts, store: store.New(opts.Store), order: fetchorder.NewTable()}
 	c.life, c.stop = context.WithCancel(context.Background())
 	c.fleet = fleet.Alone(c.replica())

@@ -35,6 +35,7 @@ type Table struct {
 
 	get, post *node // the roots; see spec.Spec.Stack
 	nodes     atomic.Int32
+	only      *Route // of every request, if there are no rules
 }
 
 // NewTable returns the routes of a Spec.
@@ -48,6 +49,9 @@ func NewTable(s *spec.Spec, opts Options) *Table {
 		t.profiles[name] = newRules(rules, true)
 	}
 	t.get, t.post = t.newNode(s.Stack(false), nil), t.newNode(s.Stack(true), nil)
+	if len(t.own)+len(t.profiles) == 0 {
+		t.only = t.get.route()
+	}
 	return t
 }
 
@@ -125,8 +129,8 @@ var ambiguous = Refusing(http.StatusBadRequest, "the path has dot segments, esca
 // they decode and tidy a path, and Larder passes it on untouched. So a path is refused if that
 // could make the application serve one that belongs to other rules.
 func (t *Table) Find(req *message.Request) *Route {
-	if len(t.own)+len(t.profiles) == 0 {
-		return t.get.route()
+	if t.only != nil {
+		return t.only
 	}
 	var host string
 	if t.hosts.hasHosts() {

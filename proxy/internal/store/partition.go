@@ -63,7 +63,7 @@ func (p *partition) get(key string, v *VariantSelector, now time.Time) (o *Objec
 	hash := p.hash(key)
 	o, vary = p.find(key, hash, v, now)
 	if o != nil {
-		p.policy.Get(p.id(hash, vary, o.Variant))
+		p.policy.Touch(p.id(hash, vary, o.Variant))
 	} else {
 		p.policy.Get(p.id(hash, vary, v.Variant(vary)))
 	}
