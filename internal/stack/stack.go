@@ -10,5 +10,13 @@ func Grow() byte {
 	return frame[index]
 }
 
+// GrowForFill is Grow for a fill, whose path down to an eviction does not fit in 8 KiB.
+//
+//go:noinline
+func GrowForFill() byte {
+	var frame [8 << 10]byte
+	return frame[index]
+}
+
 // index is a variable so that the compiler keeps the frame.
 var index int

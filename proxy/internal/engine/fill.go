@@ -138,7 +138,7 @@ func (f *fill) purgedBefore(arrival purge.Position) bool {
 // run is the fill's life. Whichever way it ends, waiters get an outcome and readers
 // get an end.
 func (f *fill) run() error {
-	stack.Grow()
+	stack.GrowForFill()
 	defer f.end()
 	if f.handedOver != nil {
 		f.storeOrHandOver(f.handedOver)
