@@ -84,7 +84,7 @@ func TestFleetPurgeReachesAPausedReplicaAfterItsSenderHasDied(t *testing.T) {
 		p.warm("/waited", "/", "/kept")
 		p.join("REPLICA_NAME=c")
 		eventually(t, "three members", func() bool { return p.a.stats().Fleet.MemberCount == 3 })
-		p.b.signal(syscall.SIGSTOP)
+		p.b.pause()
 		result := p.a.purgeAnswer("url=/waited&wait=true", 504)
 		equal(t, "reach", fmt.Sprint(result.Fleet.Members, result.Fleet.Confirmed, result.Fleet.Unconfirmed), "3 [a c] [b]")
 		p.a.purgeAnswer("url=/", 200)

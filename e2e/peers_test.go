@@ -54,7 +54,7 @@ func TestPeersNewOwnerAsksTheOneBeforeIt(t *testing.T) {
 
 func TestPeersPausedOneCostsOneTimeoutAndThenNothing(t *testing.T) {
 	_, all, _ := setupPeers(t, 3, cacheable, "PEER_TIMEOUT=2s")
-	all[2].signal(syscall.SIGSTOP)
+	all[2].pause()
 	for i := 0; all[0].stats().Fleet.Missing == 0; i++ {
 		all[0].get(fmt.Sprint("/first", i), site).is(200, "MISS", "v1")
 	}
