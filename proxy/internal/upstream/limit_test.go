@@ -21,6 +21,12 @@ func (b slowBody) Read(p []byte) (int, error) {
 	return len(p), nil
 }
 
+func (l *Limit) held() int {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.running
+}
+
 func TestSlotIsHeldForASlowUpstreamAndNotForASlowReader(t *testing.T) {
 	for name, tc := range map[string]struct {
 		upstream, reader time.Duration
@@ -42,11 +48,11 @@ func TestSlotIsHeldForASlowUpstreamAndNotForASlowReader(t *testing.T) {
 					_, _ = io.CopyN(io.Discard, res.Body, 1)
 					time.Sleep(tc.reader)
 				}
-				if l.running != tc.held {
-					t.Errorf("%d slots are held; want %d", l.running, tc.held)
+				if l.held() != tc.held {
+					t.Errorf("%d slots are held; want %d", l.held(), tc.held)
 				}
 				res.Close()
-				if l.running != 0 {
+				if l.held() != 0 {
 					t.Error("a closed response holds a slot")
 				}
 			})
